@@ -1,0 +1,37 @@
+"""Array aliases and small helpers shared by the numerics."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which ships no types
+
+
+def starts_of(sizes: Any) -> Array:
+    """Where each of consecutive runs begins, followed by the total."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
+    """top / bottom, and `otherwise` where the bottom is not positive."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    quotient: Array = np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
+    return quotient
+
+
+def moved_by(directions: Array) -> Array:
+    """The coefficients that any of these directions, one a column, changes by more than rounding."""
+    return np.asarray((np.abs(directions) > 1e-6).any(axis=1))
+
+
+def hankel(moments: Array, rows: int, columns: int) -> Array:
+    """From each bin's sums of tᵃ, the sums of tᵃ·tᵇ."""
+    return moments[:, np.add.outer(np.arange(rows), np.arange(columns))]
+
+
+def midpoint(low: Array, high: Array) -> Array:
+    """A point in [low, high), even for neighbouring floats; low itself where the two are equal."""
+    middle = low + (high - low) / 2
+    return np.where(middle < high, middle, low)

@@ -1,0 +1,135 @@
+"""Cholesky factors that drop, in order, each column that the earlier ones explain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from binsframe.core.arrays import Array
+
+# A column is collinear when under this share of its sum of squares is its own.
+COLLINEAR = 1e-11
+
+
+def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
+    done = failed_at - 1 if failed_at else len(diagonal)
+    weak = np.flatnonzero(~(diagonal[:done] ** 2 > floor[:done]))
+    return int(weak[0]) if len(weak) else (done if failed_at else None)
+
+
+def _zero_rows(values: Array, rows: Array) -> Array:
+    return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
+
+
+class DenseFactor:
+    """Solves with a symmetric matrix. A column whose pivot is at most its `floor` gets coefficient 0."""
+
+    def __init__(self, matrix: Array, floor: Array) -> None:
+        self.dropped = np.zeros(len(matrix), dtype=bool)
+        self._lower = matrix
+        if len(matrix):
+            self._lower, failed_at = lapack.dpotrf(matrix, lower=True)
+            if _first_weak_pivot(np.diag(self._lower), failed_at, floor) is not None:
+                self._factor_by_columns(matrix, floor)
+
+    def _factor_by_columns(self, matrix: Array, floor: Array) -> None:
+        # LAPACK's pivoted Cholesky chooses by size, but the user's order must decide what goes.
+        lower = np.zeros_like(matrix)
+        for index in range(len(matrix)):
+            column = matrix[index:, index] - lower[index:, :index] @ lower[index, :index]
+            if column[0] > floor[index]:
+                lower[index:, index] = column / np.sqrt(column[0])
+            else:
+                self.dropped[index] = True
+                lower[index, :index], lower[index, index] = 0.0, 1.0
+        self._lower = lower
+
+    def solve(self, right: Array) -> Array:
+        if right.size == 0:
+            return right
+        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        return solution
+
+
+class BandFactor:
+    """The same for a matrix in lower band storage."""
+
+    def __init__(self, band: Array, floor: Array) -> None:
+        self.dropped = np.zeros(band.shape[1], dtype=bool)
+        band = band.copy()
+        to_drop: list[int] = np.flatnonzero(~(band[0] > floor)).tolist()
+        while True:
+            for index in to_drop:
+                above = np.arange(min(index + 1, len(band)))
+                band[:, index] = band[above, index - above] = 0.0
+                band[0, index], self.dropped[index] = 1.0, True
+            self._lower, failed_at = lapack.dpbtrf(band, lower=True)
+            weak = _first_weak_pivot(self._lower[0], failed_at, np.where(self.dropped, 0.0, floor))
+            if weak is None:
+                return
+            to_drop = [weak]
+
+    def solve(self, right: Array) -> Array:
+        if right.size == 0:
+            return right
+        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        return solution
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """A symmetric matrix that is banded for the basis and dense for the controls."""
+
+    band: Array
+    border: Array
+    corner: Array
+
+    def diagonal(self) -> Array:
+        return np.concatenate([self.band[0], np.diag(self.corner)])
+
+    def basis_columns(self, columns: Array) -> Array:
+        """Some columns of the banded block, dense."""
+        size = self.band.shape[1]
+        block = np.zeros((size, len(columns)))
+        for offset, diagonal in enumerate(self.band):
+            below, above = np.flatnonzero(columns + offset < size), np.flatnonzero(columns >= offset)
+            block[columns[below] + offset, below] = diagonal[columns[below]]
+            block[columns[above] - offset, above] = diagonal[columns[above] - offset]
+        return block
+
+    def dense(self) -> Array:
+        block = self.basis_columns(np.arange(self.band.shape[1]))
+        return np.block([[block, self.border], [self.border.T, self.corner]])
+
+
+class ArrowFactor:
+    """Solves with an `Arrow` in time linear in the size of the basis."""
+
+    def __init__(self, arrow: Arrow, floor: Array) -> None:
+        size = len(arrow.border)
+        self.basis = BandFactor(arrow.band, floor[:size])
+        self._explained = self.basis.solve(arrow.border)
+        self._controls = DenseFactor(arrow.corner - arrow.border.T @ self._explained, floor[size:])
+        self.dropped = np.concatenate([self.basis.dropped, self._controls.dropped])
+
+    def solve(self, right: Array) -> Array:
+        size = len(self._explained)
+        controls = self._controls.solve(right[size:] - self._explained.T @ right[:size])
+        return np.concatenate([self.basis.solve(right[:size]) - self._explained @ controls, controls])
+
+
+def square_root(covariance: Array) -> Array:
+    """R with R R' = covariance, which rounding in the covariance moves only by rounding."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    unit = np.where(spread > 0, spread, 1.0)
+    correlation = covariance / np.outer(unit, unit)
+    np.fill_diagonal(correlation, 1.0)
+    root, failed_at = lapack.dpotrf(correlation, lower=True)
+    if failed_at or np.diag(root).min() < 1e-4:
+        # Few clusters make it singular. The symmetric root does not depend on the eigenvectors' signs.
+        values, vectors = np.linalg.eigh(correlation)
+        root = (vectors * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ vectors.T
+    scaled: Array = spread[:, None] * root
+    return scaled

@@ -1,0 +1,162 @@
+"""The level-sized equations of fixed effects: exact for the largest factor, iterative for the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse import csgraph
+
+from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.errors import ConvergenceError
+
+_DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
+_MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When an iterative solver stops. Each solver has its own default for `max_iter`."""
+
+    tol: float
+    max_iter: int | None
+
+    def failure(self, what: str, iterations: int, cause: str = "") -> str:
+        return (
+            f"{what} did not converge to tol={self.tol:g} in {iterations:,} iteration(s). "
+            f"{cause}Raise max_iter, or loosen tol."
+        )
+
+
+class Effects:
+    """Solves F'ΩF a = b for one group, given that matrix. `sizes` counts each factor's levels."""
+
+    def __init__(self, table: Sparse, sizes: tuple[int, ...], stopping: Stopping) -> None:
+        self._table, self._starts, self._stopping = table, starts_of(sizes), stopping
+        self.n_first = first = sizes[0]
+        self.weight = table.diagonal()
+        self._inner = table[first:, first:]
+        self._cross = table[:first, first:]
+        # The mean of the other factors' dummies within each level of the first.
+        self.shares = self.first_means(self._cross)
+        self.iterations = 0
+        self._n_components: dict[tuple[int, int], int] = {}
+
+    def first_means(self, sums: Sparse) -> Sparse:
+        return sparse.diags_array(1 / self.weight[: self.n_first], format="csr") @ sums
+
+    def components(self, one: int, other: int) -> tuple[Array, Array]:
+        """The connected component of each level of two factors."""
+        rows, columns = (slice(*self._starts[factor : factor + 2]) for factor in (one, other))
+        links = self._table[rows, columns]
+        graph = sparse.block_array([[None, links], [links.T, None]], format="csr")
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        return labels[: links.shape[0]], labels[links.shape[0] :]
+
+    def n_components(self, one: int, other: int) -> int:
+        if (one, other) not in self._n_components:
+            self._n_components[one, other] = int(self.components(one, other)[0].max()) + 1
+        return self._n_components[one, other]
+
+    def solve(self, totals: Array, norm: float) -> Array:
+        """Every factor's effects on one column, from its totals by level and its weighted norm."""
+        first, rest = totals[: self.n_first], totals[self.n_first :]
+        others = self.solve_others((rest - self.shares.T @ first)[:, None], np.array([norm]))[:, 0]
+        return np.concatenate([first / self.weight[: self.n_first] - self.shares @ others, others])
+
+    @cached_property
+    def _reduced(self) -> Sparse | None:
+        """The equations left once the first factor is eliminated, unless they are too many to hold."""
+        links = np.diff(self._cross.indptr).astype(float)
+        if links @ links > _MOST_ENTRIES:
+            return None
+        return sparse.csr_array(self._inner - self._cross.T.tocsr() @ self.shares)
+
+    def apply(self, vectors: Array) -> Array:
+        if self._reduced is not None:
+            product: Array = self._reduced @ vectors
+        else:
+            product = self._inner @ vectors - self._cross.T @ (self.shares @ vectors)
+        return product
+
+    @cached_property
+    def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
+        weight = self.weight[self.n_first :]
+        diagonal = weight - self._cross.multiply(self.shares).sum(axis=0)
+        # A level that the first factor explains in full has no equation of its own.
+        inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
+        return lambda residual: inverse * residual
+
+    @cached_property
+    def _band_preconditioner(self) -> Callable[[Array], Array] | None:
+        """A near-exact solve. Weakly connected designs are chain-like, so reordered they are banded."""
+        if self._reduced is None:
+            return None
+        order = csgraph.reverse_cuthill_mckee(self._reduced, symmetric_mode=True)
+        lower = sparse.tril(self._reduced[order][:, order], format="coo")
+        width = int((lower.row - lower.col).max(initial=0)) + 1
+        if width * len(order) > _MOST_ENTRIES:
+            return None
+        band = np.zeros((width, len(order)))
+        band[lower.row - lower.col, lower.col] = lower.data
+        band[0] += 1e-10 * self.weight[self.n_first :][order]  # the equations themselves are singular
+        factor = cholesky_banded(band, lower=True, overwrite_ab=True)
+        restore = np.argsort(order)
+        return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
+
+    def solve_others(self, right: Array, norms: Array) -> Array:
+        """The other factors' effects on many columns at once, by preconditioned conjugate gradients."""
+        solution, residual = np.zeros_like(right), right
+        inverse_weight = 1 / self.weight[self.n_first :]
+        most = self._stopping.max_iter or max(1000, 2 * len(right))
+        direction, previous = np.zeros_like(right), np.zeros(right.shape[1])
+        precondition = self._diagonal_preconditioner
+
+        def unmet(errors: Array) -> Array:
+            result: Array = ~(inverse_weight @ errors**2 <= (self._stopping.tol * norms) ** 2)
+            return result
+
+        for iteration in range(most + 1):
+            active = unmet(residual)
+            if not active.any():
+                # The running residual drifts from the true one, which has the last word.
+                residual = right - self.apply(solution)
+                active, previous = unmet(residual), np.zeros_like(previous)
+                if not active.any():
+                    self.iterations = max(self.iterations, iteration)
+                    return solution
+            if iteration == _DIAGONAL_ITERATIONS and self._band_preconditioner is not None:
+                precondition, previous = self._band_preconditioner, np.zeros_like(previous)
+            guess = precondition(residual) * active
+            current = np.einsum("lc,lc->c", residual, guess)
+            direction = guess + divide(current, previous) * direction
+            image = self.apply(direction)
+            step = divide(current, np.einsum("lc,lc->c", direction, image))
+            solution, residual, previous = solution + step * direction, residual - step * image, current
+        cause = "The factors are weakly connected. "
+        raise ConvergenceError(self._stopping.failure("absorb: the fixed effects", most, cause))
+
+
+def peel_singletons(combinations: Array, counts: Array, n_levels: int) -> Array:
+    """Which levels are left empty when rows alone in a level are dropped, repeatedly.
+
+    `combinations` lists the distinct tuples of level numbers, and `counts` the rows of each.
+    """
+    n_factors = combinations.shape[1]
+    rows = np.bincount(combinations.ravel(), np.repeat(counts, n_factors), n_levels)
+    # Once a level has a single row, the sum of its combinations' numbers is that row's.
+    number_sum = np.zeros(n_levels, dtype=np.int64)
+    np.add.at(number_sum, combinations, np.arange(len(combinations))[:, None])
+    alone = np.flatnonzero(rows == 1)
+    while len(alone):
+        leaving = np.unique(number_sum[alone])
+        touched = combinations[leaving]
+        np.subtract.at(rows, touched, 1.0)
+        np.subtract.at(number_sum, touched, leaving[:, None])
+        alone = touched[rows[touched] == 1]
+    empty: Array = rows == 0
+    return empty

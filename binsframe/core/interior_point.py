@@ -1,0 +1,103 @@
+"""Quantile regression as a linear programme, by Mehrotra's predictor–corrector method.
+
+The programme is: maximise Σ ω y a subject to X'Ω a = (1 − τ) X'Ω 1 and 0 ≤ a ≤ 1. The multipliers of the
+equalities are the coefficients. Each iteration is one weighted cross-product, and groups advance together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from binsframe.core.arrays import Array, divide
+
+_TO_BOUNDARY = 0.9995
+
+
+class WeightedRegression(Protocol):
+    def __call__(self, score: Array, curvature: Array | None) -> tuple[list[Array], Array]:
+        """Solve X' diag(curvature) X θ = X' score; None reuses the last matrix. Gives each group's θ, and Xθ."""
+        ...
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: list[Array]
+    iterations: Array
+    converged: Array
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Reductions over, and broadcasts to, runs of rows."""
+
+    starts: Array
+    weight: Array
+
+    def mean(self, values: Array) -> Array:
+        if len(self.starts) == 2:
+            return np.array([self.weight @ values])
+        total: Array = np.add.reduceat(self.weight * values, self.starts[:-1])
+        return total
+
+    def spread(self, values: Array) -> Array:
+        return values if len(values) == 1 else np.repeat(values, np.diff(self.starts))
+
+    def step(self, first: Array, second: Array) -> Array:
+        """The longest step, up to 1, that keeps variables positive, given their relative changes."""
+        fall = -np.minimum(*(np.minimum.reduceat(change, self.starts[:-1]) for change in (first, second)))
+        return np.minimum(divide(_TO_BOUNDARY, fall, 1.0), 1.0)
+
+
+def solve_quantile(
+    regress: WeightedRegression,
+    y: Array,
+    weight: Array,
+    starts: Array,
+    taus: Array,
+    tol: float,
+    max_iter: int,
+) -> Optimum:
+    """The rows are sorted by group; `starts` says where each begins, and `taus` gives its quantile."""
+    groups = _Groups(starts, weight / np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts)))
+    theta, fitted = regress(weight * y, weight)
+    residual = y - fitted
+    size = groups.mean(np.abs(residual))
+    active = size > 1e-13 * groups.mean(np.abs(y))
+    # a and its slack s = 1 − a have multipliers z and w, and w − z is the residual.
+    tau = groups.spread(taus)
+    a, s = np.ones(len(y)) - tau, np.zeros(len(y)) + tau
+    margin = groups.spread(np.where(active, size, 1.0))
+    z, w = np.maximum(-residual, 0) + margin, np.maximum(residual, 0) + margin
+    iterations = np.zeros(len(active), dtype=np.int64)
+    for iteration in range(max_iter + 1):
+        az, sw = a * z, s * w
+        gap = groups.mean(az + sw)
+        active &= ~(gap <= tol * size)
+        if not active.any() or iteration == max_iter:
+            break
+        iterations += active
+        q, residual, drift = 1 / (z / a + w / s), w - z, a - (1 - tau)
+        # Predictor: aim at a gap of zero. Its relative changes of z and w are −1 − da/a and −1 − ds/s.
+        change = q * (residual - regress(weight * (q * residual + drift), weight * q)[1])
+        rise, fall = change / a, change / s
+        primal, dual = groups.step(rise, -fall), groups.step(-1 - rise, fall - 1)
+        z_rise, w_fall = az * rise, sw * fall
+        linear, square = groups.mean(z_rise - w_fall), groups.mean(z_rise * rise + w_fall * fall)
+        reached = (1 - dual) * gap + (primal - dual - primal * dual) * linear - primal * dual * square
+        target = groups.spread(gap / 2 * divide(np.maximum(reached, 0), gap) ** 3)
+        # Corrector: aim at the central path, allowing for the predictor's second-order error.
+        pull_z, pull_w = (target + z_rise * (1 + rise)) / a, (target - w_fall * (1 - fall)) / s
+        residual += pull_z - pull_w
+        move, fitted = regress(weight * (q * residual + drift), None)
+        change = q * (residual - fitted)
+        rise, fall = change / a, change / s
+        z_change, w_change = pull_z - z * (1 + rise), pull_w - w * (1 - fall)
+        primal, dual = groups.step(rise, -fall) * active, groups.step(z_change / z, w_change / w) * active
+        change *= groups.spread(primal)
+        a, s = a + change, s - change
+        z, w = z + groups.spread(dual) * z_change, w + groups.spread(dual) * w_change
+        theta = [old + length * step for old, length, step in zip(theta, dual, move, strict=True)]
+    return Optimum(theta, iterations, ~active)

@@ -1,0 +1,140 @@
+"""Errors and warnings, and the collector that gives each warning once a call."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class BinsError(ValueError):
+    """A refusal: it names the argument or column, what was found, and what to do.
+
+    >>> import binsframe, polars as pl
+    >>> try:
+    ...     pl.DataFrame({"x": [1, 2], "y": [3, 4]}).bins.reg("Y", "x")
+    ... except binsframe.BinsError as error:
+    ...     print(error)
+    y: there is no column 'Y'. Did you mean 'y'?
+    """
+
+
+class ConvergenceError(BinsError):
+    """An iterative solver stopped short of its tolerance.
+
+    >>> issubclass(ConvergenceError, BinsError)
+    True
+    """
+
+
+class LimitError(BinsError):
+    """The request is past one of the documented size limits.
+
+    >>> issubclass(LimitError, BinsError)
+    True
+    """
+
+
+class UnknownOptionError(BinsError, TypeError):
+    """A keyword that the verb does not take; also a TypeError, as Python's own would be."""
+
+
+class BinsWarning(UserWarning):
+    """The base of every warning that binsframe gives.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", BinsWarning)
+    """
+
+
+class DroppedRowsWarning(BinsWarning):
+    """Rows were left out: incomplete, of weight zero, or alone in a fixed effect.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", DroppedRowsWarning)
+    """
+
+
+class ControlWarning(BinsWarning):
+    """A control was dropped, or could not be held at the same value in every group.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", ControlWarning)
+    """
+
+
+class BinningWarning(BinsWarning):
+    """The bins are not those asked for, or some were joined for one fit.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", BinningWarning)
+    """
+
+
+class InferenceWarning(BinsWarning):
+    """Part of a result is null, or rests on little data or a doubtful assumption.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", InferenceWarning)
+    """
+
+
+class LabelWarning(BinsWarning):
+    """Labels look like misspellings of each other, or like missing values.
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", LabelWarning)
+    """
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    texts = [str(item) for item in items]
+    shown = ", ".join(texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
+
+
+def suggestion(wanted: object, known: Iterable[object]) -> str:
+    """' Did you mean …?' with the nearest name, or nothing when none is near."""
+
+    def plain(name: object) -> str:
+        # A byte-order mark appears as one character, or as three when read as Latin-1.
+        return str(name).replace("\ufeff", "").replace("ï»¿", "").strip().casefold()
+
+    by_plain = {plain(name): name for name in known}
+    nearest = difflib.get_close_matches(plain(wanted), by_plain, n=1, cutoff=0.7)
+    return f" Did you mean {by_plain[nearest[0]]!r}?" if nearest else ""
+
+
+def about_groups(labels_by_text: dict[str, list[str]]) -> str:
+    """Messages, each after the groups that it concerns."""
+    parts = [
+        f"For {listing((f'[{label}]' for label in labels), 3)}: {text}" if labels else text
+        for text, labels in labels_by_text.items()
+    ]
+    return " ".join(parts[:3]) + (f" There are {len(parts) - 3:,} more like it." if len(parts) > 3 else "")
+
+
+class Notes:
+    """Gathers a call's warnings, so that a thousand groups give one warning a topic."""
+
+    def __init__(self) -> None:
+        self._topics: dict[tuple[type[BinsWarning], str], dict[str, list[str]]] = {}
+
+    def add(self, category: type[BinsWarning], topic: str, text: str, group: str | None = None) -> None:
+        labels = self._topics.setdefault((category, topic), {}).setdefault(text, [])
+        if group is not None and group not in labels:
+            labels.append(group)
+
+    def warn(self) -> None:
+        """Give the warnings, at the first line outside this package."""
+        package = Path(__file__).parent
+        frame, level = inspect.currentframe(), 1
+        while frame is not None and (
+            Path(frame.f_code.co_filename).is_relative_to(package) or frame.f_globals.get("__name__") == "contextlib"
+        ):
+            frame, level = frame.f_back, level + 1
+        for (category, _), labels_by_text in self._topics.items():
+            warnings.warn(about_groups(labels_by_text), category, stacklevel=level)

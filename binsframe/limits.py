@@ -1,0 +1,27 @@
+"""Size limits, and the sizes at which the work changes method. docs/limits.md states them."""
+
+from binsframe.errors import LimitError
+
+MAX_BINS = 10_000
+MAX_DEGREE = 6
+MAX_POLY_DEGREE = 20
+MAX_COEFFICIENTS = 6_000  # of a fit whose covariance, a dense square, is needed
+MAX_GROUPS = 10_000
+MAX_PAIRS = 5_000
+MAX_DUMMIES = 2_000
+MAX_CLUSTER_COLUMNS = 4
+MAX_GRID = 100_000
+MAX_RESULT_ROWS = 20_000_000
+MAX_DRAWS = 1_000_000
+MAX_DRAWS_BY_GRID = 5_000_000_000
+MAX_BOOTSTRAP = 100_000
+MAX_COLLECTED_ROWS = 20_000_000  # brought into memory from a scan or Dask for a model that needs them
+
+BATCH_ROWS = 1 << 19
+SMALL_SCAN_ROWS = 2_000_000  # a lazy frame up to this size is read once and kept
+HELD_VALUES = 2_000_000  # single values of a column that a streaming pass may bring back
+
+
+def check_limit(asked: float, limit: int, what: str, remedy: str) -> None:
+    if asked > limit:
+        raise LimitError(f"{what}: {asked:,} is past the limit of {limit:,}. {remedy}")
