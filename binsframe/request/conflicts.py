@@ -1,0 +1,184 @@
+"""Options that are each valid, but exclude each other or would have no effect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from binsframe import limits
+from binsframe.core.simulate import critical_rank
+from binsframe.errors import BinsError
+from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
+from binsframe.request.losses import Family, Mean
+from binsframe.request.options import ALL_DEFAULTS
+from binsframe.request.records import Request
+from binsframe.request.values import several
+
+
+def _refuse(wrong: object, message: str) -> None:
+    if wrong:
+        raise BinsError(message)
+
+
+def refuse_conflicts(request: Request) -> None:
+    _check_groups(request)
+    _check_bins(request)
+    _check_variance(request)
+    if request.verb in ("reg", "fit", "diff"):
+        _check_layers(request)
+    if request.verb in ("test", "pwc"):
+        _check_tests(request)
+    derivs = {tested_derivative(request, null) for null in request.testing.hypotheses} or {request.deriv or 0}
+    for deriv in derivs:
+        _check_derivative(request, deriv)
+
+
+def tested_derivative(request: Request, null: Hypothesis) -> int:
+    if null.deriv is not None:
+        return null.deriv
+    if request.deriv is not None:
+        return request.deriv
+    # With controls the level depends on where they are held, and the slope does not.
+    variables = request.variables
+    adjusted = several(variables.controls) + several(variables.categorical) + several(variables.absorb)
+    exact = null.side == "equal" and isinstance(null.bound, Poly) and not null.bound.shift
+    return int(exact and len(adjusted) > 0)
+
+
+def _check_groups(request: Request) -> None:
+    binning, grouped = request.binning, len(several(request.variables.by)) > 0
+    _refuse(
+        request.verb in ("pwc", "diff") and not grouped,
+        f"{request.verb} compares groups: name the grouping column with by=.",
+    )
+    _refuse(binning.same_bins and not grouped, "same_bins=True shares bins between groups: add by=, or remove it.")
+    if isinstance(binning.nbins, Mapping):
+        _refuse(not grouped, "nbins maps groups to numbers, but there is no by=. Add it, or pass one number.")
+        _refuse(binning.same_bins, "same_bins=True needs one nbins for all groups, not a mapping.")
+
+
+def _check_bins(request: Request) -> None:
+    binning, verb = request.binning, request.verb
+    knots, distinct = binning.knots is not None, binning.nbins == "distinct"
+    several_degrees = len(binning.degrees) > 1 or len(binning.smoothnesses) > 1
+    _refuse(knots and binning.nbins is not None, "nbins and knots in spacing exclude each other: pass one.")
+    _refuse(
+        distinct and binning.spacing != "quantile",
+        f"nbins='distinct' and spacing={binning.spacing!r} exclude each other: pass one.",
+    )
+    _refuse(
+        binning.spacing == "weighted" and request.variables.weights is None and request.variables.freq_weights is None,
+        "spacing='weighted' needs weights=. Add them, or use spacing='quantile'.",
+    )
+    if isinstance(binning.nbins, int):
+        _refuse(
+            binning.nbins <= len(set(map(repr, binning.cutoffs))),
+            f"nbins={binning.nbins} leaves a side of the cutoffs without a bin. Ask for more bins.",
+        )
+    if verb == "assign":
+        _refuse(
+            isinstance(binning.nbins, tuple) or (binning.nbins is None and not knots),
+            "assign has no outcome to choose bins for: pass one number as nbins, or knots as spacing.",
+        )
+    _refuse(
+        verb == "select" and (knots or distinct),
+        "select chooses the number of bins, which knots in spacing or nbins='distinct' fix. Remove them.",
+    )
+    fixed = knots or (binning.nbins is not None and not isinstance(binning.nbins, tuple))
+    _refuse(
+        several_degrees and (distinct or isinstance(binning.nbins, tuple) or not (fixed or verb == "select")),
+        "Several values of degree or smoothness are candidates for a given number of bins: "
+        "pass one number as nbins, or one degree.",
+    )
+    if fixed and not several_degrees and verb != "select":
+        for name in ("selector", "pilot_nbins", "subsample"):
+            _refuse(
+                getattr(binning, name) != ALL_DEFAULTS[name],
+                f"{name} steers the choice of bins, which nbins or the knots already fix. Remove one of them.",
+            )
+
+
+def _check_variance(request: Request) -> None:
+    inference, variables = request.inference, request.variables
+    vcov = inference.vcov
+    _refuse(
+        several(variables.cluster) and vcov in ("HC2", "HC3", "iid"),
+        f"vcov={vcov!r} and cluster exclude each other. Use vcov='robust' or 'bootstrap', or remove cluster.",
+    )
+    _refuse(
+        vcov != "bootstrap" and inference.nboot != ALL_DEFAULTS["nboot"],
+        "nboot counts bootstrap draws: add vcov='bootstrap', or remove it.",
+    )
+    _refuse(
+        vcov == "bootstrap" and not inference.control_variance,
+        "control_variance=False is a form of the analytic variance, and excludes vcov='bootstrap'. Pass one.",
+    )
+    _refuse(
+        several(variables.absorb) and not isinstance(request.losses[0], Mean),
+        "absorb works for least squares only. With family or quantile, pass the factors as categorical=.",
+    )
+
+
+def check_simulation(request: Request, points: int) -> None:
+    what = f"nsims × grid points ({request.inference.nsims:,} × {points:,})"
+    size = request.inference.nsims * points
+    limits.check_limit(size, limits.MAX_DRAWS_BY_GRID, what, "Lower nsims, sim_grid or nbins.")
+
+
+def _check_asked_simulation(request: Request) -> None:
+    grid, nbins = request.inference.sim_grid, request.binning.nbins
+    check_simulation(request, grid * (nbins if isinstance(nbins, int) else 1) if isinstance(grid, int) else len(grid))
+
+
+def _check_layers(request: Request) -> None:
+    layers, inference, deriv = request.layers, request.inference, request.deriv or 0
+    _refuse(
+        not layers.splines and layers.poly is None,
+        "dots=False leaves nothing to compute. Ask for line, ci, band or poly.",
+    )
+    _refuse(
+        layers.poly is not None and layers.poly < deriv,
+        f"poly={layers.poly} has no derivative of order {deriv}. Use poly={deriv} or more.",
+    )
+    if any(layer.name == "band" for layer in layers.splines):
+        _check_asked_simulation(request)
+        _refuse(
+            critical_rank(inference.conf_level, inference.nsims) > inference.nsims,
+            f"nsims={inference.nsims} is too few for a band at conf_level={inference.conf_level}. "
+            f"Use at least {math.ceil(1 / (1 - inference.conf_level)):,}.",
+        )
+
+
+def _check_tests(request: Request) -> None:
+    testing = request.testing
+    _check_asked_simulation(request)
+    _refuse(
+        testing.norm < math.inf and all(null.side != "equal" for null in testing.hypotheses),
+        f"norm={testing.norm:g} applies to tests of equality; one-sided tests use the supremum. Remove norm.",
+    )
+    _refuse(
+        request.deriv is not None and all(null.deriv not in (None, request.deriv) for null in testing.hypotheses),
+        f"null={testing.hypotheses[0].shape!r} fixes its own derivative, which deriv={request.deriv} "
+        "contradicts. Remove deriv, or state the null with AtMost or AtLeast.",
+    )
+    _refuse(
+        not isinstance(request.inference.sim_grid, int)
+        and all(isinstance(null.bound, Fitted) for null in testing.hypotheses),
+        "A Fitted is tested at its own x, so points in sim_grid would have no effect. Remove sim_grid.",
+    )
+
+
+def _check_derivative(request: Request, deriv: int) -> None:
+    _refuse(
+        deriv > 1 and request.scale == "response" and isinstance(request.losses[0], Family),
+        f"A GLM's response is estimated to the first derivative, and this needs deriv={deriv}. "
+        "Use scale='link' for the index.",
+    )
+    layers = (request.testing.degree,) if request.testing.hypotheses else request.layers.splines
+    for dots in request.binning.candidates(deriv):
+        for layer in layers:
+            degree = layer.degree(dots)
+            _refuse(
+                degree.p < deriv,
+                f"{layer.name}={degree} has no derivative of order {deriv}. Use degree {deriv} or more.",
+            )

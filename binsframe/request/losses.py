@@ -1,0 +1,73 @@
+"""Which loss to minimise: the `family` and `quantile` arguments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias, get_args
+
+from binsframe.errors import BinsError
+from binsframe.request import values
+from binsframe.request.options import FamilyName
+
+
+@dataclass(frozen=True)
+class Huber:
+    """Huber's loss, with a threshold in y's units. By default it is 1.345 robust standard deviations.
+
+    >>> df.bins.reg("y", "x", family=binsframe.Huber(0.5), nbins=5)["model"][0]
+    'huber'
+    """
+
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None:
+            object.__setattr__(self, "threshold", values.positive("Huber(threshold)", self.threshold))
+
+
+@dataclass(frozen=True)
+class Mean:
+    pass
+
+
+@dataclass(frozen=True)
+class Quantile:
+    tau: float
+
+
+@dataclass(frozen=True)
+class Family:
+    family: Any  # a statsmodels family, with its link
+
+
+LossChoice: TypeAlias = Mean | Quantile | Huber | Family
+
+
+def parse_losses(family: object, quantile: object) -> tuple[LossChoice, ...]:
+    if quantile is not None:
+        if family is not None:
+            raise BinsError("quantile and family exclude each other: pass one of them.")
+        levels = [values.proportion("quantile", level) for level in values.several(quantile)]
+        if not levels or len(set(levels)) < len(levels):
+            raise BinsError(f"quantile needs one or more different levels, not {values.shown(quantile)}.")
+        return tuple(Quantile(level) for level in levels)
+    if family is None:
+        return (Mean(),)
+    if isinstance(family, Huber):
+        return (family,)
+    if isinstance(family, str) and family == "huber":
+        return (Huber(),)
+    return (Family(_statsmodels_family(family)),)
+
+
+def _statsmodels_family(family: object) -> Any:
+    from statsmodels.genmod import families
+
+    if isinstance(family, families.Family):
+        return family
+    if isinstance(family, type):
+        raise BinsError(f"family must be an instance: pass {family.__name__}(), with the brackets.")
+    name = values.choice("family", family, get_args(FamilyName), "None, a Huber or a statsmodels family")
+    if name == "poisson":
+        return families.Poisson()
+    return families.Binomial(families.links.Logit() if name == "logit" else families.links.Probit())

@@ -1,0 +1,150 @@
+"""The keywords that each verb takes, with their types and defaults. docs/reference.md gives their meaning."""
+
+from __future__ import annotations
+
+import datetime as dt
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
+
+import polars as pl
+
+from binsframe.request.hypotheses import Null
+
+Column: TypeAlias = str | pl.Expr | Hashable
+Columns: TypeAlias = Column | Sequence[Column] | None
+Position: TypeAlias = float | dt.date | dt.datetime | dt.timedelta
+LayerDegree: TypeAlias = bool | int | tuple[int, int]
+
+Spacing = Literal["quantile", "weighted", "even"]
+Selector = Literal["dpi", "rot", "binsreg"]
+MassPoints = Literal["noadjust", "nolocalcheck"]
+Vcov = Literal["robust", "HC0", "HC1", "HC2", "HC3", "iid", "bootstrap"]
+At = Literal["mean", "median", "zero", "group_mean"]
+Scale = Literal["response", "link"]
+FamilyName = Literal["logit", "probit", "poisson", "huber"]
+
+
+class BinOptions(TypedDict, total=False):
+    by: Columns
+    same_bins: bool
+    weights: Column | None
+    freq_weights: Column | None
+    nbins: int | Sequence[int] | Mapping[Any, int] | Literal["distinct"] | None
+    spacing: Spacing | Iterable[Position]
+    cutoffs: Position | Iterable[Position] | None
+    progress: bool | None
+
+
+class AssignOptions(BinOptions, total=False):
+    min_bin_size: int | None
+    name: str
+
+
+class SampleOptions(BinOptions, total=False):
+    controls: Columns
+    categorical: Columns
+    absorb: Columns
+    drop_singletons: bool
+    cluster: Columns
+    deriv: int | None
+    degree: int | Sequence[int] | None
+    smoothness: int | Sequence[int] | None
+    selector: Selector
+    pilot_nbins: int | None
+    subsample: float | None
+    mass_points: bool | MassPoints
+    min_df: tuple[int, int]
+    tol: float
+    max_iter: int | None
+    seed: int
+
+
+class SelectOptions(SampleOptions, total=False):
+    effective_n: float | None
+
+
+class ModelOptions(SampleOptions, total=False):
+    family: FamilyName | Any
+    quantile: float | Sequence[float] | None
+    scale: Scale
+    at: At | Mapping[Any, Any]
+    vcov: Vcov
+    nboot: int
+    control_variance: bool
+    conf_level: float
+    nsims: int
+    sim_grid: int | Iterable[Position]
+
+
+class CurveOptions(ModelOptions, total=False):
+    dots: bool
+    dots_at: Literal["mean"] | int | tuple[Literal["mean"], int]
+    line: LayerDegree
+    ci: LayerDegree
+    band: LayerDegree
+    poly: int | None
+    curve_grid: int
+    min_bin_size: int | None
+
+
+class DiffOptions(CurveOptions, total=False):
+    reference: Any
+
+
+class TestOptions(ModelOptions, total=False):
+    null: Null | Sequence[Null]
+    test_degree: LayerDegree
+    norm: float
+    x_range: tuple[Position | None, Position | None] | None
+
+
+class PwcOptions(TestOptions, total=False):
+    reference: Any
+
+
+# Every other keyword defaults to None.
+_DEFAULTS: dict[str, Any] = {
+    "same_bins": False,
+    "spacing": "quantile",
+    "name": "bin",
+    "drop_singletons": True,
+    "deriv": 0,
+    "selector": "dpi",
+    "mass_points": True,
+    "min_df": (20, 30),
+    "tol": 1e-10,
+    "seed": 0,
+    "scale": "response",
+    "at": "mean",
+    "vcov": "robust",
+    "nboot": 200,
+    "control_variance": True,
+    "conf_level": 0.95,
+    "nsims": 2000,
+    "sim_grid": 50,
+    "dots": True,
+    "dots_at": "mean",
+    "line": False,
+    "ci": False,
+    "band": False,
+    "curve_grid": 20,
+    "test_degree": True,
+    "norm": math.inf,
+}
+
+
+def _keywords(options: type, **own_defaults: Any) -> dict[str, Any]:
+    return {name: _DEFAULTS.get(name) for name in options.__annotations__} | own_defaults
+
+
+KEYWORDS: dict[str, dict[str, Any]] = {
+    "reg": _keywords(CurveOptions),
+    "fit": _keywords(CurveOptions),
+    "diff": _keywords(DiffOptions, band=True),
+    "test": _keywords(TestOptions, null="linear", deriv=None),
+    "pwc": _keywords(PwcOptions, null="equal"),
+    "select": _keywords(SelectOptions),
+    "assign": _keywords(AssignOptions),
+}
+ALL_DEFAULTS: dict[str, Any] = {name: _DEFAULTS.get(name) for verb in KEYWORDS.values() for name in verb}

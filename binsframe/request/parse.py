@@ -1,0 +1,207 @@
+"""From a verb's keywords to a `Request`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, get_args
+
+from binsframe import limits
+from binsframe.core.basis import Degree
+from binsframe.core.effects import Stopping
+from binsframe.errors import BinsError, UnknownOptionError, suggestion
+from binsframe.request import options, values
+from binsframe.request.conflicts import refuse_conflicts
+from binsframe.request.hypotheses import parse_comparison, parse_hypothesis
+from binsframe.request.losses import parse_losses
+from binsframe.request.records import Binning, Inference, LayerChoice, Layers, Request, Testing, Variables
+
+Arguments = Mapping[str, Any]
+
+# What users of binsreg are likely to type.
+_OUR_SPELLING = {
+    "w": "controls",
+    "cb": "band",
+    "polyreg": "poly",
+    "vce": "vcov",
+    "level": "conf_level",
+    "binspos": "spacing",
+    "binsmethod": "selector",
+    "samebinsby": "same_bins",
+    "randcut": "subsample",
+}
+
+
+def parse_request(verb: str, y: Any, x: Any, given: Arguments) -> Request:
+    _refuse_unknown(verb, given)
+    arguments = {**options.ALL_DEFAULTS, **options.KEYWORDS[verb], **given}
+    deriv, at, progress, name = (arguments[key] for key in ("deriv", "at", "progress", "name"))
+    if not isinstance(name, str):
+        raise BinsError(f"name must be text, not {values.shown(name)}.")
+    if not isinstance(at, Mapping):
+        at = values.choice("at", at, get_args(options.At), "a mapping from control to value")
+    request = Request(
+        verb=verb,
+        variables=_variables(y, x, arguments),
+        binning=_binning(arguments),
+        inference=_inference(arguments),
+        layers=_layers(arguments),
+        testing=_testing(verb, arguments),
+        losses=parse_losses(arguments["family"], arguments["quantile"]),
+        at=at,
+        deriv=None if deriv is None and verb == "test" else _order("deriv", 0 if deriv is None else deriv),
+        scale=values.choice("scale", arguments["scale"], get_args(options.Scale)),
+        reference=arguments["reference"],
+        name=name,
+        stopping=Stopping(
+            values.proportion("tol", arguments["tol"]),
+            values.optional_integer("max_iter", arguments["max_iter"], 1),
+        ),
+        seed=values.integer("seed", arguments["seed"], 0),
+        progress=None if progress is None else values.flag("progress", progress),
+    )
+    refuse_conflicts(request)
+    return request
+
+
+def _refuse_unknown(verb: str, given: Arguments) -> None:
+    known = options.KEYWORDS[verb]
+    for name in given:
+        if name in known:
+            continue
+        takers = [other for other, keywords in options.KEYWORDS.items() if name in keywords]
+        if takers:
+            raise UnknownOptionError(f"{name} does not apply to {verb}; it is for {', '.join(takers)}. Remove it.")
+        raise UnknownOptionError(f"{verb} has no option {name!r}.{suggestion(_OUR_SPELLING.get(name, name), known)}")
+
+
+def _variables(y: Any, x: Any, arguments: Arguments) -> Variables:
+    roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster")
+    columns = {role: arguments[role] for role in roles}
+    return Variables(y, x, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"]))
+
+
+def _order(name: str, value: object) -> int:
+    return values.integer(name, value, 0, limits.MAX_DEGREE, "Use a lower one.")
+
+
+def _not_empty(name: str, value: Any) -> tuple[Any, ...]:
+    items = values.several(value)
+    if not items and value is not None:
+        raise BinsError(f"{name} is an empty list. Give at least one value, or leave it out.")
+    return items
+
+
+def _nbins(value: Any) -> Any:
+    def count(item: object) -> int:
+        return values.integer("nbins", item, 1, limits.MAX_BINS, "Ask for fewer bins, or leave nbins out.")
+
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return values.choice("nbins", value, ("distinct",), "None, a number, a list or a mapping")
+    if isinstance(value, Mapping):
+        return {group: count(item) for group, item in value.items()}
+    return tuple(map(count, _not_empty("nbins", value))) if values.is_several(value) else count(value)
+
+
+def _positions(name: str, value: Any, limit: int) -> tuple[Any, ...]:
+    if values.is_several(value) and hasattr(value, "__len__"):
+        limits.check_limit(len(value), limit, f"The number of points in {name}", "Give fewer.")
+    return values.several(value)
+
+
+def _binning(arguments: Arguments) -> Binning:
+    spacing, mass_points, subsample = arguments["spacing"], arguments["mass_points"], arguments["subsample"]
+    knots = _positions("spacing", spacing, limits.MAX_BINS - 1) if values.is_several(spacing) else None
+    if knots is None:
+        values.choice("spacing", spacing, get_args(options.Spacing), "a list of inner knots")
+    if values.is_flag(mass_points):
+        mass_points = "on" if mass_points else "off"
+    else:
+        values.choice("mass_points", mass_points, get_args(options.MassPoints), "True or False")
+    min_df = [values.integer("min_df", size, 0) for size in values.several(arguments["min_df"])]
+    if len(min_df) != 2:
+        raise BinsError(f"min_df must be two numbers, such as (20, 30), not {values.shown(arguments['min_df'])}.")
+    if subsample is not None and not (values.is_number(subsample) and subsample == 1):
+        subsample = values.proportion("subsample", subsample)
+    effective_n = arguments["effective_n"]
+    return Binning(
+        nbins=_nbins(arguments["nbins"]),
+        spacing="quantile" if knots is not None else spacing,
+        knots=knots,
+        cutoffs=_positions("cutoffs", arguments["cutoffs"], limits.MAX_BINS - 1),
+        same_bins=values.flag("same_bins", arguments["same_bins"]),
+        min_bin_size=values.optional_integer("min_bin_size", arguments["min_bin_size"], 1),
+        degrees=tuple(_order("degree", p) for p in _not_empty("degree", arguments["degree"])),
+        smoothnesses=tuple(_order("smoothness", s) for s in _not_empty("smoothness", arguments["smoothness"])),
+        selector=values.choice("selector", arguments["selector"], get_args(options.Selector)),
+        pilot_nbins=values.optional_integer("pilot_nbins", arguments["pilot_nbins"], 1, limits.MAX_BINS),
+        subsample=subsample,
+        effective_n=None if effective_n is None else values.positive("effective_n", effective_n),
+        count_distinct=mass_points in ("on", "nolocalcheck"),
+        check_bins=mass_points in ("on", "noadjust"),
+        min_df=(min_df[0], min_df[1]),
+    )
+
+
+def _inference(arguments: Arguments) -> Inference:
+    grid = arguments["sim_grid"]
+    if values.is_several(grid):
+        grid = _not_empty("sim_grid", _positions("sim_grid", grid, limits.MAX_GRID))
+    else:
+        grid = values.integer("sim_grid", grid, 1, limits.MAX_GRID)
+    vcov = values.choice("vcov", arguments["vcov"], get_args(options.Vcov))
+    return Inference(
+        vcov="robust" if vcov == "HC1" else vcov,
+        nboot=values.integer("nboot", arguments["nboot"], 2, limits.MAX_BOOTSTRAP),
+        control_variance=values.flag("control_variance", arguments["control_variance"]),
+        conf_level=values.proportion("conf_level", arguments["conf_level"]),
+        nsims=values.integer("nsims", arguments["nsims"], 1, limits.MAX_DRAWS),
+        sim_grid=grid,
+    )
+
+
+def _layer(name: str, value: Any) -> LayerChoice | None:
+    if value is None or values.is_flag(value):
+        return LayerChoice(name, None, name not in ("dots", "line")) if value else None
+    pair = values.several(value) if values.is_several(value) else (value, value)
+    if len(pair) != 2 or not all(map(values.is_number, pair)):
+        raise BinsError(f"{name} must be True, False, a degree or a pair (p, s), not {values.shown(value)}.")
+    degree = Degree(_order(f"The degree of {name}", pair[0]), _order(f"The smoothness of {name}", pair[1]))
+    if degree.s > degree.p:
+        raise BinsError(f"{name}={degree}: the smoothness is above the degree. Use s at most {degree.p}.")
+    return LayerChoice(name, degree, False)
+
+
+def _layers(arguments: Arguments) -> Layers:
+    if not values.is_flag(arguments["dots"]):
+        raise BinsError("dots must be True or False. Set their (p, s) with degree and smoothness.")
+    places = values.several(arguments["dots_at"])
+    at_mean = bool(places) and isinstance(places[0], str) and places[0] == "mean"
+    counts = places[at_mean:]
+    if not places or len(counts) > 1 or not all(map(values.is_number, counts)):
+        found = values.shown(arguments["dots_at"])
+        raise BinsError(f"dots_at must be 'mean', a number of points a bin, or ('mean', m); got {found}.")
+    splines = (_layer(name, arguments[name]) for name in ("dots", "line", "ci", "band"))
+    return Layers(
+        splines=tuple(layer for layer in splines if layer is not None),
+        poly=values.optional_integer("poly", arguments["poly"], 0, limits.MAX_POLY_DEGREE),
+        dots_at_mean=at_mean,
+        dots_grid=values.integer("dots_at", counts[0], 1 - at_mean, limits.MAX_GRID) if counts else 0,
+        curve_grid=values.integer("curve_grid", arguments["curve_grid"], 0, limits.MAX_GRID),
+    )
+
+
+def _testing(verb: str, arguments: Arguments) -> Testing:
+    nulls, norm, x_range = arguments["null"], arguments["norm"], arguments["x_range"]
+    nulls = _not_empty("null", nulls) if isinstance(nulls, list | tuple) else (nulls,)
+    parse = {"test": parse_hypothesis, "pwc": parse_comparison}.get(verb)
+    degree = _layer("test_degree", arguments["test_degree"])
+    if degree is None:
+        raise BinsError("test_degree must be True, a degree or a pair (p, s): a test needs a fit.")
+    if not values.is_number(norm) or not 1 <= norm <= math.inf:
+        raise BinsError(f"norm must be a number of at least 1, or math.inf, not {values.shown(norm)}.")
+    if x_range is not None and len(x_range := values.several(x_range)) != 2:
+        raise BinsError("x_range must be a pair (low, high). Use None for an open end.")
+    return Testing(tuple(map(parse, nulls)) if parse else (), degree, float(norm), x_range)

@@ -1,0 +1,138 @@
+"""A checked request. Positions on x stay as given until the type of x is known."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from binsframe import limits
+from binsframe.core.basis import Degree
+from binsframe.core.effects import Stopping
+from binsframe.errors import BinsError
+from binsframe.request.hypotheses import Hypothesis
+from binsframe.request.losses import LossChoice
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The columns, as the user spelled them."""
+
+    y: Any
+    x: Any
+    controls: Any
+    categorical: Any
+    absorb: Any
+    by: Any
+    weights: Any
+    freq_weights: Any
+    cluster: Any
+    drop_singletons: bool
+
+
+@dataclass(frozen=True)
+class Binning:
+    nbins: int | tuple[int, ...] | Mapping[Any, int] | Literal["distinct"] | None
+    spacing: str
+    knots: tuple[Any, ...] | None
+    cutoffs: tuple[Any, ...]
+    same_bins: bool
+    min_bin_size: int | None
+    degrees: tuple[int, ...]
+    smoothnesses: tuple[int, ...]
+    selector: str
+    pilot_nbins: int | None
+    subsample: float | None
+    effective_n: float | None
+    count_distinct: bool
+    check_bins: bool
+    min_df: tuple[int, int]
+
+    def candidates(self, deriv: int) -> tuple[Degree, ...]:
+        """The (p, s) that the dots may have. There is one unless lists were given."""
+        degrees = self.degrees or tuple(max(s, deriv) for s in self.smoothnesses) or (deriv,)
+        if min(degrees) < deriv:
+            raise BinsError(f"degree={min(degrees)} has no derivative of order {deriv}. Use degree={deriv} or more.")
+        if not self.smoothnesses:
+            pairs = [Degree(p, p) for p in degrees]
+        elif not self.degrees:
+            pairs = [Degree(p, s) for p, s in zip(degrees, self.smoothnesses, strict=True)]
+        else:
+            pairs = [Degree(p, s) for p in degrees for s in self.smoothnesses if s <= p]
+        if not pairs:
+            raise BinsError(
+                f"smoothness={min(self.smoothnesses)} is above degree={max(degrees)}. "
+                "Lower the smoothness or raise the degree."
+            )
+        return tuple(dict.fromkeys(pairs))
+
+
+@dataclass(frozen=True)
+class Inference:
+    vcov: str
+    nboot: int
+    control_variance: bool
+    conf_level: float
+    nsims: int
+    sim_grid: int | tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class LayerChoice:
+    """A layer's (p, s): given, or following the dots."""
+
+    name: str
+    given: Degree | None
+    corrects_bias: bool
+
+    def degree(self, dots: Degree, *, no_bias: bool = False) -> Degree:
+        if self.given is not None:
+            return self.given
+        if not self.corrects_bias:
+            return dots
+        if no_bias:
+            return Degree(0, 0)
+        if dots.p == limits.MAX_DEGREE:
+            raise BinsError(
+                f"{self.name}=True needs degree {dots.p + 1}, and the highest is {limits.MAX_DEGREE}. "
+                f"Lower the degree, or give {self.name} its own (p, s)."
+            )
+        return dots.raised()
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The layers of a curve frame."""
+
+    splines: tuple[LayerChoice, ...]  # among dots, line, ci and band, in that order
+    poly: int | None
+    dots_at_mean: bool
+    dots_grid: int
+    curve_grid: int
+
+
+@dataclass(frozen=True)
+class Testing:
+    hypotheses: tuple[Hypothesis, ...]
+    degree: LayerChoice
+    norm: float
+    x_range: tuple[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class Request:
+    verb: str
+    variables: Variables
+    binning: Binning
+    inference: Inference
+    layers: Layers
+    testing: Testing
+    losses: tuple[LossChoice, ...]
+    at: str | Mapping[Any, Any]
+    deriv: int | None
+    scale: str
+    reference: Any
+    name: str
+    stopping: Stopping
+    seed: int
+    progress: bool | None
