@@ -1,0 +1,118 @@
+"""Columns and values of any type as float64, and x's values back in its own type."""
+
+from __future__ import annotations
+
+import datetime as dt
+import decimal
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from binsframe.core.arrays import Array
+from binsframe.errors import BinsError, listing
+from binsframe.request.values import is_flag, is_number, shown
+
+MISSING_SPELLINGS = ("", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
+_TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+def spells_missing(text: pl.Series) -> pl.Series:
+    return text.str.strip_chars().str.to_lowercase().is_in(list(MISSING_SPELLINGS))
+
+
+def _days(ticks: pl.Series, unit: str) -> pl.Series:
+    # Whole days and the remainder are converted apart, since nanoseconds overflow a float's digits.
+    day = _TICKS_A_DAY[unit]
+    return (ticks // day).cast(pl.Float64) + pl.Series((ticks % day).to_numpy() / day)
+
+
+def to_float(column: pl.Series, what: str) -> pl.Series:
+    """Missing values become null or NaN. Dates and times count in days."""
+    dtype = column.dtype
+    if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
+        return column.cast(pl.Float64)
+    if dtype == pl.Date:
+        return column.to_physical().cast(pl.Float64)
+    if isinstance(dtype, pl.Datetime | pl.Duration) or dtype == pl.Time:
+        return _days(column.to_physical(), getattr(dtype, "time_unit", "ns"))
+    if not is_text(dtype):
+        raise BinsError(f"{what} has type {dtype}, and needs to hold numbers. Cast it, or use another column.")
+    text = column.cast(pl.String).str.strip_chars()
+    parsed = text.cast(pl.Float64, strict=False)
+    failed = text.filter(parsed.is_null()).drop_nulls().unique(maintain_order=True)
+    failed = failed.filter(~spells_missing(failed))
+    if len(failed):
+        found = listing(map(repr, failed.head(4)), 4)
+        raise BinsError(f"{what} holds text that is not a plain number, such as {found}. {_remedy(failed[0])}")
+    return parsed
+
+
+def _remedy(text: str) -> str:
+    example = pl.Series([text])
+    if example.str.contains(r"^\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}").item():
+        return "If these are dates, parse them first, with str.to_date or pd.to_datetime."
+    if example.str.contains(r"^[-+]?[\d.]*\d,\d+$").item():
+        return (
+            "If the comma is a decimal mark, read the file with decimal_comma=True (polars) or decimal=',' "
+            "(pandas). If it separates thousands, remove it and cast the column."
+        )
+    if example.str.contains(r"\d").item():
+        return "Remove currency signs, percent signs, units and separators, then cast the column."
+    return "Recode the text as numbers or as missing values."
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Converts between a column's own values and the floats that stand for them."""
+
+    name: str
+    dtype: pl.DataType
+
+    @property
+    def is_date(self) -> bool:
+        return self.dtype in (pl.Date, pl.Datetime)
+
+    @property
+    def _zone(self) -> str | None:
+        return getattr(self.dtype, "time_zone", None)
+
+    def _one(self, value: Any, what: str) -> float:
+        if self.is_date:
+            if not isinstance(value, dt.date | np.datetime64) or pd.isna(value):
+                raise BinsError(f"{what}: {self.name!r} holds dates, so give dates, not {shown(value)}.")
+            moment = pd.Timestamp(value)
+            if moment.tzinfo is None and self._zone is not None:
+                moment = moment.tz_localize(self._zone, ambiguous=True, nonexistent="shift_forward")
+            ticks = moment.as_unit("us") if moment.unit == "s" else moment
+            return float(_days(pl.Series([int(ticks.asm8.view("i8"))]), ticks.unit).item())
+        if self.dtype == pl.Duration and isinstance(value, dt.timedelta | np.timedelta64):
+            return float(_days(pl.Series([pd.Timedelta(value).value]), "ns").item())
+        if self.dtype == pl.Time and isinstance(value, dt.time):
+            return float(to_float(pl.Series([value]), what).item())
+        if not (is_number(value) or is_flag(value) or isinstance(value, decimal.Decimal)) or np.isnan(float(value)):
+            raise BinsError(f"{what} must hold numbers in the units of {self.name!r}, not {shown(value)}.")
+        return float(value)
+
+    def floats(self, values: Iterable[Any], what: str) -> Array:
+        return np.array([self._one(value, what) for value in values], dtype=float)
+
+    def series(self, values: Array) -> pl.Series:
+        """Floats as they are reported: NaN as null, and dates as Datetime."""
+        column = pl.Series(values, dtype=pl.Float64).fill_nan(None)
+        if not self.is_date:
+            return column
+        days = column.floor()
+        day = _TICKS_A_DAY["us"]
+        ticks = days.cast(pl.Int64) * day + ((column - days) * day).round().cast(pl.Int64)
+        return ticks.cast(pl.Datetime("us", self._zone))
+
+    def show(self, value: float) -> str:
+        return str(self.series(np.array([value])).item()) if self.is_date else f"{value:.10g}"
