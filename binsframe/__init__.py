@@ -1,0 +1,43 @@
+"""Binned scatter plots with valid inference. Importing this adds `.bins` to polars and pandas frames.
+
+>>> df.bins.reg("y", "x", controls="w", nbins=10).shape
+(10, 20)
+"""
+
+from binsframe.accessor import Bins
+from binsframe.errors import (
+    BinningWarning,
+    BinsError,
+    BinsWarning,
+    ControlWarning,
+    ConvergenceError,
+    DroppedRowsWarning,
+    InferenceWarning,
+    LabelWarning,
+    LimitError,
+)
+from binsframe.output.fit import Fit
+from binsframe.request.hypotheses import AtLeast, AtMost, Equals, Fitted, Poly
+from binsframe.request.losses import Huber
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AtLeast",
+    "AtMost",
+    "BinningWarning",
+    "Bins",
+    "BinsError",
+    "BinsWarning",
+    "ControlWarning",
+    "ConvergenceError",
+    "DroppedRowsWarning",
+    "Equals",
+    "Fit",
+    "Fitted",
+    "Huber",
+    "InferenceWarning",
+    "LabelWarning",
+    "LimitError",
+    "Poly",
+]

@@ -1,0 +1,189 @@
+"""`Bins`, the namespace that `df.bins` opens."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar, Unpack, overload
+
+import pandas as pd
+import polars as pl
+
+from binsframe.analysis.assign import assign, check_name
+from binsframe.analysis.call import opened
+from binsframe.analysis.candidates import list_candidates
+from binsframe.analysis.compare import compare
+from binsframe.analysis.difference import differences
+from binsframe.analysis.estimate import estimate
+from binsframe.analysis.point import Point
+from binsframe.analysis.specification import run_tests
+from binsframe.output import curves, summary, tables
+from binsframe.output.chart import CHART_KEYWORDS, Chart, ChartOptions, draw
+from binsframe.output.fit import Fit
+from binsframe.output.schemas import Publisher
+from binsframe.request.options import (
+    KEYWORDS,
+    AssignOptions,
+    Column,
+    Columns,
+    CurveOptions,
+    DiffOptions,
+    PwcOptions,
+    SelectOptions,
+    TestOptions,
+)
+from binsframe.request.parse import parse_request
+from binsframe.rows.inputs import as_frame
+
+InputT = TypeVar("InputT")
+ResultT = TypeVar("ResultT")
+
+
+class Bins(Generic[InputT, ResultT]):
+    """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
+
+    polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. A column is a name
+    or a polars expression. docs/reference.md describes every option.
+
+    >>> binsframe.Bins(df).reg("y", "x", nbins=10).equals(df.bins.reg("y", "x", nbins=10))
+    True
+    """
+
+    @overload
+    def __init__(self: Bins[pl.DataFrame, pl.DataFrame], frame: pl.DataFrame) -> None: ...
+    @overload
+    def __init__(self: Bins[pl.LazyFrame, pl.DataFrame], frame: pl.LazyFrame) -> None: ...
+    @overload
+    def __init__(self: Bins[pd.DataFrame, pd.DataFrame], frame: pd.DataFrame) -> None: ...
+    @overload
+    def __init__(self: Bins[Any, pd.DataFrame], frame: Any) -> None: ...
+    def __init__(self, frame: Any) -> None:
+        # A frame keeps its accessor and may be changed in place, so each verb looks at it afresh.
+        self._data = frame
+
+    def reg(self, y: Columns, x: Column, **options: Unpack[CurveOptions]) -> ResultT:
+        """Estimate y against x, and return a curve frame: dots, and any line, intervals, band or polynomial.
+
+        The bins, controls and effects are fitted jointly. Unless `nbins` is given, the number of bins is the
+        one that minimises the dots' integrated mean squared error.
+
+        >>> curve = df.bins.reg("y", "x", controls="w", by="g", ci=True, band=True)
+        >>> curve["layer"].unique(maintain_order=True).to_list()
+        ['dots', 'ci', 'band']
+        """
+        request, frame = parse_request("reg", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            series, _ = estimate(sample, request, Point(sample, request.at))
+            result: ResultT = curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
+        return result
+
+    def fit(self, y: Columns, x: Column, **options: Unpack[CurveOptions]) -> Fit[ResultT]:
+        """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
+
+        >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
+        0.5
+        """
+        request, frame = parse_request("fit", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            point = Point(sample, request.at)
+            series, details = estimate(sample, request, point)
+            return Fit(
+                Publisher.of(frame, sample),
+                tuple(series),
+                tuple(details),
+                tuple(summary.glance_rows(sample, request, series, details)),
+                tuple(map(point.described, range(sample.n_groups))),
+                request.inference.conf_level,
+                tuple(summary.heading(sample, request, [layer.name for layer in series[0].layers])),
+            )
+
+    def test(self, y: Columns, x: Column, **options: Unpack[TestOptions]) -> ResultT:
+        """Test the curve's form or shape: a row for each group and hypothesis in `null`.
+
+        >>> tests = df.bins.test("y", "x", null=["linear", "concave"], controls="w")
+        >>> tests.select("null", pl.col("p_value") < 0.05).rows()
+        [('the curve is linear', True), ('the curve is concave', False)]
+        """
+        request, frame = parse_request("test", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            result: ResultT = tables.test_frame(Publisher.of(frame, sample), run_tests(sample, request), sample.count)
+        return result
+
+    def pwc(self, y: Columns, x: Column, **options: Unpack[PwcOptions]) -> ResultT:
+        """Test the difference between the curves of the groups in `by`: a row for each pair.
+
+        >>> df.bins.pwc("y", "x", by="g", controls="w").select("group", "reference").rows()
+        [('b', 'a')]
+        """
+        request, frame = parse_request("pwc", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            comparisons = compare(sample, request)
+            result: ResultT = tables.pwc_frame(
+                Publisher.of(frame, sample), comparisons, sample.count, request.deriv or 0
+            )
+        return result
+
+    def diff(self, y: Columns, x: Column, **options: Unpack[DiffOptions]) -> ResultT:
+        """Estimate the difference between the groups in `by` as a curve frame, by default with a band.
+
+        >>> df.bins.diff("y", "x", by="g", controls="w")["series"][0]
+        'g: b vs a'
+        """
+        request, frame = parse_request("diff", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            pairs, series = differences(sample, request)
+            publisher = Publisher.of(frame, sample)
+            result: ResultT = curves.difference_frame(publisher, pairs, series, request.inference.conf_level)
+        return result
+
+    def select(self, y: Columns, x: Column, **options: Unpack[SelectOptions]) -> ResultT:
+        """Choose the number of bins: a row for each group and candidate degree, with the constants behind it.
+
+        >>> df.bins.select("y", "x", controls="w")["method"].item()
+        'dpi'
+        """
+        request, frame = parse_request("select", y, x, options), as_frame(self._data)
+        with opened(frame, request) as sample:
+            result: ResultT = tables.select_frame(Publisher.of(frame, sample), list_candidates(sample, request))
+        return result
+
+    def assign(self, x: Column, **options: Unpack[AssignOptions]) -> InputT:
+        """The frame, of its own type and with all its rows, plus each row's bin. It needs `nbins` or knots.
+
+        A row with a missing x or group gets a null.
+
+        >>> df.bins.assign("x", nbins=4)["bin"].value_counts()["count"].to_list()
+        [250, 250, 250, 250]
+        """
+        request, frame = parse_request("assign", None, x, options), as_frame(self._data)
+        check_name(frame, request.name)
+        with opened(frame, request) as sample:
+            result: InputT = assign(frame, sample, request)
+        return result
+
+    def chart(self, **options: Unpack[ChartOptions]) -> Chart:
+        """Draw a curve frame, from `reg`, `diff` or a file, as an Altair chart that you can go on building.
+
+        >>> chart = df.bins.reg("y", "x", by="g", band=True).bins.chart(x_title="Income")
+        >>> chart.properties(title="Wealth").title
+        'Wealth'
+        """
+        return draw(as_frame(self._data), options)
+
+
+def _spell_out(method: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
+    """Show each option and its default to help() and notebooks, which do not read `Unpack`."""
+    signature = inspect.signature(method)
+    positional = list(signature.parameters.values())[:-1]
+    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
+    method.__signature__ = signature.replace(parameters=positional + named)  # type: ignore[attr-defined]
+
+
+for _verb, _keywords in KEYWORDS.items():
+    _spell_out(getattr(Bins, _verb), _keywords)
+_spell_out(Bins.chart, CHART_KEYWORDS)
+_spell_out(Fit.chart, CHART_KEYWORDS)
+
+pl.api.register_dataframe_namespace("bins")(Bins)
+pl.api.register_lazyframe_namespace("bins")(Bins)
+pd.api.extensions.register_dataframe_accessor("bins")(Bins)

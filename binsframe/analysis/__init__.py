@@ -1,0 +1,1 @@
+"""The recipes that join passes over the rows with the numeric core: select, estimate, test, compare."""

@@ -1,0 +1,13 @@
+from typing import Any, TypedDict
+
+Chart = Any
+
+
+class ChartOptions(TypedDict, total=False):
+    by: Any
+
+
+def draw(frame, options): ...
+
+
+CHART_KEYWORDS = {}

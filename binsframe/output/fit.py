@@ -1,0 +1,180 @@
+"""The fitted binscatter, from which frames, predictions and charts are drawn without the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any, Generic, TypeVar, Unpack
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtr
+
+from binsframe.analysis.estimate import Details
+from binsframe.analysis.failures import Failure, report
+from binsframe.analysis.layers import Layer, Series
+from binsframe.core.arrays import Array, divide
+from binsframe.core.grids import loose_points
+from binsframe.errors import BinsError, InferenceWarning, Notes
+from binsframe.output import schemas, summary
+from binsframe.output.chart import Chart, ChartOptions, draw
+from binsframe.output.curves import curve_columns, curve_frame
+from binsframe.output.schemas import Publisher
+from binsframe.request import values
+from binsframe.rows.frames import PolarsFrame
+from binsframe.rows.numbers import Axis, to_float
+
+ResultT = TypeVar("ResultT")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Generic[ResultT]):
+    """What `df.bins.fit(...)` returns. It is immutable and holds no rows.
+
+    Its frames are polars or pandas, as the input was.
+
+    >>> fit = df.bins.fit("y", "x", controls="w", nbins=10, band=True)
+    >>> print(fit)
+    Binscatter of y on x
+    Controls: w
+    ...
+    """
+
+    _publisher: Publisher
+    _series: tuple[Series, ...]
+    _details: tuple[Details, ...]
+    _glance: tuple[dict[str, Any], ...]
+    _point: tuple[list[tuple[str, float]], ...]
+    _conf_level: float
+    _heading: tuple[str, ...]
+
+    def tidy(self) -> ResultT:
+        """The curve frame that `reg` returns.
+
+        >>> df.bins.fit("y", "x", nbins=10).tidy().shape
+        (10, 20)
+        """
+        frame: ResultT = curve_frame(self._publisher, self._series, self._conf_level)
+        return frame
+
+    def _in_order(self) -> list[int]:
+        return sorted(range(len(self._series)), key=lambda index: self._series[index].unit)
+
+    def glance(self) -> ResultT:
+        """A row for each group, outcome and model: its rows, bins, critical value and convergence.
+
+        >>> df.bins.fit("y", "x", nbins=10).glance().select("nobs", "nbins", "method").row(0)
+        (1000, 10, 'given')
+        """
+        order = self._in_order()
+        rows, groups = [self._glance[index] for index in order], [self._series[index].unit for index in order]
+        frame: ResultT = self._publisher.from_rows(schemas.GLANCE, rows, groups)
+        return frame
+
+    def coefficients(self) -> ResultT:
+        """The controls' coefficients in the dots' fit, with normal p-values and limits.
+
+        A GLM's are on the scale of its index. A control that was dropped has nulls.
+
+        >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["term"].to_list()
+        ['w']
+        """
+        notes, rows, groups = Notes(), [], []
+        pairs = [(self._series[index], self._details[index].coefficients) for index in self._in_order()]
+        report(notes, "The table of coefficients", ((series.label, found) for series, found in pairs))
+        critical = NormalDist().inv_cdf(0.5 + self._conf_level / 2)
+        for series, found in pairs:
+            if isinstance(found, Failure):
+                continue
+            z, margin = divide(found.estimate, found.std_error, np.nan), critical * found.std_error
+            columns = (found.names, found.estimate, found.std_error, z, 2 * ndtr(-np.abs(z)))
+            for row in zip(*columns, found.estimate - margin, found.estimate + margin, strict=True):
+                rows.append(dict(zip(schemas.COEFFICIENTS, (*row, series.model, series.outcome), strict=True)))
+                groups.append(series.unit)
+        notes.warn()
+        frame: ResultT = self._publisher.from_rows(schemas.COEFFICIENTS, rows, groups)
+        return frame
+
+    def predict(self, x: Any, layer: str | None = None) -> ResultT:
+        """One layer at your own x, in your order, as a curve frame.
+
+        `layer` is one that was fitted, by default the first. The curve is not extrapolated: outside a
+        group's range of x the estimate is null, with a warning.
+
+        >>> fit = df.bins.fit("y", "x", nbins=10, band=True)
+        >>> fit.predict([0.25, 0.5], layer="band")["x"].to_list()
+        [0.25, 0.5]
+        """
+        names = tuple(each.name for each in self._series[0].layers if each.name != "slope")
+        if layer is not None and layer not in names:
+            raise BinsError(f"layer={layer!r} was not fitted. This fit has {', '.join(map(repr, names))}.")
+        positions, notes, series = self._positions(x), Notes(), []
+        for each in self._series:
+            moved = _at(each.layers[names.index(layer or names[0])], positions)
+            if outside := int((moved.points.bin < 0).sum()):
+                text = (
+                    f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, and get nulls."
+                )
+                notes.add(InferenceWarning, "outside", text, each.label)
+            series.append(replace(each, layers=[moved]))
+        notes.warn()
+        frame: ResultT = curve_frame(self._publisher, series, self._conf_level)
+        return frame
+
+    def _positions(self, x: Any) -> Array:
+        axis = self._publisher.axis
+        if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date:
+            return to_float(x, "x").to_numpy()
+        if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
+            return np.asarray(x, dtype=float)
+        return axis.floats(values.several(x), "x")
+
+    def at(self) -> ResultT:
+        """The evaluation point: each control's `value`, and each level's share, by `term`.
+
+        >>> df.bins.fit("y", "x", controls="w", at={"w": 2}, nbins=10).at().rows()
+        [('w', 2.0)]
+        """
+        terms = [(group, name, value) for group, own in enumerate(self._point) for name, value in own]
+        rows = [{"term": name, "value": value} for _, name, value in terms]
+        frame: ResultT = self._publisher.from_rows(schemas.AT, rows, [group for group, _, _ in terms])
+        return frame
+
+    def grid(self) -> ResultT:
+        """The points `x` over which suprema run. Add fitted values to make a `Fitted`.
+
+        >>> df.bins.fit("y", "x", nbins=10, sim_grid=5).grid().shape
+        (59, 1)
+        """
+        by_group: dict[int, Array] = {}
+        for series, details in zip(self._series, self._details, strict=True):
+            by_group[series.unit] = np.union1d(by_group.get(series.unit, []), details.grid)
+        groups = np.repeat(list(by_group), [len(x) for x in by_group.values()])
+        frame: ResultT = self._publisher.frame(schemas.GRID, {"x": np.concatenate(list(by_group.values()))}, groups)
+        return frame
+
+    def chart(self, **options: Unpack[ChartOptions]) -> Chart:
+        """The chart of `tidy()`, with the options of `Bins.chart`.
+
+        >>> type(df.bins.fit("y", "x", nbins=10).chart()).__name__
+        'LayerChart'
+        """
+        columns, groups = curve_columns(self._series, self._conf_level, self._publisher.axis.name)
+        return draw(PolarsFrame(self._publisher.polars(schemas.CURVE, columns, groups)), options)
+
+    def _summary_rows(self) -> list[dict[str, Any]]:
+        return [{"series": self._series[index].label, **self._glance[index]} for index in self._in_order()]
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._heading, self._summary_rows())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._heading, self._summary_rows())
+
+
+def _at(layer: Layer, x: Array) -> Layer:
+    assert layer.geometry is not None
+    geometry = layer.geometry
+    inside = (x >= geometry.low[0]) & (x <= geometry.high[-1])
+    points = loose_points(x, np.where(inside, geometry.partition.locate(x), -1))
+    return replace(layer, points=points)
