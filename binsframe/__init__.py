@@ -1,5 +1,11 @@
 """Binned scatter plots with valid inference. Importing this adds `.bins` to polars and pandas frames.
 
+The examples in every docstring use this frame:
+
+>>> import warnings, numpy as np, polars as pl, binsframe
+>>> rng = np.random.default_rng(0)
+>>> df = pl.DataFrame({"x": rng.random(1000), "w": rng.normal(size=1000), "g": ["a", "b"] * 500})
+>>> df = df.with_columns(y=(3 * pl.col("x")).sin() + pl.col("w") / 2 + rng.normal(0, 0.3, 1000))
 >>> df.bins.reg("y", "x", controls="w", nbins=10).shape
 (10, 20)
 """

@@ -141,8 +141,16 @@ def fitters(
         models[0].check_outcome(sample, outcome)
     for outcome in sample.dataset.of("y"):
         bins = choose_bins(sample, request, outcome, deriv)
-        order = max(highest_degree([bins.shape(layer) for layer in layers]), poly) * models[0].solves_from_moments
-        centred = models[0].link is None
-        problem = Problem.of(sample, outcome, bins.partitions, point, request.stopping, order, centred=centred)
+        degree = max(highest_degree([bins.shape(layer) for layer in layers]), poly)
+        problem = Problem.of(
+            sample,
+            outcome,
+            bins.partitions,
+            point,
+            request.stopping,
+            order=degree if models[0].solves_from_moments else 0,
+            centred=models[0].link is None,
+            constant_pieces=degree == 0,
+        )
         for model in models:
             yield bins, Fitter(problem, model, request)

@@ -17,18 +17,16 @@ from binsframe.analysis.layers import Geometry, LayerMaker, Series, unplaced_lay
 from binsframe.analysis.pairs import Pair, find_pairs, refuse_incomparable
 from binsframe.analysis.partitions import DISTINCT
 from binsframe.analysis.point import Point
-from binsframe.analysis.problem import mean_positions
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.basis import Degree
 from binsframe.core.partition import Partition, thresholds
-from binsframe.core.sums import Layout
 from binsframe.request.records import Request
 from binsframe.rows.dataset import FREQUENCY, WEIGHT
 from binsframe.rows.factors import GROUP, of_group
 from binsframe.rows.order import order_of
 from binsframe.rows.sample import Sample
-from binsframe.rows.source import Source
-from binsframe.rows.sums import Binner, RawDesign, weights
+from binsframe.rows.source import Source, Table, aggregate
+from binsframe.rows.sums import Binner
 
 
 def _rows_of_pairs(members: pl.DataFrame, mean_weight: Array, batch: pl.DataFrame) -> pl.DataFrame:
@@ -41,10 +39,16 @@ def _rows_of_pairs(members: pl.DataFrame, mean_weight: Array, batch: pl.DataFram
 
 
 def _dot_positions(source: Source, partitions: list[Partition]) -> list[Array]:
-    layout = Layout(starts_of(list(map(len, partitions))), np.zeros(len(partitions) + 1, dtype=int), 0, 0)
-    binner, raw = Binner.of(partitions), RawDesign(layout, (), 0)
-    moments = source.reduce("placing dots", lambda batch: raw.products(binner(batch), weights(batch))[0].moments)
-    return [mean_positions(partition, moments[layout.bins(index)]) for index, partition in enumerate(partitions)]
+    starts, binner = starts_of(list(map(len, partitions))), Binner.of(partitions, with_position=False)
+
+    def sums(batch: pl.DataFrame) -> Table:
+        weight = pl.col(WEIGHT) if WEIGHT in batch.columns else pl.col("x").is_not_null().cast(pl.Float64)
+        totals = [(pl.col("x") * weight).sum(), weight.sum().alias("mass")]
+        return Table(aggregate(binner(batch), ["bin"], totals), ("bin",))
+
+    table = source.reduce("placing dots", sums).frame.sort("bin")
+    means = np.split((table["x"] / table["mass"]).to_numpy(), starts[1:-1])
+    return [partition.within_bins(own) for partition, own in zip(partitions, means, strict=True)]
 
 
 def _pieces(dots: Geometry, edges: Array, cutoffs: Array, count: Array) -> Geometry:

@@ -28,22 +28,12 @@ from binsframe.rows.sums import Binner, RawDesign, times, weights
 
 
 def _with_outcome(binner: Binner, outcome: pl.Expr, unused: list[str], batch: pl.DataFrame) -> pl.DataFrame:
-    return binner(batch).with_columns(y=outcome).drop(unused)
+    return binner(batch, outcome.alias("y")).drop(unused)
 
 
-def _least_squares_sums(raw: RawDesign, batch: pl.DataFrame) -> tuple[Products, RawVector]:
+def _least_squares_sums(raw: RawDesign, batch: pl.DataFrame) -> tuple[Products, RawVector, Array]:
     weight = weights(batch)
-    products, (totals,) = raw.products(batch, weight, times(weight, batch["y"].to_numpy()))
-    return products, totals
-
-
-def mean_positions(partition: Partition, moments: Array) -> Array:
-    """Each bin's weighted mean of x."""
-    if partition.values is not None:
-        return partition.values
-    means = partition.centre + partition.scale * moments[:, 1] / moments[:, 0]
-    above = np.r_[partition.edges[0], np.nextafter(partition.thresholds, np.inf)]
-    return np.asarray(np.clip(means, above, np.r_[partition.thresholds, partition.edges[-1]]))
+    return raw.normal_equations(batch, weight, times(weight, batch["y"].to_numpy()), with_x=True)
 
 
 @dataclass(frozen=True)
@@ -70,13 +60,15 @@ class Problem:
         order: int,
         *,
         centred: bool = True,
+        constant_pieces: bool = False,
     ) -> Problem:
         y, origin = pl.col(outcome.alias), np.zeros(sample.n_groups)
         if centred:
             standard = sample.standard(outcome)
             origin = standard.centre
             y = y - of_group(origin) if standard.varies.all() else (y - of_group(origin)) * of_group(standard.varies)
-        source = sample.source.map(partial(_with_outcome, Binner.of(partitions), y, sample.encoder.outcomes))
+        binner = Binner.of(partitions, with_position=not constant_pieces or bool(sample.absorbed))
+        source = sample.source.map(partial(_with_outcome, binner, y, sample.encoder.outcomes))
         order = max(order, 1) if sample.absorbed else order  # to see whether x itself is absorbed
         return cls(sample, outcome, partitions, point, stopping, order, origin, source, sample.is_weighted)
 
@@ -90,8 +82,8 @@ class Problem:
         return RawDesign(self.layout, tuple(variable.alias for variable in self.sample.numeric), order)
 
     @cached_property
-    def sums(self) -> tuple[Products, RawVector]:
-        """Z'ΩZ and Z'Ωy."""
+    def sums(self) -> tuple[Products, RawVector, Array]:
+        """Z'ΩZ, Z'Ωy, and each bin's Σ ω x."""
         return self.source.reduce("summing within bins", partial(_least_squares_sums, self.raw(self.order)))
 
     @cached_property
@@ -99,7 +91,8 @@ class Problem:
         return [self.layout.products_of(group, self.sums[0]) for group in range(self.sample.n_groups)]
 
     def dot_positions(self, group: int) -> Array:
-        return mean_positions(self.partitions[group], self.group_products[group].moments)
+        means = self.sums[2][self.layout.bins(group)] / self.group_products[group].moments[:, 0]
+        return self.partitions[group].within_bins(means)
 
     @cached_property
     def y_range(self) -> Array:

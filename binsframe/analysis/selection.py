@@ -17,7 +17,7 @@ from binsframe.analysis.point import Point
 from binsframe.analysis.problem import Problem
 from binsframe.analysis.variance import Covariance, Sandwich
 from binsframe.core import selector
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, in_blocks
 from binsframe.core.basis import Basis, Degree, differentiate, spline_basis
 from binsframe.core.selector import UNIT_CONSTANTS, Constants
 from binsframe.core.sums import RawVector
@@ -81,14 +81,22 @@ class _Reference:
 
     def averages(self, batch: pl.DataFrame) -> Array:
         raw, weight = self.raw, weights(batch)
-        standardised = (batch["x"].to_numpy() - spread(batch, self.centre)) / spread(batch, self.sd)
-        density = selector.reference_density(standardised, spread(batch, self.sd / self.width))
         residual = raw.residual(batch, self.mean)
-        terms = [raw.polynomial(batch, self.derivative) ** 2 / density**self.roughness_power, residual**2]
+        columns = [
+            (batch["x"].to_numpy() - spread(batch, self.centre)) / spread(batch, self.sd),
+            np.broadcast_to(spread(batch, self.sd / self.width), batch.height),
+            raw.polynomial(batch, self.derivative),
+            residual,
+        ]
         if self.square is not None:
-            noise = raw.index(batch, self.square) - (batch["y"].to_numpy() - residual) ** 2
-            terms[1:] = [term * density**self.noise_power for term in (terms[1], noise)]
+            columns.append(raw.index(batch, self.square) - (batch["y"].to_numpy() - residual) ** 2)
+        terms = in_blocks(self._terms, *columns)
         return np.array([sum_by_group(batch, len(self.sd), times(weight, term)) for term in terms])
+
+    def _terms(self, standardised: Array, sd: Array, derivative: Array, residual: Array, *noise: Array) -> list[Array]:
+        density = selector.reference_density(standardised, sd)
+        variances = (variance * density**self.noise_power for variance in (residual**2, *noise))
+        return [derivative**2 / density**self.roughness_power, *variances]
 
 
 def _fit_to_squares(problem: Problem, solution: Solution) -> RawVector:

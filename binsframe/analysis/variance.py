@@ -35,7 +35,7 @@ class Covariance:
 
 def _with_bread(raw: RawDesign | None, terms: Terms, task: Callable[..., Any], batch: pl.DataFrame) -> Any:
     row = terms(batch)
-    return raw and raw.products(batch, row.curvature)[0], task(batch, row)
+    return raw and raw.products(batch, row.curvature), task(batch, row)
 
 
 def _leverages(raw: RawDesign, leverages: dict[int, Leverage], batch: pl.DataFrame, row: RowTerms) -> Array:
@@ -61,7 +61,7 @@ def _squares(
         # A row of leverage 1 is fitted exactly, and adds nothing.
         rest = 1 - _leverages(raw, leverages, batch, row)
         square = divide(square, (rest * (rest > 1e-9)) ** power)
-    return raw.products(batch, square)[0]
+    return raw.products(batch, square)
 
 
 def _dispersion(n_groups: int, batch: pl.DataFrame, row: RowTerms) -> Array:
@@ -77,11 +77,11 @@ def _cluster_scores(raw: RawDesign, sizes: list[int], batch: pl.DataFrame, row: 
 def _tie_scores(raw: RawDesign, ties: pl.DataFrame, batch: pl.DataFrame, row: RowTerms) -> tuple[Products, Any]:
     """A row whose x is its own is a cluster of one, so only the tied values need a table."""
     if ties.is_empty():
-        return raw.products(batch, row.score**2)[0], None
+        return raw.products(batch, row.score**2), None
     tie = look_up(batch, ties)
     alone = tie.is_null().to_numpy()
     tied = batch.with_columns(tie).filter(~alone)
-    singles = raw.products(batch.filter(alone), row.score[alone] ** 2)[0]
+    singles = raw.products(batch.filter(alone), row.score[alone] ** 2)
     return singles, raw.keyed_totals(tied, row.score[~alone], tie.name, ties.height)
 
 

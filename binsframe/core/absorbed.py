@@ -18,7 +18,7 @@ from binsframe.core.effects import Effects
 from binsframe.core.sums import KeyedTotals, Products, RawVector
 from binsframe.core.system import Leverage, System, raw_rows
 
-_BLOCK_ENTRIES = 1_000_000
+_BLOCK_ENTRIES = 500_000
 
 
 def _blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
@@ -40,8 +40,11 @@ class AbsorbedSystem(System):
         self._by_level = columns.cross(products.levels)[self._offset :]
         self._first_means = effects.first_means(self._by_level[:first])
         raw = columns.gram(products).dense()
-        within_first = raw - (self._by_level[:first].T.tocsr() @ self._first_means).toarray()
-        right = self._by_level[first:].toarray() - (effects.shares.T.tocsr() @ self._by_level[:first]).toarray()
+        within_first, right = raw.copy(), self._by_level[first:].toarray()
+        for levels in _blocks(first, len(raw)):
+            sums = self._by_level[levels].toarray()
+            within_first -= sums.T @ (sums / effects.weight[levels, None])
+            right -= effects.shares[levels].T @ sums
         self._other_effects = others = effects.solve_others(right, np.sqrt(np.diag(raw)))
         # In this form the solver's error enters only at second order.
         explained = right.T @ others
@@ -129,7 +132,7 @@ class AbsorbedSystem(System):
         """The sandwich's columns as coefficients on the other factors' dummies."""
         return np.column_stack([-self._other_effects, self._constant[self._effects.n_first :]])
 
-    def _on_first(self, levels: slice) -> Array:
+    def _on_first(self, levels: slice | Array) -> Array:
         """The same on a block of the first factor's dummies."""
         on_x = self._effects.shares[levels] @ self._other_effects - self._first_means[levels].toarray()
         return np.column_stack([on_x, self._constant[levels]])
@@ -156,14 +159,14 @@ class AbsorbedSystem(System):
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         by_x, by_first, by_others = self._split(scores)
-        size, first = self.columns.size + 1, self._effects.n_first
+        size = self.columns.size + 1
         meat = np.zeros((size, size))
         for keys in _blocks(by_x.shape[0], size):
-            by_level = by_first[keys]
             block = by_x[keys].toarray() + by_others[keys] @ self._on_others
-            block[:, :-1] += (by_level @ self._effects.shares) @ self._other_effects
-            block[:, :-1] -= (by_level @ self._first_means).toarray()
-            block[:, -1] += by_level @ self._constant[:first]
+            by_level = by_first[keys].tocsc()
+            touched = np.flatnonzero(np.diff(by_level.indptr))
+            for some in _blocks(len(touched), size):
+                block += by_level[:, touched[some]] @ self._on_first(touched[some])
             meat += block.T @ block
         return meat
 

@@ -1,5 +1,6 @@
 """Array aliases and small helpers shared by the numerics."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,14 +17,27 @@ def starts_of(sizes: Any) -> Array:
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where the bottom is not positive."""
-    top, bottom = np.broadcast_arrays(top, bottom)
-    quotient: Array = np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
+    quotient: Array = np.divide(top, bottom, out=np.full(np.broadcast(top, bottom).shape, otherwise), where=bottom > 0)
     return quotient
 
 
 def moved_by(directions: Array) -> Array:
     """The coefficients that any of these directions, one a column, changes by more than rounding."""
     return np.asarray((np.abs(directions) > 1e-6).any(axis=1))
+
+
+def in_blocks(function: Callable[..., Sequence[Array]], *columns: Array) -> Sequence[Array]:
+    """An elementwise function, a block at a time, so that its intermediate results stay in cache."""
+    length, block = len(columns[0]), 1 << 14
+    if length <= block:
+        return function(*columns)
+    results: list[Array] = []
+    for start in range(0, length, block):
+        parts = function(*(column[start : start + block] for column in columns))
+        results = results or [np.empty(length, part.dtype) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + block] = part
+    return results
 
 
 def hankel(moments: Array, rows: int, columns: int) -> Array:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,9 @@ class Degree(NamedTuple):
 
     def __str__(self) -> str:
         return f"({self.p}, {self.s})"
+
+
+_lower_triangle = cache(np.tril_indices)
 
 
 def differentiate(polynomials: Array, order: int, scale: Array) -> Array:
@@ -71,7 +74,7 @@ class Basis:
         """Σ b b' from each bin's sums of powers, in LAPACK's lower band storage."""
         width = self.degree.p + 1
         blocks = self.maps @ hankel(moments, width, width) @ self.maps.transpose(0, 2, 1)
-        row, column = np.tril_indices(width)
+        row, column = _lower_triangle(width)
         places = (row - column) * self.size + self.alive[:, column]
         band = np.bincount(places.ravel(), blocks[:, row, column].ravel(), width * self.size)
         return band.reshape(width, self.size)

@@ -47,7 +47,8 @@ class Effects:
         self._n_components: dict[tuple[int, int], int] = {}
 
     def first_means(self, sums: Sparse) -> Sparse:
-        return sparse.diags_array(1 / self.weight[: self.n_first], format="csr") @ sums
+        means = sums.data / np.repeat(self.weight[: self.n_first], np.diff(sums.indptr))
+        return sparse.csr_array((means, sums.indices, sums.indptr), shape=sums.shape)
 
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""
@@ -76,17 +77,22 @@ class Effects:
             return None
         return sparse.csr_array(self._inner - self._cross.T.tocsr() @ self.shares)
 
+    @cached_property
+    def _matrix(self) -> Sparse | Array | None:
+        reduced = self._reduced
+        return reduced.toarray() if reduced is not None and reduced.nnz > 0.1 * reduced.shape[0] ** 2 else reduced
+
     def apply(self, vectors: Array) -> Array:
-        if self._reduced is not None:
-            product: Array = self._reduced @ vectors
-        else:
-            product = self._inner @ vectors - self._cross.T @ (self.shares @ vectors)
-        return product
+        if self._matrix is not None:
+            return np.asarray(self._matrix @ vectors)
+        return np.asarray(self._inner @ vectors - self._cross.T @ (self.shares @ vectors))
 
     @cached_property
     def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
         weight = self.weight[self.n_first :]
-        diagonal = weight - self._cross.multiply(self.shares).sum(axis=0)
+        cross = self._cross
+        squares = cross.data**2 / np.repeat(self.weight[: self.n_first], np.diff(cross.indptr))
+        diagonal = weight - np.bincount(cross.indices, squares, len(weight))
         # A level that the first factor explains in full has no equation of its own.
         inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
         return lambda residual: inverse * residual

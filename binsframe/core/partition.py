@@ -54,9 +54,12 @@ class Partition:
     def locate(self, x: Array) -> Array:
         return np.searchsorted(self.thresholds, x, side="left")
 
-    def covers(self, x: Array) -> Array:
-        inside: Array = (x >= self.edges[0]) & (x <= self.edges[-1])
-        return inside
+    def within_bins(self, means: Array) -> Array:
+        """Each bin's mean of x, with any rounding that took it out of the bin undone."""
+        if self.values is not None:
+            return self.values
+        lowest = np.append(self.edges[0], np.nextafter(self.thresholds, np.inf))
+        return np.asarray(np.clip(means, lowest, np.append(self.thresholds, self.edges[-1])))
 
 
 def surviving_knots(amounts: Array, least: float, is_cutoff: Array) -> Array:

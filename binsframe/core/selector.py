@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -33,16 +34,21 @@ class Constants:
 UNIT_CONSTANTS = Constants(1.0, 1.0)
 
 
-def rule_of_thumb(p: int, deriv: int, mean_noise: float, mean_roughness: float) -> Constants:
-    """From the density-weighted means of the conditional variance and of the squared (p+1)-th derivative."""
-    # In orthonormal Legendre polynomials, tr(A⁻¹Aᵥ) is the sum of the derivatives' squared norms.
+@cache
+def _derivative_trace(p: int, deriv: int) -> float:
+    """tr(A⁻¹Aᵥ): in orthonormal Legendre polynomials, the sum of the derivatives' squared norms."""
     trace = 0.0
     for degree in range(deriv, p + 1):
         square = (np.polynomial.Legendre.basis(degree, domain=[0, 1]).deriv(deriv) ** 2).integ()
         trace += (2 * degree + 1) * float(square(1.0) - square(0.0))
+    return trace
+
+
+def rule_of_thumb(p: int, deriv: int, mean_noise: float, mean_roughness: float) -> Constants:
+    """From the density-weighted means of the conditional variance and of the squared (p+1)-th derivative."""
     m = p + 1 - deriv
     bias2 = mean_roughness / ((2 * m + 1) * (math.factorial(m) * math.comb(2 * m, m)) ** 2)
-    return Constants(bias2, trace * mean_noise)
+    return Constants(bias2, _derivative_trace(p, deriv) * mean_noise)
 
 
 def reference_density(standardised: Array, sd: Array | float) -> Array:
@@ -52,6 +58,7 @@ def reference_density(standardised: Array, sd: Array | float) -> Array:
     return density
 
 
+@cache
 def _bernoulli_in_t(order: int) -> Array:
     """Bern(z)/order!, as coefficients of t = 2z − 1."""
     numbers = bernoulli(order)

@@ -15,7 +15,7 @@ Side = Literal["equal", "at_most", "at_least"]
 
 # A block of the process this size stays in the processor's cache.
 _DRAWS_A_BLOCK = 2048
-_POINTS_A_BLOCK = 48
+_POINTS_A_BLOCK = 40
 
 
 @dataclass(frozen=True)

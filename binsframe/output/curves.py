@@ -61,10 +61,8 @@ def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tup
             columns[name][start : start + size] = values
         start += size
     texts = [(layer.name, layer.scale, each.label, each.model, each.outcome, term) for each, layer in blocks]
-    for name, values_of_blocks in zip(
-        ("layer", "scale", "series", "model", "outcome", "term"), zip(*texts, strict=True), strict=True
-    ):
-        columns[name] = pl.Series(values_of_blocks, dtype=pl.String).gather(block_of_row)
+    names = ["layer", "scale", "series", "model", "outcome", "term"]
+    columns |= pl.DataFrame(texts, schema=dict.fromkeys(names, pl.String), orient="row")[block_of_row].to_dict()
     return columns, np.array([each.unit for each, _ in blocks])[block_of_row]
 
 

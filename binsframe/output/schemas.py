@@ -65,15 +65,15 @@ class Publisher:
 
     def _column(self, kind: Kind, values: Any) -> pl.Series:
         if kind == "text":
-            return pl.Series(values, dtype=pl.String)
+            return values if isinstance(values, pl.Series) else pl.Series(values, dtype=pl.String)
         if kind == "bool":
             return pl.Series(values, dtype=pl.Boolean)
         numbers = np.array(values, dtype=float)
         numbers[~np.isfinite(numbers)] = np.nan
         if kind == "x":
             return self.axis.series(numbers)
-        column = pl.Series(numbers).fill_nan(None)
-        return column.round().cast(pl.Int64) if kind == "int" else column
+        column = pl.Series(numbers, nan_to_null=True)
+        return column.cast(pl.Int64) if kind == "int" else column
 
     def polars(self, schema: Schema, columns: Mapping[str, Any], groups: Any | None) -> pl.DataFrame:
         """`groups` gives each row's group, and None leaves the grouping columns out."""

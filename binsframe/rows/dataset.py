@@ -93,9 +93,8 @@ def parse(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
             return column.fill_nan(None)
         return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
 
-    return batch.with_columns(
-        (key(batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what)).alias(v.alias) for v in variables
-    )
+    parsed = {v.alias: key(batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what) for v in variables}
+    return pl.DataFrame([parsed.get(column.name, column).alias(column.name) for column in batch.get_columns()])
 
 
 def _faults(variables: tuple[Variable, ...], batch: pl.DataFrame) -> dict[str, pl.Series]:

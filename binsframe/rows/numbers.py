@@ -106,7 +106,7 @@ class Axis:
 
     def series(self, values: Array) -> pl.Series:
         """Floats as they are reported: NaN as null, and dates as Datetime."""
-        column = pl.Series(values, dtype=pl.Float64).fill_nan(None)
+        column = pl.Series(values, dtype=pl.Float64, nan_to_null=True)
         if not self.is_date:
             return column
         days = column.floor()

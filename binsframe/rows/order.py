@@ -15,6 +15,7 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.core.arrays import Array, midpoint, starts_of
+from binsframe.rows.buckets import Buckets, Grid
 from binsframe.rows.distinct import estimate_distinct
 from binsframe.rows.factors import GROUP
 from binsframe.rows.locate import Locator
@@ -22,45 +23,6 @@ from binsframe.rows.source import Source, Table, aggregate
 
 _ROWS_A_SPLIT = 4000
 _MOST_SPLITS = 1 << 16
-
-
-@dataclass(frozen=True)
-class Buckets:
-    low: Array
-    high: Array
-    rows: Array
-    mass: Array
-
-    @cached_property
-    def cumulative(self) -> Array:
-        return np.cumsum(self.mass, dtype=float)
-
-    @cached_property
-    def open(self) -> Array:
-        """The buckets that hold more than one value."""
-        return np.flatnonzero(self.low != self.high) if self.low is not self.high else np.zeros(0, dtype=int)
-
-    def part(self, index: slice | Array) -> Buckets:
-        low = self.low[index]
-        return Buckets(low, low if self.high is self.low else self.high[index], self.rows[index], self.mass[index])
-
-    def replaced(self, chosen: Array, finer: Buckets) -> Buckets:
-        if len(chosen) in (0, len(self.low)):
-            return finer if len(chosen) else self
-        rest = self.part(np.delete(np.arange(len(self.low)), chosen))
-        places = np.searchsorted(rest.low, finer.low)
-        fields = ("low", "high", "rows", "mass")
-        return Buckets(*(np.insert(getattr(rest, name), places, getattr(finer, name)) for name in fields))
-
-    def passing(self, targets: Array, slack: float) -> tuple[Array, Array]:
-        """The buckets where the cumulative mass reaches each target, and where it passes it."""
-        last, margin = len(self.low) - 1, slack * self.cumulative[-1]
-        reach = np.searchsorted(self.cumulative, targets - margin, side="left")
-        return np.minimum(reach, last), np.minimum(np.searchsorted(self.cumulative, targets + margin, "right"), last)
-
-    def upto(self, breaks: Array) -> Array:
-        """How many buckets lie wholly at or below each break."""
-        return np.searchsorted(self.high, breaks, side="right")
 
 
 @dataclass(frozen=True)
@@ -73,6 +35,7 @@ class _Chosen:
     inside: Array
     low: Array
     width: Array
+    sieve: tuple[Grid, Array] | None = None  # the cells worth searching in
 
     def rows(self, batch: pl.DataFrame) -> pl.LazyFrame:
         columns = [
@@ -81,6 +44,10 @@ class _Chosen:
         ]
         if self.locator is None:
             return batch.lazy().select(*columns, *([pl.col(GROUP).alias("slot")] if len(self.low) > 1 else []))
+        if self.sieve is not None:
+            grid, marked = self.sieve
+            batch = batch.select(self.column, *([self.mass] if self.mass else []))
+            batch = batch[grid.positions_in(marked, batch[self.column].to_numpy())]
         rows = batch.select(*columns, self.locator.interval(batch, self.column).alias("slot"))
         return rows.filter(pl.Series(self.inside).gather(rows["slot"])).lazy()
 
@@ -118,6 +85,10 @@ class Order:
         self.groups = [whole.part(slice(group, group + 1)) for group in range(len(low))]
         # Counts add exactly. Sums of weights do not, and a tie must not hang on their rounding.
         self._slack = 1e-15 if mass is None else 1e-12
+        # One group's values can be counted by arithmetic alone, several times faster than by a group-by.
+        cells = int(np.clip(rows[0] // _ROWS_A_SPLIT, 64, _MOST_SPLITS))
+        self._grid = Grid.over(low[0], high[0], cells) if len(low) == 1 else None
+        self._counted = self._grid is None or mass is not None
         self.estimated = np.zeros(len(low), dtype=bool)
 
     def _settle(self, needed: Callable[[int, Buckets], Array], hold_all: bool = False) -> None:
@@ -134,6 +105,8 @@ class Order:
             selection, group_of_slot = self._choose(parts)
             if rows <= limits.HELD_VALUES or hold_all:
                 slots, finer = self._read_values(selection)
+            elif not self._counted:
+                slots, finer = None, self._read_grid()
             else:
                 splits = max(min(rows // _ROWS_A_SPLIT, _MOST_SPLITS) // sum(map(len, chosen)), 64)
                 slots, finer = self._read_histogram(selection, splits)
@@ -155,7 +128,9 @@ class Order:
         inside = (np.arange(sizes.sum()) - starts_of(sizes)[group_of_slot]) % 2 == 1
         slot_low, slot_width = np.zeros(len(inside)), np.ones(len(inside))
         slot_low[inside], slot_width[inside] = low, high - low
-        return _Chosen(self._column, self._mass, Locator.of(breaks), inside, slot_low, slot_width), group_of_slot
+        sieve = self._grid and (self._grid, self._grid.overlapping(parts[0]))
+        chosen = _Chosen(self._column, self._mass, Locator.of(breaks), inside, slot_low, slot_width, sieve)
+        return chosen, group_of_slot
 
     def _read_values(self, selection: _Chosen) -> tuple[Array | None, Buckets]:
         rows = pl.concat(self._source.reduce("ordering values", selection.values))
@@ -175,6 +150,12 @@ class Order:
         values, counts = values[starts], np.diff(starts, append=len(fresh))
         mass = np.add.reduceat(rows["mass"].to_numpy(), starts) if self._mass else counts
         return None if slots is None else slots[starts], Buckets(values, values, counts, mass)
+
+    def _read_grid(self) -> Buckets:
+        grid, column, self._counted = self._grid, self._column, True
+        assert grid is not None
+        counts = self._source.reduce("counting values", lambda batch: grid.count(batch[column].to_numpy()))
+        return grid.buckets(counts, self.groups[0])
 
     def _read_histogram(self, selection: _Chosen, splits: int) -> tuple[Array | None, Buckets]:
         table = self._source.reduce("narrowing down values", partial(selection.histogram, splits)).frame.sort("key")
@@ -211,7 +192,7 @@ class Order:
         def at_least(group: int, buckets: Buckets) -> tuple[Array, Array]:
             ends = buckets.upto(breaks[group])
             interval = np.searchsorted(ends, buckets.open, side="right")
-            counts = np.diff(ends, prepend=0, append=len(buckets.low)) + np.bincount(interval, minlength=len(ends) + 1)
+            counts = np.diff(ends, prepend=0, append=len(buckets.low))
             return counts, buckets.open[counts[interval] < enough[group]]
 
         self._settle(lambda group, buckets: at_least(group, buckets)[1])

@@ -47,7 +47,7 @@ class Encoder:
     def number_levels(self, batch: pl.DataFrame) -> pl.DataFrame:
         if self.groups is not None:
             batch = batch.with_columns(look_up(batch, self.groups))
-        return batch.with_columns(look_up(batch, table).alias(name) for name, table in self.codes.items())
+        return batch.hstack([look_up(batch, table).alias(name) for name, table in self.codes.items()])
 
     def __call__(self, batch: pl.DataFrame) -> pl.DataFrame:
         batch, weight = self.number_levels(batch), weight_of(batch)
@@ -83,8 +83,13 @@ class Sample:
     def n_groups(self) -> int:
         return self.groups.height
 
+    @cached_property
+    def _stats(self) -> dict[str, Array]:
+        return {column.name: column.to_numpy() for column in self.groups.get_columns()[len(self.by) :]}
+
     def stat(self, name: str) -> Array:
-        return self.groups[name].to_numpy()
+        """Each group's `rows`, `count` or `mass`, or the `min_`, `max_` or `sum_` of a column."""
+        return self._stats[name]
 
     @property
     def is_weighted(self) -> bool:
@@ -98,10 +103,15 @@ class Sample:
     def keys(self) -> list[tuple[Any, ...]]:
         return self.groups.select(v.alias for v in self.by).rows() if self.by else [()]
 
+    @cached_property
+    def _labels(self) -> list[str]:
+        return [
+            ", ".join(f"{v.name} = {as_text(own)}" for v, own in zip(self.by, key, strict=True)) for key in self.keys
+        ]
+
     def label(self, group: int) -> str | None:
         """The group as it reads in a legend or a message."""
-        pairs = zip(self.by, self.keys[group], strict=True)
-        return ", ".join(f"{variable.name} = {as_text(value)}" for variable, value in pairs) or None
+        return self._labels[group] or None
 
     def warn(self, category: type[BinsWarning], topic: str, group: int, text: str) -> None:
         self.notes.add(category, topic, text, self.label(group))

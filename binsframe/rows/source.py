@@ -18,6 +18,9 @@ from binsframe import limits
 from binsframe.rows.progress import Progress
 
 T = TypeVar("T")
+# Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
+AS_WRITTEN = pl.QueryOptFlags.none()
+_WORTH_TWO_THREADS = 200_000
 Step = Callable[[pl.DataFrame], pl.DataFrame]
 
 
@@ -40,8 +43,9 @@ class Table:
 def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
     """`totals` within each value of the keys; with no keys, one row."""
     keys, lazy = list(keys), rows.lazy()
+    query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
     # The streaming engine fuses the products with their sums, several times faster even in memory.
-    return (lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)).collect(engine="streaming")
+    return query.collect(engine="streaming", optimizations=AS_WRITTEN)
 
 
 def add(one: Any, other: Any) -> Any:
@@ -99,7 +103,9 @@ def in_parallel(task: Callable[[pl.DataFrame], T], batches: Iterable[pl.DataFram
 
 def in_batches(frame: pl.DataFrame) -> list[pl.DataFrame]:
     """Slices of equal size. Even an empty frame is one batch, so that every task returns its shape."""
-    count = max(-(-frame.height // limits.BATCH_ROWS), 1)
+    count = max(-(-frame.height // limits.batch_rows(frame.width)), 1)
+    if frame.height >= _WORTH_TWO_THREADS:
+        count += count % 2
     size = -(-frame.height // count)
     return [frame.slice(index * size, size) for index in range(count)]
 

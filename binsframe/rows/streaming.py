@@ -80,6 +80,7 @@ class ScanSource(StreamingSource):
     query: pl.LazyFrame
 
     def run(self, task: Callable[[pl.DataFrame], T]) -> T:
-        batches = self.query.collect_batches(chunk_size=limits.BATCH_ROWS, engine="streaming")
+        rows = min(limits.batch_rows(len(self.query.collect_schema())), limits.SCAN_BATCH_ROWS)
+        batches = self.query.collect_batches(chunk_size=rows, engine="streaming")
         result: T | None = total(in_parallel(task, batches))
         return result if result is not None else task(self.query.clear().collect())

@@ -18,7 +18,7 @@ from binsframe.core.sums import KeyedTotals, Layout, Products, RawVector
 from binsframe.rows.dataset import FREQUENCY, WEIGHT
 from binsframe.rows.factors import GROUP, group_runs, of_group
 from binsframe.rows.locate import Locator
-from binsframe.rows.source import aggregate
+from binsframe.rows.source import AS_WRITTEN, aggregate
 
 RowValues = Array | None  # None stands for ones
 
@@ -32,18 +32,22 @@ class Binner:
     locator: Locator
     centre: Array
     inverse_scale: Array
+    with_position: bool  # constant pieces have no use for t
 
     @classmethod
-    def of(cls, partitions: Sequence[Partition]) -> Binner:
+    def of(cls, partitions: Sequence[Partition], *, with_position: bool) -> Binner:
         return cls(
             Locator.of([partition.thresholds for partition in partitions]),
             np.concatenate([partition.centre for partition in partitions]),
             1 / np.concatenate([partition.scale for partition in partitions]),
+            with_position,
         )
 
-    def __call__(self, batch: pl.DataFrame) -> pl.DataFrame:
-        binned = batch.with_columns(bin=self.locator.interval(batch, "x"))
-        return binned.with_columns(t=(pl.col("x") - _of_bin(self.centre)) * _of_bin(self.inverse_scale))
+    def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
+        binned = batch.lazy().with_columns(*more, bin=self.locator.interval(batch, "x"))
+        if self.with_position:
+            binned = binned.with_columns(t=(pl.col("x") - _of_bin(self.centre)) * _of_bin(self.inverse_scale))
+        return binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
 
 
 def weights(batch: pl.DataFrame) -> RowValues:
@@ -73,8 +77,13 @@ def spread(batch: pl.DataFrame, values: Array) -> Array:
     return values[batch[GROUP].to_numpy()] if GROUP in batch.columns else values
 
 
+def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
+    return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
+
+
 def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
-    return batch.with_columns(value=expression)["value"].to_numpy()
+    values = batch.lazy().select(expression).collect(engine="in-memory", optimizations=AS_WRITTEN).to_series()
+    return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
 
 
 def _powers(start: pl.Expr | None, count: int) -> list[pl.Expr | None]:
@@ -88,8 +97,9 @@ def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[pl.Expr | Non
     """The keys that occur, and the sums of the terms within each. A term of None counts rows."""
     totals = [(pl.len() if term is None else term.sum()).alias(f"s{index}") for index, term in enumerate(terms)]
     table = aggregate(rows, [] if key is None else [key.alias("key")], totals)
-    keys = np.zeros(1, dtype=np.int64) if key is None else table["key"].to_numpy()
-    return keys, table.drop("key", strict=False).to_numpy().astype(float, copy=False)
+    columns = [column.to_numpy() for column in table.get_columns()]
+    keys = np.zeros(1, dtype=np.int64) if key is None else columns.pop(0)
+    return keys, np.array(columns, dtype=float).T
 
 
 def _dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[pl.Expr | None]) -> Array:
@@ -155,44 +165,46 @@ class RawDesign:
     def _by_control(self, start: pl.Expr | None) -> list[pl.Expr | None]:
         return [pl.col(name) if start is None else start * pl.col(name) for name in self.numeric]
 
-    def _totals(self, rows: pl.DataFrame, name: str, by_bin: Array) -> RawVector:
+    def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
         layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
-        values, controls = rows[name].to_numpy(), [rows[control].to_numpy() for control in self.numeric]
+        values, controls = rows["u"].to_numpy(), [rows[control].to_numpy() for control in self.numeric]
         for group, run in group_runs(rows) if controls else []:
             numeric[group] = [control[run] @ values[run] for control in controls]
         levels = np.zeros(layout.n_levels)
         for level in self.levels:
-            levels += _dense_sums(rows, level, layout.n_levels, [pl.col(name)])[:, 0]
+            levels += _dense_sums(rows, level, layout.n_levels, [pl.col("u")])[:, 0]
         return RawVector(by_bin, numeric, levels)
 
     def totals(self, batch: pl.DataFrame, score: Array) -> RawVector:
         """Z'u."""
-        rows = batch.with_columns(u=pl.Series(score))
-        return self._totals(rows, "u", _dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(pl.col("u"))))
+        rows = _with(batch, u=score)
+        return self._totals(rows, _dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(pl.col("u"))))
 
-    def products(
-        self, batch: pl.DataFrame, curvature: RowValues, *scores: Array
-    ) -> tuple[Products, tuple[RawVector, ...]]:
-        """Z' diag(c) Z, and Z'u for each score u."""
-        names = [f"u{index}" for index in range(len(scores))]
-        rows = batch.with_columns(pl.Series(name, score) for name, score in zip(names, scores, strict=True))
-        c = None if curvature is None else pl.col("c")
-        rows = rows if curvature is None else rows.with_columns(c=pl.Series(curvature))
-        width, n_bins = self.order + 1, self.layout.n_bins
-        # The first moment is always taken, since it places the dots.
-        moments = _powers(c, max(2 * self.order + 1, 2))
+    def products(self, batch: pl.DataFrame, curvature: RowValues) -> Products:
+        """Z' diag(c) Z."""
+        return self._products(_with(batch, c=curvature), curvature, [])[0]
+
+    def normal_equations(
+        self, batch: pl.DataFrame, curvature: RowValues, score: Array, *, with_x: bool = False
+    ) -> tuple[Products, RawVector, Array]:
+        """Z' diag(c) Z, Z'u and, if asked, each bin's Σ c x, all from one group-by."""
+        rows, x = _with(batch, c=curvature, u=score), pl.col("x")
+        more = self._by_bin(pl.col("u")) + [x if curvature is None else x * pl.col("c")] * with_x
+        products, sums = self._products(rows, curvature, more)
+        return products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :].ravel()
+
+    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[pl.Expr | None]) -> tuple[Products, Array]:
+        c, n_bins = None if curvature is None else pl.col("c"), self.layout.n_bins
+        moments = _powers(c, 2 * self.order + 1)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
-        by_score = [term for name in names for term in self._by_bin(pl.col(name))]
-        sums = _dense_sums(rows, "bin", n_bins, [*moments, *mixed, *by_score])
-        by_power, by_control, by_name = np.split(sums, [len(moments), len(moments) + len(mixed)], axis=1)
+        sums, split = _dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more]), len(moments) + len(mixed)
         products = Products(
-            by_power,
-            by_control.reshape(n_bins, width, len(self.numeric)),
+            sums[:, : len(moments)],
+            sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
             self._control_products(rows, curvature),
             self._level_products(rows, c) if self.levels else None,
         )
-        totals = (self._totals(rows, name, by_name[:, i * width : (i + 1) * width]) for i, name in enumerate(names))
-        return products, tuple(totals)
+        return products, sums[:, split:]
 
     def _control_products(self, rows: pl.DataFrame, curvature: RowValues) -> Array:
         """These grow with the square of the controls but need no bins, so BLAS takes them."""
@@ -222,7 +234,7 @@ class RawDesign:
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""
-        rows, u, layout = batch.with_columns(u=pl.Series(score)), pl.col("u"), self.layout
+        rows, u, layout = _with(batch, u=score), pl.col("u"), self.layout
         levels = sparse.csr_array((n_keys, layout.n_levels))
         for level in self.levels:
             levels += _cross_table(rows, key, level, (n_keys, layout.n_levels), [u])

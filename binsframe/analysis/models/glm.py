@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from binsframe.analysis.models.base import Bases, Model, RowTerms, Solution, Terms, raw_design
+from binsframe.analysis.models.base import Bases, GroupFit, Model, RowTerms, Solution, Terms, raw_design
 from binsframe.analysis.models.newton import newton
 from binsframe.analysis.problem import Problem
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, in_blocks
 from binsframe.core.basis import Basis
 from binsframe.core.families import FamilyLoss
 from binsframe.core.sums import RawVector
@@ -32,7 +32,7 @@ class _Start:
 def _terms(
     loss: FamilyLoss, raw: RawDesign, escape: Array | None, coefficients: RawVector, batch: pl.DataFrame
 ) -> RowTerms:
-    parts = loss.terms(batch["y"].to_numpy(), raw.index(batch, coefficients))
+    parts = in_blocks(loss.terms, batch["y"].to_numpy(), raw.index(batch, coefficients))
     if escape is not None:
         # Where a function with an infinite coefficient is alive, the row is fitted exactly and drops out.
         exact = raw.polynomial(batch, escape) > 1e-12
@@ -46,6 +46,7 @@ class GeneralisedLinear(Model):
     def __init__(self, family: Any) -> None:
         self._loss = FamilyLoss(family)
         self.name, self.link = self._loss.name, family.link
+        self._earlier: tuple[Problem, Solution] | None = None
 
     def check_outcome(self, sample: Sample, outcome: Variable) -> None:
         ends = np.array([sample.stat(f"min_{outcome.alias}").min(), sample.stat(f"max_{outcome.alias}").max()])
@@ -65,10 +66,27 @@ class GeneralisedLinear(Model):
             escapes = basis.scatter(np.broadcast_to(mixed[:, None], basis.alive.shape)) == 0
             runaway |= escapes
             boundary[basis.bins_of(escapes)] = end
-        at_centre = basis.maps[:, :, 0] + 1e-9
-        means = basis.scatter(at_centre * total[:, None]) / basis.scatter(at_centre * mass[:, None])
-        index = self._loss.starting_index(means, total.sum() / mass.sum())
+        at_centre = (basis.maps[:, :, 0] + 1e-9) * mass[:, None]
+
+        def by_function(of_bins: Array) -> Array:
+            return np.asarray(basis.scatter(at_centre * of_bins[:, None]) / basis.scatter(at_centre))
+
+        if (earlier := self._warm_start(problem, group)) is not None:
+            levels, controls = (
+                earlier.system.expand(earlier.theta).bins[:, 0],
+                earlier.theta[earlier.system.columns.basis.size :],
+            )
+            return _Start(np.concatenate([by_function(levels), controls]), runaway, boundary)
+        index = self._loss.starting_index(by_function(total / mass), total.sum() / mass.sum())
         return _Start(np.pad(index, (0, len(problem.controls(group).used))), runaway, boundary)
+
+    def _warm_start(self, problem: Problem, group: int) -> GroupFit | None:
+        """A step function fitted to the same rows: the bin means, already adjusted for the controls."""
+        if self._earlier is None or self._earlier[0] is not problem or not self._loss.index_is_unitless:
+            return None
+        fit = self._earlier[1].fits.get(group)
+        is_plain = fit and fit.system.columns.basis.degree.p == 0 and not fit.system.dropped.any()
+        return fit if fit and is_plain and not np.any(fit.runaway) else None
 
     def solve(self, problem: Problem, bases: Bases) -> Solution:
         layout, raw = problem.layout, raw_design(problem, bases)
@@ -93,4 +111,5 @@ class GeneralisedLinear(Model):
             start = starts[group]
             runaway = start.runaway if fit.runaway is None else start.runaway | fit.runaway
             fits[group] = replace(fit, runaway=runaway, boundary=start.boundary)
-        return replace(solution, fits=fits)
+        self._earlier = problem, replace(solution, fits=fits)
+        return self._earlier[1]

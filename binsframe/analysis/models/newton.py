@@ -27,7 +27,7 @@ _RUNAWAY_STEP = 0.01  # of an index that has no units, while the loss has stoppe
 def _newton_sums(raw: RawDesign, terms: Terms, batch: pl.DataFrame) -> tuple[Products, RawVector, Array]:
     row = terms(batch)
     assert row.loss is not None
-    products, (totals,) = raw.products(batch, row.curvature, row.score)
+    products, totals, _ = raw.normal_equations(batch, row.curvature, row.score)
     return products, totals, sum_by_group(batch, raw.layout.n_groups, row.loss)
 
 
@@ -58,6 +58,11 @@ class _Search:
         if self.dropped is None:
             self.system = System(self.columns, products)
             self.dropped, self.first_loss = self.system.dropped, loss
+            if (stale := self.dropped & (trial != 0))[self.columns.basis.size :].any():
+                # A control that this basis makes redundant must not keep its starting value.
+                stale[: self.columns.basis.size] = False
+                self.step, self.loss = -trial * stale, np.inf
+                return False
         else:
             self.system = System(self.columns, products, self.dropped, collinear=1e-14)
         gradient = self.columns.project(totals)

@@ -51,7 +51,7 @@ class _Regression:
         if curvature is None:
             totals = self._raw.totals(self._rows, score)
         else:
-            products, (totals,) = self._raw.products(self._rows, curvature, score)
+            products, totals, _ = self._raw.normal_equations(self._rows, curvature, score)
             for group, columns in self._columns.items():
                 own, first = layout.products_of(group, products), self.first_systems.get(group)
                 # Near the optimum the weights span many powers of ten, and only a pivot of pure rounding is dropped.

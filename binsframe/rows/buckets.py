@@ -1,0 +1,105 @@
+"""What is known of a column's order: its values in sorted buckets, and an even grid to count them on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from binsframe.core.arrays import Array
+
+_BLOCK = 1 << 16  # values that stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """Disjoint ranges of values, none empty. The first and last ends are the least and greatest value."""
+
+    low: Array
+    high: Array
+    rows: Array
+    mass: Array
+
+    @cached_property
+    def cumulative(self) -> Array:
+        return np.cumsum(self.mass, dtype=float)
+
+    @cached_property
+    def open(self) -> Array:
+        """The buckets that may hold more than one value."""
+        return np.flatnonzero(self.low != self.high) if self.low is not self.high else np.zeros(0, dtype=int)
+
+    def part(self, index: slice | Array) -> Buckets:
+        low = self.low[index]
+        return Buckets(low, low if self.high is self.low else self.high[index], self.rows[index], self.mass[index])
+
+    def replaced(self, chosen: Array, finer: Buckets) -> Buckets:
+        if len(chosen) in (0, len(self.low)):
+            return finer if len(chosen) else self
+        rest = self.part(np.delete(np.arange(len(self.low)), chosen))
+        places = np.searchsorted(rest.low, finer.low)
+        fields = ("low", "high", "rows", "mass")
+        return Buckets(*(np.insert(getattr(rest, name), places, getattr(finer, name)) for name in fields))
+
+    def passing(self, targets: Array, slack: float) -> tuple[Array, Array]:
+        """The buckets where the cumulative mass reaches each target, and where it passes it."""
+        last, margin = len(self.low) - 1, slack * self.cumulative[-1]
+        reach = np.searchsorted(self.cumulative, targets - margin, side="left")
+        return np.minimum(reach, last), np.minimum(np.searchsorted(self.cumulative, targets + margin, "right"), last)
+
+    def upto(self, breaks: Array) -> Array:
+        """How many buckets lie wholly at or below each break."""
+        return np.searchsorted(self.high, breaks, side="right")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Even cells, each a power of two wide, so that a value's cell is exact and costs one multiplication."""
+
+    scale: float
+    first: float
+    size: int
+
+    @classmethod
+    def over(cls, low: float, high: float, cells: int) -> Grid | None:
+        """None where floats are too coarse for that many cells."""
+        if not high - low > max(abs(low), abs(high), 1e-200) * cells * 2.0**-50:
+            return None
+        scale = 2.0 ** math.ceil(math.log2(cells / (high - low)))
+        first = math.floor(low * scale)
+        return cls(scale, float(first), math.floor(high * scale) - first + 1)
+
+    def cells(self, values: Array) -> Array:
+        scaled = np.floor(values * self.scale)
+        scaled -= self.first
+        return np.asarray(scaled.astype(np.intp))
+
+    def _in_blocks(self, values: Array) -> Iterator[Array]:
+        return (self.cells(values[start : start + _BLOCK]) for start in range(0, len(values) or 1, _BLOCK))
+
+    def count(self, values: Array) -> Array:
+        return np.asarray(sum(np.bincount(cells, minlength=self.size) for cells in self._in_blocks(values)))
+
+    def buckets(self, counts: Array, whole: Buckets) -> Buckets:
+        filled = np.flatnonzero(counts)
+        low, high = (filled + self.first) / self.scale, np.nextafter((filled + self.first + 1) / self.scale, -np.inf)
+        low[0], high[-1] = whole.low[0], whole.high[-1]
+        return Buckets(low, high, counts[filled], counts[filled])
+
+    def overlapping(self, buckets: Buckets) -> Array:
+        """Which cells meet any of the buckets."""
+        opens, closes = (
+            np.bincount(cells, minlength=self.size + 1)
+            for cells in (self.cells(buckets.low), self.cells(buckets.high) + 1)
+        )
+        return np.asarray(np.cumsum(opens - closes)[:-1] > 0)
+
+    def positions_in(self, marked: Array, values: Array) -> Array:
+        """Where the values that lie in marked cells are."""
+        found = [
+            np.flatnonzero(marked.take(cells)) + index * _BLOCK for index, cells in enumerate(self._in_blocks(values))
+        ]
+        return np.concatenate(found)
