@@ -1,0 +1,91 @@
+"""Time binsframe beside its peers: `python tests/benchmarks/speed.py [CASE ...] [--alone]`."""
+
+import argparse
+import json
+import statistics
+import subprocess
+import sys
+
+import numpy as np
+from cases import CASES, make_data
+from measure import in_own_process, measure, quietly, timed
+
+
+def child(name, package, repeats):
+    case = CASES[name]
+    call = case.calls[package]
+
+    def frame(rows):
+        data = make_data(rows, **case.data)
+        return data.to_pandas() if package in case.pandas else data
+
+    with quietly():
+        call(frame(min(case.rows, 50_000)))  # imports and compilation are not timed
+        data = frame(case.rows)
+        figures, answers = measure(lambda: call(data), int(repeats))
+    print(json.dumps(figures | {"answers": {key: values.tolist() for key, values in answers.items()}}))
+
+
+def disagreement(ours, theirs):
+    """The largest difference among the answers that both give, relative to their size."""
+    gaps = []
+    for key in ours.keys() & theirs.keys():
+        one, other = np.array(ours[key]), np.array(theirs[key])
+        gaps.append(np.abs(one - other).max() / np.abs(one).max() if one.shape == other.shape else np.inf)
+    return max(gaps, default=None)
+
+
+def report(case, package, result, ours):
+    """A row of the table, and whether the answers agree as they should."""
+    cells, agrees = [case.title, f"{case.rows:,}", package], True
+    if "error" in result:
+        return [*cells, f"failed: {result['error']}", "", "", ""], package != "binsframe"
+    cells += [f"{result['seconds']:.3f}", f"{result['megabytes']:,.0f}", "", ""]
+    if package != "binsframe" and "error" not in ours:
+        ratio = result["seconds"] / ours["seconds"]
+        cells[-2] = f"{ratio:.1f}×"
+        if case.target and case.target[0] == package:
+            cells[-2] += f" (target {case.target[1]}×{'' if ratio >= case.target[1] else ', missed'})"
+        gap = disagreement(ours["answers"], result["answers"])
+        if gap is not None and case.tolerance is not None:
+            agrees = gap <= case.tolerance
+            cells[-1] = f"{gap:.0e}" + ("" if agrees else " DISAGREES")
+    return cells, agrees
+
+
+def import_seconds(statement):
+    run = [sys.executable, "-c", statement]
+    return statistics.median(timed(lambda: subprocess.run(run, check=True))[0] for _ in range(5))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        return child(*options.child)
+    print(
+        "| Case | Rows | Package | Median, s | Peak MB beyond the input | Time over binsframe's | Answers differ by |"
+    )
+    print("|---|--:|---|--:|--:|--:|--:|")
+    all_agree = True
+    for name in options.cases:
+        results = {}
+        for package in ["binsframe"] if options.alone else CASES[name].calls:
+            results[package] = in_own_process(__file__, name, package, options.repeats)
+            cells, agrees = report(CASES[name], package, results[package], results["binsframe"])
+            if package != "binsframe":
+                cells[:2] = "", ""
+            print("| " + " | ".join(cells) + " |", flush=True)
+            all_agree &= agrees
+    print()
+    for statement in ("import binsframe", "import polars, pandas"):
+        print(f"`{statement}` in a new interpreter: {import_seconds(statement):.2f} s")
+    return int(not all_agree)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
