@@ -54,13 +54,13 @@ class Publisher:
     """Builds result frames of the user's kind. It holds the groups' labels, and no rows."""
 
     axis: Axis
-    groups: tuple[pl.Series, ...]
+    groups: dict[str, pl.Series]  # the series keep internal names, which polars cannot take for patterns
     export_grouped: Callable[[pl.DataFrame], Any]
     export_plain: Callable[[pl.DataFrame], Any]
 
     @classmethod
     def of(cls, frame: Frame, sample: Sample) -> Publisher:
-        groups = tuple(sample.groups[v.alias].cast(v.dtype).alias(v.name) for v in sample.by)
+        groups = {v.name: sample.groups[v.alias].cast(v.dtype) for v in sample.by}
         return cls(sample.dataset.x.axis, groups, frame.exporter([v.column for v in sample.by]), frame.exporter([]))
 
     def _column(self, kind: Kind, values: Any) -> pl.Series:
@@ -77,14 +77,13 @@ class Publisher:
 
     def polars(self, schema: Schema, columns: Mapping[str, Any], groups: Any | None) -> pl.DataFrame:
         """`groups` gives each row's group, and None leaves the grouping columns out."""
-        result, taken = [], set(schema)
-        for labels in self.groups if groups is not None else ():
-            name = labels.name
-            while name in taken or (name != labels.name and any(name == other.name for other in self.groups)):
+        result = {}
+        for given, labels in self.groups.items() if groups is not None else ():
+            name = given
+            while name in schema or name in result or (name != given and name in self.groups):
                 name += "_by"
-            taken.add(name)
-            result.append(labels.gather(np.asarray(groups, dtype=np.int64)).alias(name))
-        return pl.DataFrame(result + [self._column(kind, columns[name]).alias(name) for name, kind in schema.items()])
+            result[name] = labels.gather(np.asarray(groups, dtype=np.int64))
+        return pl.DataFrame(result | {name: self._column(kind, columns[name]) for name, kind in schema.items()})
 
     def frame(self, schema: Schema, columns: Mapping[str, Any], groups: Any | None) -> Any:
         return (self.export_plain if groups is None else self.export_grouped)(self.polars(schema, columns, groups))

@@ -18,7 +18,7 @@ from binsframe.rows.sample import Sample
 class FittedValues:
     def __init__(self, sample: Sample, data: Any) -> None:
         frame, x = as_frame(data, "Fitted"), sample.dataset.x
-        columns = {column.name: column for column in read_columns(frame, range(len(frame.labels)))}
+        columns = dict(zip(map(str, frame.labels), read_columns(frame, range(len(frame.labels))), strict=True))
         keys = {}
         for index, variable in enumerate(sample.by):
             # Fit.grid() renames a grouping column called x.
@@ -35,11 +35,11 @@ class FittedValues:
             raise BinsError(f"Fitted: its x has type {positions[0].dtype}, and {x.name!r} has type {x.dtype}.")
         limits.check_limit(len(positions[0]), limits.MAX_RESULT_ROWS, "The rows of Fitted", "Use a grid.")
         self.names = list(columns)
-        numbers = [positions[0], *columns.values()]
-        self._values = np.array([to_float(column, f"Fitted: {column.name!r}").to_numpy() for column in numbers])
-        for column, values in zip(numbers, self._values, strict=True):
+        numbers = {"x": positions[0], **columns}
+        self._values = np.array([to_float(column, f"Fitted: {name!r}").to_numpy() for name, column in numbers.items()])
+        for name, values in zip(numbers, self._values, strict=True):
             if not np.isfinite(values).all():
-                raise BinsError(f"Fitted: {column.name!r} has missing or infinite values. Remove those rows.")
+                raise BinsError(f"Fitted: {name!r} has missing or infinite values. Remove those rows.")
         self._group_keys = sample.keys
         self._labels = {index: labels_as_text(column).to_numpy() for index, column in keys.items()}
 

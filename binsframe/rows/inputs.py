@@ -26,7 +26,7 @@ def as_frame(data: object, what: str = "binsframe") -> Frame:
 
 
 def read_columns(frame: Frame, positions: Iterable[int]) -> list[pl.Series]:
-    """Columns of a frame that is known to be small, such as fitted values or a curve frame."""
+    """Columns, under internal names, of a frame known to be small, such as fitted values or a curve frame."""
     columns = {f"c{position}": Column(str(frame.labels[position]), (position,)) for position in positions}
     rows = frame.open(Selection(columns), Progress(False), numbered=False)[0].collect()
-    return [rows[alias].alias(column.name) for alias, column in columns.items()]
+    return rows.get_columns()

@@ -17,7 +17,9 @@ from binsframe.rows.source import Source
 
 
 def _as_text(column: pd.Series[Any]) -> pl.Series:
-    return pl.Series(pa.array(column.astype(object).map(str), pa.string(), mask=column.isna().to_numpy()))
+    return pl.Series(
+        pa.array(column.astype(object).map(str).to_numpy(object), pa.string(), mask=column.isna().to_numpy())
+    )
 
 
 def to_series(column: pd.Series[Any]) -> pl.Series:
@@ -52,8 +54,8 @@ def to_polars(frame: pd.DataFrame, positions: Sequence[int]) -> pl.DataFrame:
     for position in positions:
         name = str(frame.columns[position])
         name = f"{name}\0{position}" if name in columns else name
-        columns[name] = to_series(frame.iloc[:, position]).alias(name)
-    return pl.DataFrame(list(columns.values()))
+        columns[name] = to_series(frame.iloc[:, position])
+    return pl.DataFrame(columns)
 
 
 def select(frame: pd.DataFrame, selection: Selection, positions: Sequence[int]) -> pl.DataFrame:
@@ -80,7 +82,7 @@ class PandasExporter:
         for index, column in enumerate(result.get_columns()):
             original = self.groups[index] if index < len(self.groups) else None
             if original is not None:
-                columns[index] = _restore(column, original[1])
+                columns[index] = _restore(column.alias("group"), original[1])
                 labels[index] = original[0] if str(original[0]) == column.name else column.name
             elif index >= len(self.groups) and column.dtype in (pl.Int64, pl.Boolean):
                 columns[index] = columns[index].astype("Int64" if column.dtype == pl.Int64 else "boolean")
@@ -93,6 +95,8 @@ def _restore(column: pl.Series, dtype: Any) -> pd.Series[Any]:
     values: pd.Series[Any] = column.to_pandas()
     if isinstance(dtype, pd.CategoricalDtype) and isinstance(column.dtype, pl.Enum):
         return pd.Series(pd.Categorical.from_codes(column.to_physical().to_list(), dtype=dtype))
+    if pd.api.types.is_object_dtype(dtype):
+        return pd.Series(column.to_list(), dtype=object)
     if isinstance(dtype, pd.PeriodDtype):
         return pd.Series(values.dt.to_period(dtype.freq))
     if isinstance(dtype, pd.IntervalDtype):

@@ -50,8 +50,10 @@ class _Search:
     def advance(self, products: Products, totals: RawVector, loss: float, tol: float) -> bool | Array:
         """Take in a pass. Returns True at the optimum, or the coefficients that are heading for infinity."""
         trial = self.theta + self.step
-        scale = products.moments[:, 0].sum() * (self.unit**2 + np.mean(trial[: self.columns.basis.size] ** 2))
-        if not np.isfinite(loss + scale) or loss > self.loss + 1e-9 * abs(self.loss) + 1e-13 * scale:
+        # An index with no unit of its own is judged by its size; otherwise its size only bounds the rounding.
+        square = np.mean(trial[: self.columns.basis.size] ** 2)
+        scale = products.moments[:, 0].sum() * (self.unit**2 + 1e-8 * square if self.unit else square)
+        if not np.isfinite(loss + scale) or loss > self.loss + 1e-12 * abs(self.loss) + 1e-14 * scale:
             self.step, self.size = self.step / 2, np.inf
             return False
         self.theta, self.loss = trial, loss

@@ -162,7 +162,9 @@ class QuantileRegression(Model):
         flat, mean = problem.source.reduce("estimating the density", density.summary) / problem.sample.count
         failures = above.failures | below.failures
         for group in bases:
-            if flat[group] > _MOST_FLAT and group not in failures:
+            if problem.y_range[group] == 0:
+                failures[group] = Failure(f"{problem.outcome.what} has no variation, so it has no density to estimate.")
+            elif flat[group] > _MOST_FLAT and group not in failures:
                 failures[group] = Failure(
                     f"{problem.outcome.what} is too discrete, or the bins too small, to estimate its density at "
                     f"quantile {self._tau:g}: the neighbouring quantiles coincide at {flat[group]:.0%} of the rows. "

@@ -49,7 +49,7 @@ def _parse_dates(column: pl.Series) -> pl.Series:
     try:
         moments = pd.to_datetime(text.to_pandas(), format="ISO8601", utc=True)
     except ValueError as error:
-        raise BinsError(f"chart: {column.name!r} mixes dates with other text. Parse it first.") from error
+        raise BinsError("chart: x or a bin's edge mixes dates with other text. Parse those columns first.") from error
     return pl.from_pandas(moments).dt.replace_time_zone(None).alias(column.name)
 
 

@@ -13,7 +13,7 @@ from binsframe.output.chart.table import CURVES, Table
 from binsframe.request import values
 from binsframe.rows.numbers import Axis
 
-_LONGEST_TAIL = 0.2  # how far a curve may run past the dots, as a share of their span
+_LONGEST_TAIL = 0.5  # how far a curve may run past the dots, as a share of their span
 _TRIMMED_TAIL = 0.08  # how much of a longer one is shown
 _HEIGHTS = ("estimate", "conf_low", "conf_high")
 
@@ -59,7 +59,7 @@ def _natural_range(rows: pl.DataFrame, log: bool) -> tuple[float, float]:
         return np.nan, np.nan
     # With few bins, the outer ones rightly reach far past their dots.
     span = np.ptp(core) or np.inf
-    allowed = max(_LONGEST_TAIL, 1.5 / len(np.unique(core))) * span
+    allowed = max(_LONGEST_TAIL, 2.5 / len(np.unique(core))) * span
     low = x.min() if core.min() - x.min() <= allowed else core.min() - _TRIMMED_TAIL * span
     high = x.max() if x.max() - core.max() <= allowed else core.max() + _TRIMMED_TAIL * span
     return (float(np.exp(low) * (1 - 1e-12)), float(np.exp(high) * (1 + 1e-12))) if log else (float(low), float(high))

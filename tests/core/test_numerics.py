@@ -1,0 +1,85 @@
+import numpy as np
+import oracle
+import pytest
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from binsframe.core.basis import Degree, spline_basis
+from binsframe.core.cholesky import Arrow, ArrowFactor, square_root
+from binsframe.core.curve import Loading
+from binsframe.core.effects import peel_singletons
+from binsframe.core.partition import Partition, share_bins, surviving_knots
+from binsframe.core.simulate import holm, simulate
+
+
+def partition_of(edges):
+    ones = np.ones(len(edges) - 1)
+    return Partition(edges, np.zeros(len(edges) - 2, bool), ones, ones, ones, ones, edges[:-1], edges[1:])
+
+
+@pytest.mark.parametrize("degree", [(p, s) for p in range(7) for s in range(p + 1)])
+def test_basis_matches_scipy(degree):
+    edges, x = np.array([-2, -1.5, 0, 0.1, 3.0]), np.linspace(-1.99, 2.99, 57)
+    partition = partition_of(edges)
+    basis, bins = spline_basis(partition, Degree(*degree), np.ones(3, bool)), partition.locate(x)
+    for deriv in range(degree[0] + 1):
+        expected = oracle.basis(x, edges, *degree, deriv)
+        found = np.zeros_like(expected)
+        np.put_along_axis(found, basis.alive[bins], basis.evaluate(bins, x, deriv), axis=1)
+        np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
+
+
+def test_arrow_solve_drops_the_later_of_collinear_columns():
+    rng = np.random.default_rng(0)
+    b = oracle.basis(rng.random(200), np.linspace(0, 1, 6), 1, 1)
+    w = rng.normal(size=(200, 2))
+    design = np.column_stack([b, w[:, 0], b[:, 2] - w[:, 0], w[:, 1]])
+    gram, y = design.T @ design, rng.normal(size=200)
+    arrow = Arrow(np.array([np.diag(gram)[:6], np.r_[np.diag(gram, -1)[:5], 0]]), gram[:6, 6:], gram[6:, 6:])
+    factor = ArrowFactor(arrow, 1e-11 * np.diag(gram))
+    np.testing.assert_allclose(arrow.dense(), gram)
+    assert np.flatnonzero(factor.dropped).tolist() == [7]
+    expected = np.linalg.lstsq(np.delete(design, 7, axis=1), y, rcond=None)[0]
+    np.testing.assert_allclose(factor.solve(design.T @ y), np.insert(expected, 7, 0), atol=1e-11)
+
+
+@pytest.mark.parametrize("rank", [2, 6])
+def test_square_root_of_a_covariance(rank):
+    half = np.random.default_rng(1).normal(size=(6, rank)) * np.logspace(-3, 3, 6)[:, None]
+    root = square_root(half @ half.T)
+    np.testing.assert_allclose(root @ root.T, half @ half.T, rtol=1e-9)
+
+
+def test_simulated_supremum_of_independent_normals_has_its_known_law():
+    loading = Loading(np.eye(10), 0, np.arange(10), np.ones((10, 1)))
+    extremes = simulate([loading], np.ones(10), 50_000, seed=0, q=2)
+    assert extremes.critical_value(0.95) == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), rel=0.01)
+    assert extremes.p_value(1.3, "equal") == pytest.approx(stats.chi2.sf(10 * 1.3**2, 10), abs=0.005)
+    assert extremes.p_value(-2.0, "at_least") == pytest.approx(1 - stats.norm.cdf(2) ** 10, abs=0.006)
+
+
+def test_holm_matches_statsmodels_and_skips_nulls():
+    p = np.array([0.01, np.nan, 0.04, 0.03, 0.9])
+    np.testing.assert_allclose(np.delete(holm(p), 1), multipletests(np.delete(p, 1), method="holm")[1])
+    assert np.isnan(holm(p)[1])
+
+
+def test_small_bins_join_right_but_never_across_a_cutoff():
+    cutoff = np.array([False, False, True, False])
+    assert surviving_knots(np.array([0, 5, 1, 5, 0]), 2, cutoff).tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(("rows", "shares"), [([70, 30], [7, 3]), ([999, 1], [9, 1]), ([1, 1, 998], [1, 1, 8])])
+def test_sides_share_the_bins(rows, shares):
+    assert share_bins(10, np.array(rows)).tolist() == shares
+
+
+def test_singletons_peel_as_a_plain_loop_would():
+    rng = np.random.default_rng(2)
+    rows = np.column_stack([rng.integers(60, size=130), 60 + rng.integers(50, size=130)])
+    left = rows
+    while (alone := (np.bincount(left.ravel(), minlength=110)[left] == 1).any(axis=1)).any():
+        left = left[~alone]
+    empty = peel_singletons(*np.unique(rows, axis=0, return_counts=True), 110)
+    assert 0 < len(left) < 130
+    assert np.flatnonzero(~empty).tolist() == np.unique(left).tolist()
