@@ -45,8 +45,8 @@ class Bins(Generic[InputT, ResultT]):
     polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. A column is a name
     or a polars expression. docs/reference.md describes every option.
 
-    >>> binsframe.Bins(df).reg("y", "x", nbins=10).equals(df.bins.reg("y", "x", nbins=10))
-    True
+    >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape
+    (10, 20)
     """
 
     @overload

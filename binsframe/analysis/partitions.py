@@ -84,7 +84,13 @@ class Spacing:
         drafts = [_Draft.of(knots, self.cutoffs, own) for knots, own in zip(own_knots, rows, strict=True)]
         breaks = [thresholds(draft.knots, draft.is_cutoff) for draft in drafts]
         counts = self.order.mass_between(breaks)
-        distinct = self.order.distinct_between(breaks, np.full(len(nbins), limits.MAX_POLY_DEGREE + 1))
+        # Enough values for the richest pilot spline in each bin, and for the richest polynomial in each segment.
+        enough = np.full(len(nbins), limits.MAX_DEGREE + 2)
+        distinct = self.order.distinct_between(breaks, enough)
+        few = [merged(own, draft.separates).min() for own, draft in zip(distinct, drafts, strict=True)]
+        if min(few) <= limits.MAX_POLY_DEGREE:
+            needed = np.where(np.array(few) <= limits.MAX_POLY_DEGREE, limits.MAX_POLY_DEGREE + 1, enough)
+            distinct = self.order.distinct_between(breaks, needed)
         return [
             draft.settle(self, group, counts[group], distinct[group], nbins[group] == DISTINCT, shared)
             for group, draft in enumerate(drafts)

@@ -45,7 +45,7 @@ def _leverages(raw: RawDesign, leverages: dict[int, Leverage], batch: pl.DataFra
             rows, bins = batch[run], layout.bins(group)
             forms[run] = leverages[group].of_rows(
                 rows["bin"].to_numpy().astype(np.int64) - bins.start,
-                rows["t"].to_numpy(),
+                rows["t"].to_numpy() if raw.order else np.zeros(rows.height),
                 [rows[name].to_numpy() for name in raw.numeric],
                 [rows[name].to_numpy().astype(np.int64) - layout.levels(group).start for name in raw.levels],
                 bins.stop - bins.start,

@@ -14,6 +14,9 @@ import numpy as np
 from binsframe.core.arrays import Array, divide
 
 _TO_BOUNDARY = 0.9995
+# Where the optimum is a whole face, as for the median of an even count, the equations turn singular along it
+# and would blow rounding up into the answer. This much added curvature holds the fit still there.
+_DAMPING = 1e-4
 
 
 class WeightedRegression(Protocol):
@@ -81,7 +84,7 @@ def solve_quantile(
         iterations += active
         q, residual, drift = 1 / (z / a + w / s), w - z, a - (1 - tau)
         # Predictor: aim at a gap of zero. Its relative changes of z and w are −1 − da/a and −1 − ds/s.
-        change = q * (residual - regress(weight * (q * residual + drift), weight * q)[1])
+        change = q * (residual - regress(weight * (q * residual + drift), weight * (q + _DAMPING / margin))[1])
         rise, fall = change / a, change / s
         primal, dual = groups.step(rise, -fall), groups.step(-1 - rise, fall - 1)
         z_rise, w_fall = az * rise, sw * fall

@@ -21,6 +21,7 @@ from binsframe.rows.factors import GROUP
 from binsframe.rows.locate import Locator
 from binsframe.rows.source import Source, Table, aggregate
 
+_ROWS_A_CELL = 1500
 _ROWS_A_SPLIT = 4000
 _MOST_SPLITS = 1 << 16
 
@@ -86,7 +87,7 @@ class Order:
         # Counts add exactly. Sums of weights do not, and a tie must not hang on their rounding.
         self._slack = 1e-15 if mass is None else 1e-12
         # One group's values can be counted by arithmetic alone, several times faster than by a group-by.
-        cells = int(np.clip(rows[0] // _ROWS_A_SPLIT, 64, _MOST_SPLITS))
+        cells = int(np.clip(rows[0] // _ROWS_A_CELL, 64, _MOST_SPLITS))
         self._grid = Grid.over(low[0], high[0], cells) if len(low) == 1 else None
         self._counted = self._grid is None or mass is not None
         self.estimated = np.zeros(len(low), dtype=bool)

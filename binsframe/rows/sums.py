@@ -12,13 +12,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array
 from binsframe.core.partition import Partition
 from binsframe.core.sums import KeyedTotals, Layout, Products, RawVector
 from binsframe.rows.dataset import FREQUENCY, WEIGHT
 from binsframe.rows.factors import GROUP, group_runs, of_group
+from binsframe.rows.group_sums import Term, cross_table, dense_sums
 from binsframe.rows.locate import Locator
-from binsframe.rows.source import AS_WRITTEN, aggregate
+from binsframe.rows.source import AS_WRITTEN
 
 RowValues = Array | None  # None stands for ones
 
@@ -86,40 +87,8 @@ def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
     return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
 
 
-def _powers(start: pl.Expr | None, count: int) -> list[pl.Expr | None]:
-    terms = [start]
-    while len(terms) < count:
-        terms.append(pl.col("t") if terms[-1] is None else terms[-1] * pl.col("t"))
-    return terms[:count]
-
-
-def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[pl.Expr | None]) -> tuple[Array, Array]:
-    """The keys that occur, and the sums of the terms within each. A term of None counts rows."""
-    totals = [(pl.len() if term is None else term.sum()).alias(f"s{index}") for index, term in enumerate(terms)]
-    table = aggregate(rows, [] if key is None else [key.alias("key")], totals)
-    columns = [column.to_numpy() for column in table.get_columns()]
-    keys = np.zeros(1, dtype=np.int64) if key is None else columns.pop(0)
-    return keys, np.array(columns, dtype=float).T
-
-
-def _dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[pl.Expr | None]) -> Array:
-    dense = np.zeros((size, len(terms)))
-    if terms:
-        keys, sums = _sums(rows, pl.col(key) if size > 1 else None, terms)
-        dense[keys] = sums
-    return dense
-
-
-def _cross_table(
-    rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: list[pl.Expr | None]
-) -> Sparse:
-    """The sums within each pair of keys, with the terms side by side."""
-    keys, sums = _sums(rows, pl.col(one).cast(pl.Int64) * shape[1] + pl.col(other), terms)
-    row, column = np.divmod(keys, shape[1])
-    columns = (column[:, None] * len(terms) + np.arange(len(terms))).ravel()
-    kind = np.int32 if max(shape[0], shape[1] * len(terms)) < 2**31 else np.int64
-    places = (np.repeat(row.astype(kind), len(terms)), columns.astype(kind))
-    return sparse.csr_array((sums.ravel(), places), shape=(shape[0], shape[1] * len(terms)))
+def _powers(start: Term, count: int) -> list[Term]:
+    return [start + ("t",) * power for power in range(count)]
 
 
 @dataclass(frozen=True)
@@ -159,11 +128,11 @@ class RawDesign:
             value = value * pl.col("t") + _of_bin(column)
         return value
 
-    def _by_bin(self, start: pl.Expr | None) -> list[pl.Expr | None]:
+    def _by_bin(self, start: Term) -> list[Term]:
         return _powers(start, self.order + 1)
 
-    def _by_control(self, start: pl.Expr | None) -> list[pl.Expr | None]:
-        return [pl.col(name) if start is None else start * pl.col(name) for name in self.numeric]
+    def _by_control(self, start: Term) -> list[Term]:
+        return [(*start, name) for name in self.numeric]
 
     def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
         layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
@@ -172,13 +141,13 @@ class RawDesign:
             numeric[group] = [control[run] @ values[run] for control in controls]
         levels = np.zeros(layout.n_levels)
         for level in self.levels:
-            levels += _dense_sums(rows, level, layout.n_levels, [pl.col("u")])[:, 0]
+            levels += dense_sums(rows, level, layout.n_levels, [("u",)])[:, 0]
         return RawVector(by_bin, numeric, levels)
 
     def totals(self, batch: pl.DataFrame, score: Array) -> RawVector:
         """Z'u."""
         rows = _with(batch, u=score)
-        return self._totals(rows, _dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(pl.col("u"))))
+        return self._totals(rows, dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(("u",))))
 
     def products(self, batch: pl.DataFrame, curvature: RowValues) -> Products:
         """Z' diag(c) Z."""
@@ -188,16 +157,16 @@ class RawDesign:
         self, batch: pl.DataFrame, curvature: RowValues, score: Array, *, with_x: bool = False
     ) -> tuple[Products, RawVector, Array]:
         """Z' diag(c) Z, Z'u and, if asked, each bin's Σ c x, all from one group-by."""
-        rows, x = _with(batch, c=curvature, u=score), pl.col("x")
-        more = self._by_bin(pl.col("u")) + [x if curvature is None else x * pl.col("c")] * with_x
+        rows = _with(batch, c=curvature, u=score)
+        more = self._by_bin(("u",)) + [("x",) if curvature is None else ("c", "x")] * with_x
         products, sums = self._products(rows, curvature, more)
         return products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :].ravel()
 
-    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[pl.Expr | None]) -> tuple[Products, Array]:
-        c, n_bins = None if curvature is None else pl.col("c"), self.layout.n_bins
+    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[Term]) -> tuple[Products, Array]:
+        c, n_bins = () if curvature is None else ("c",), self.layout.n_bins
         moments = _powers(c, 2 * self.order + 1)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
-        sums, split = _dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more]), len(moments) + len(mixed)
+        sums, split = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more]), len(moments) + len(mixed)
         products = Products(
             sums[:, : len(moments)],
             sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
@@ -218,7 +187,7 @@ class RawDesign:
                 products[group] += (block if curvature is None else block * curvature[part]) @ block.T
         return products
 
-    def _level_products(self, rows: pl.DataFrame, c: pl.Expr | None) -> KeyedTotals:
+    def _level_products(self, rows: pl.DataFrame, c: Term) -> KeyedTotals:
         size = self.layout.n_levels
         bins, upper = (
             sparse.csr_array((size, self.layout.n_bins * (self.order + 1))),
@@ -226,17 +195,17 @@ class RawDesign:
         )
         own = np.zeros((size, 1 + len(self.numeric)))
         for index, level in enumerate(self.levels):
-            bins += _cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))
-            own += _dense_sums(rows, level, size, [c, *self._by_control(c)])
+            bins += cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))
+            own += dense_sums(rows, level, size, [c, *self._by_control(c)])
             for other in self.levels[:index]:
-                upper += _cross_table(rows, other, level, (size, size), [c])
+                upper += cross_table(rows, other, level, (size, size), [c])
         return KeyedTotals(bins, own[:, 1:], upper + upper.T.tocsr() + sparse.diags_array(own[:, 0], format="csr"))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""
-        rows, u, layout = _with(batch, u=score), pl.col("u"), self.layout
+        rows, u, layout = _with(batch, u=score), ("u",), self.layout
         levels = sparse.csr_array((n_keys, layout.n_levels))
         for level in self.levels:
-            levels += _cross_table(rows, key, level, (n_keys, layout.n_levels), [u])
-        bins = _cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
-        return KeyedTotals(bins, _dense_sums(rows, key, n_keys, self._by_control(u)), levels)
+            levels += cross_table(rows, key, level, (n_keys, layout.n_levels), [u])
+        bins = cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
+        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), levels)

@@ -35,9 +35,9 @@ def test_random_options_match_dense_statsmodels(seed):
     at = pick(rng, "mean", "zero", "group_mean", {"w": 1.5}) if controls else "mean"
     spacing = pick(rng, "quantile", "even")
     curve = frame.bins.reg(
-        "y", "x", controls=controls, weights=weights, by=by, vcov=vcov, cluster=cluster, at=at, deriv=deriv, nbins=nbins,
-        spacing=spacing, degree=p, smoothness=degree[1], line=True, ci=degree, band=degree, poly=max(deriv, 2), nsims=50,
-        min_df=(0, 0),
+        "y", "x", controls=controls, weights=weights, by=by, vcov=vcov, cluster=cluster, at=at, deriv=deriv,
+        nbins=nbins, spacing=spacing, degree=p, smoothness=degree[1], line=True, ci=degree, band=degree,
+        poly=max(deriv, 2), nsims=50, min_df=(0, 0),
     )  # fmt: skip
     for label in ["a", "b"] if by else [None]:
         group, rows = (frame.filter(g=label), curve.filter(g=label)) if by else (frame, curve)

@@ -181,7 +181,7 @@ def test_several_quantiles_and_groups_are_separate_fits(df):
 
 
 def test_a_discrete_outcome_points_to_the_bootstrap():
-    with pytest.raises(BinsError, match='too discrete.*vcov="bootstrap"'):
+    with pytest.raises(BinsError, match=r'too discrete.*vcov="bootstrap"'):
         FRAME.bins.reg("count", "x", quantile=0.5, nbins=8, ci=0)
     with quietly():
         rows = layer(FRAME.bins.reg("count", "x", quantile=0.5, nbins=8, ci=0, vcov="bootstrap", nboot=30), "ci")

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import oracle
 import polars as pl
@@ -23,7 +25,7 @@ def dense_curve(frame, x, edges, degree, point=None, deriv=0):
 
 
 def grid_on(edges, points):
-    return np.concatenate([np.linspace(*pair, points + 2)[1:] for pair in zip(edges, edges[1:], strict=False)])[:-1]
+    return np.concatenate([np.linspace(*pair, points + 2)[1:] for pair in itertools.pairwise(edges)])[:-1]
 
 
 @pytest.mark.parametrize("deriv", [0, 1])
@@ -52,7 +54,18 @@ def test_statistics_match_a_dense_computation(df, deriv):
 
 
 def test_named_hypotheses_reject_the_false_and_keep_the_true():
-    names = "constant linear quadratic cubic increasing decreasing convex concave positive negative".split()
+    names = [
+        "constant",
+        "linear",
+        "quadratic",
+        "cubic",
+        "increasing",
+        "decreasing",
+        "convex",
+        "concave",
+        "positive",
+        "negative",
+    ]
     result = simulated(lambda x: 1 + x + 6 * x**2, rows=20_000).bins.test("y", "x", null=names, controls="year")
     rejected = [name for name, p in zip(names, result["p_value"], strict=True) if p < 0.05]
     assert rejected == ["constant", "linear", "decreasing", "concave", "negative"]

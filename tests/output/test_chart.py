@@ -252,9 +252,7 @@ def test_it_is_an_ordinary_chart_to_build_on():
     rule = alt.Chart(pl.DataFrame({"y": [1.0]})).mark_rule().encode(y="y")
     built = Drawing(((chart + rule).properties(title="Mine").interactive() | chart).configure_axis(grid=True))
     assert (len(built.items("symbol")), len(built.items("rule")), built.texts("title-text")) == (12, 1, ["Mine"])
-    assert Drawing(FRAME.bins.fit("y", "x", nbins=6, band=True).chart()).items("symbol") == Drawing(chart).items(
-        "symbol"
-    )
+    assert positions(Drawing(FRAME.bins.fit("y", "x", nbins=6, band=True).chart())) == positions(Drawing(chart))
 
 
 @pytest.mark.parametrize(

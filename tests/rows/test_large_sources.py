@@ -1,6 +1,7 @@
 """Scans and Dask, forced on small data, give the results of the frame in memory."""
 
 import _thread
+import itertools
 import os
 import threading
 from pathlib import Path
@@ -42,9 +43,7 @@ def as_dask(frame):
     """With an empty partition and uneven ones, which groups and clusters span."""
     rows = frame.to_pandas()
     bounds = [0, 0, 3, 500, 500, len(rows)]
-    return dd.concat(
-        [dd.from_pandas(rows[start:stop], npartitions=1) for start, stop in zip(bounds, bounds[1:], strict=False)]
-    )
+    return dd.concat([dd.from_pandas(rows[start:stop], npartitions=1) for start, stop in itertools.pairwise(bounds)])
 
 
 @pytest.fixture(scope="module")

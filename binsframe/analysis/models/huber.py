@@ -13,7 +13,7 @@ from binsframe.analysis.models.base import Bases, Model, RowTerms, Scoring, Solu
 from binsframe.analysis.models.least_squares import LeastSquares
 from binsframe.analysis.models.newton import newton
 from binsframe.analysis.problem import Problem
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, divide
 from binsframe.core.sums import RawVector
 from binsframe.errors import ConvergenceError
 from binsframe.rows.dataset import WEIGHT
@@ -44,6 +44,14 @@ def _terms_at(raw: RawDesign, thresholds: Array, damping: float, coefficients: R
     return partial(_terms, raw, thresholds, damping, coefficients)
 
 
+def _extrapolated(used: Array, updated: Array, previous: tuple[Array, Array] | None) -> Array:
+    """The update is piecewise linear in the threshold, so a secant step soon lands where it settles."""
+    if previous is None:
+        return updated
+    slope = divide((updated - previous[1]) * np.sign(used - previous[0]), np.abs(used - previous[0]))
+    return np.asarray(np.maximum(used + (updated - used) / (1 - np.clip(slope, -3, 0.8)), updated / 2))
+
+
 class HuberRegression(Model):
     name = "huber"
     solves_from_moments = True  # for its starting values
@@ -67,6 +75,7 @@ class HuberRegression(Model):
         thresholds = self._thresholds(problem, solution)
         least = np.maximum(1e-9 * thresholds, 1e-13 * problem.y_range) * (self._threshold is None)
         fits, unsettled, most = solution.fits, list(bases), stopping.max_iter or _DEFAULT_UPDATES
+        previous = None
         for _ in range(most):
             failures |= {group: _ZERO_THRESHOLD for group in unsettled if thresholds[group] <= least[group]}
             active = {group: bases[group] for group in unsettled if group not in failures}
@@ -79,6 +88,7 @@ class HuberRegression(Model):
             unsettled = [g for g in step.fits if abs(thresholds[g] - used[g]) > 10 * stopping.tol * used[g]]
             if not unsettled:
                 break
+            thresholds, previous = _extrapolated(used, thresholds, previous), (used, thresholds)
         failures |= dict.fromkeys(unsettled, Failure(stopping.failure("Huber's threshold", most), ConvergenceError))
         fits = {group: fit for group, fit in fits.items() if group not in failures}
         return Solution(fits, failures, partial(_terms_at, raw, np.where(thresholds > 0, thresholds, 1.0), 0.0))

@@ -54,8 +54,8 @@ class _Regression:
             products, totals, _ = self._raw.normal_equations(self._rows, curvature, score)
             for group, columns in self._columns.items():
                 own, first = layout.products_of(group, products), self.first_systems.get(group)
-                # Near the optimum the weights span many powers of ten, and only a pivot of pure rounding is dropped.
-                self._systems[group] = System(columns, own, first.dropped, 1e-15) if first else System(columns, own)
+                # Near the optimum the weights span many powers of ten, so only a pivot of pure rounding is dropped.
+                self._systems[group] = System(columns, own, first.dropped, 1e-14) if first else System(columns, own)
                 self.first_systems.setdefault(group, self._systems[group])
         thetas = {group: system.regress(layout.vector_of(group, totals)) for group, system in self._systems.items()}
         coefficients = layout.stack({group: self._columns[group].expand(theta) for group, theta in thetas.items()})
