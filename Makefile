@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-large coverage-study
+
+demo: $(VENV)/.has-examples
+	$(BIN)/python examples/quickstart.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-dev
+	$(BIN)/python tests/benchmarks/speed.py
+
+bench-large: $(VENV)/.has-dev
+	$(BIN)/python tests/benchmarks/large.py
+
+coverage-study: $(VENV)/.has-dev
+	$(BIN)/python tests/benchmarks/coverage_study.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra, so that an install is repeated only when the dependencies change.
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,81 @@
+"""The manual's code, the docstrings' examples and the example scripts all run."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import runpy
+import warnings
+from pathlib import Path
+
+import pytest
+
+import binsframe
+from binsframe import limits
+from binsframe.output import schemas
+from binsframe.output.chart import CHART_KEYWORDS
+from binsframe.request.options import ALL_DEFAULTS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
+def test_code_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with warnings.catch_warnings():
+        for block in code_of(page):
+            exec(compile(block, str(page), "exec"), names)
+    assert names["binsframe"] is binsframe
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r'\]\(([^)#]+)|src="([^"]+)"', page.read_text(encoding="utf-8"))
+    assert [link or image for link, image in targets if not (page.parent / (link or image)).exists()] == []
+
+
+def test_the_reference_names_every_option_and_column():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    columns = [schemas.DIFF, schemas.TEST, schemas.PWC, schemas.SELECT, schemas.GLANCE, schemas.COEFFICIENTS]
+    assert [
+        name for names in (ALL_DEFAULTS, CHART_KEYWORDS, *columns) for name in names if f"`{name}`" not in text
+    ] == []
+
+
+def test_every_limit_is_stated():
+    stated = re.findall(r"\| ([\d,]+) \|\n", (ROOT / "docs" / "limits.md").read_text(encoding="utf-8"))
+    assert sorted(stated) == sorted(f"{value:,}" for name, value in vars(limits).items() if name.startswith("MAX_"))
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_example_saves_the_picture_that_the_docs_show(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    [saved] = tmp_path.iterdir()
+    assert saved.stat().st_size > 2000
+    assert (ROOT / "docs" / "images" / f"{saved.stem}.png").exists()
+
+
+def test_docstring_examples():
+    runner, finder = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), doctest.DocTestFinder()
+    [setup] = [test for test in finder.find(binsframe, globs={}) if test.name == "binsframe"]
+    runner.run(setup, clear_globs=False)
+    for module in pkgutil.walk_packages(binsframe.__path__, "binsframe."):
+        for test in finder.find(importlib.import_module(module.name), extraglobs=setup.globs):
+            runner.run(test)
+    assert runner.failures == 0
+    assert runner.tries > 30
+
+
+def test_every_public_name_has_an_example():
+    public = [getattr(binsframe, name) for name in binsframe.__all__]
+    for owner in (binsframe.Bins, binsframe.Fit):
+        public += [method for name, method in inspect.getmembers(owner, inspect.isfunction) if not name.startswith("_")]
+    assert [each.__name__ for each in public if ">>>" not in (each.__doc__ or "")] == []
