@@ -39,9 +39,8 @@ CURVE = (
     | {"dots": True, "dots_at": "mean", "line": False, "ci": False, "band": False, "curve_grid": 20}
 )
 TEST = MODEL | {"test_degree": True, "norm": math.inf, "x_range": None}
-CHART = nones(
-    "by facet facet_columns title x_title y_title legend_title colors shapes dashes dot_size x_range y_range width height data"
-)
+CHART = nones("by facet facet_columns title x_title y_title legend_title colors shapes dashes dot_size")
+CHART |= nones("x_range y_range width height data")
 CHART |= dict.fromkeys(["log_x", "log_y", "slope", "poly_limits", "histogram"], False) | {"sample": 1000, "seed": 0}
 
 SIGNATURES = [

@@ -53,8 +53,7 @@ def compare(sample: Sample, request: Request) -> list[Comparison]:
     for bins, fitter in fitters(sample, request, Point(sample, request.at), deriv, (testing.degree,), 0):
         refuse_incomparable(sample, request, fitter.problem)
         curves = fitter.curves(bins.shape(testing.degree), deriv, with_variance=True)
-        for group in range(sample.n_groups if deriv == 0 else 0):
-            warn_if_relative(sample, group)
+        warn_if_relative(sample, deriv)
         verdicts = [_verdicts(sample, request, pair, bins.partitions, curves) for pair in pairs]
         for position, null in enumerate(testing.hypotheses):
             family = [own[position] for own in verdicts]

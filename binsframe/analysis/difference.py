@@ -11,15 +11,18 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.analysis.binning import GroupBins, fitters
-from binsframe.analysis.estimate import fit_layers
+from binsframe.analysis.estimate import FittedLayer, fit_layers
 from binsframe.analysis.failures import Failure, report
-from binsframe.analysis.layers import Geometry, LayerMaker, Series, unplaced_layer
+from binsframe.analysis.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.analysis.pairs import Pair, find_pairs, refuse_incomparable
 from binsframe.analysis.partitions import DISTINCT
 from binsframe.analysis.point import Point
+from binsframe.analysis.specification import warn_if_relative
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.basis import Degree
+from binsframe.core.curve import Estimand, Restricted
 from binsframe.core.partition import Partition, thresholds
+from binsframe.errors import InferenceWarning
 from binsframe.request.records import Request
 from binsframe.rows.dataset import FREQUENCY, WEIGHT
 from binsframe.rows.factors import GROUP, of_group
@@ -126,6 +129,7 @@ def differences(sample: Sample, request: Request) -> tuple[list[Pair], list[Seri
     for bins, fitter in fitters(sample, request, Point(sample, request.at), deriv, layers.splines, layers.poly or 0):
         refuse_incomparable(sample, request, fitter.problem)
         fitted = fit_layers(request, bins, fitter)
+        warn_if_relative(sample, deriv)
         found = [
             geometry
             for some in _in_rounds(sample, overlapping)
@@ -141,17 +145,23 @@ def differences(sample: Sample, request: Request) -> tuple[list[Pair], list[Seri
         for index, pair in enumerate(pairs):
             if pair in geometries:
                 maker = LayerMaker(sample, request, pair.label, *geometries[pair], pair.support(bins.partitions))
-                own = [
-                    maker.layer(each.name, pair.difference(each.curves), _common(each.degrees, pair), each.scale)
-                    for each in fitted
-                ]
+                own = [_layer(maker, pair, each) for each in fitted]
             else:
                 own = [unplaced_layer(request, each.name, each.scale) for each in fitted]
             series.append(Series(index, pair.label, fitter.problem.outcome.name, fitter.model.name, own))
     return pairs, series
 
 
-def _common(degrees: tuple[Degree, ...], pair: Pair) -> Degree:
-    """The difference has the higher of the two degrees, and the lower smoothness."""
-    one, other = degrees[pair.group], degrees[pair.reference]
-    return Degree(max(one.p, other.p), min(one.s, other.s))
+def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer) -> Layer:
+    one, other = fitted.degrees[pair.group], fitted.degrees[pair.reference]
+    difference: Estimand | Failure = pair.difference(fitted.curves)
+    if maker.support is not None and min(one.p, other.p) == 0 and fitted.name != "poly":
+        # A bin for each value says nothing of a value that its group lacks.
+        pieces = maker.pieces.partition
+        known = np.bincount(pieces.locate(maker.support), minlength=len(pieces)) > 0
+        if not isinstance(difference, Failure) and not known.all():
+            text = "The difference is null away from the values of x that both groups have."
+            maker.sample.notes.add(InferenceWarning, "unshared values", text, pair.label)
+            difference = Restricted(difference, pieces, known)
+    # The difference has the higher of the two degrees, and the lower smoothness.
+    return maker.layer(fitted.name, difference, Degree(max(one.p, other.p), min(one.s, other.s)), fitted.scale)

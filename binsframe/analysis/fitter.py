@@ -155,7 +155,10 @@ class Fitter:
         silent = np.zeros(len(partition), dtype=bool)
         if covariance is not None:
             # An exact fit leaves a variance of pure rounding, which would pass for a tiny real one.
-            unit = max(np.abs(coefficients).max(), self.problem.y_range[group] * (self.model.link is None))
+            unit = max(
+                np.abs(coefficients).max(),
+                self.problem.y_range[group] / self._sample.count[group] * (self.model.link is None),
+            )
             real = np.diag(covariance.curve) > (1e-11 * unit) ** 2
             matrix = covariance.curve * np.outer(real, real)
             silent = basis.bins_of(covariance.uncurved)

@@ -143,7 +143,7 @@ class LayerMaker:
         layer = Layer(name, estimand, degree, deriv, scale, geometry, points, critical)
         if name in ("ci", "band"):
             std_error = layer.at(points).std_error
-            if (std_error == 0).any() and (std_error > 0).any():
+            if (std_error == 0).any() and ((std_error > 0).any() or self.sample.clusterings):
                 text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
                 self.sample.notes.add(InferenceWarning, "zero", text, self.label)
         return layer

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from binsframe import limits
 from binsframe.core.arrays import Array, midpoint, starts_of
@@ -21,6 +22,13 @@ DISTINCT = 0  # as a number of bins: one for each distinct x
 def _positions(sample: Sample, values: Sequence[object], what: str, *, is_cutoff: bool) -> Array:
     axis, low, high = sample.dataset.x.axis, sample.stat("min_x").min(), sample.stat("max_x").max()
     points = np.sort(axis.floats(values, what))
+    if axis.dtype == pl.Float32 and len(points):
+        # Rows stored as 0.7 in single precision are not at the double 0.7, but the user means them.
+        stored = points.astype(np.float32).astype(float)
+        values_there = np.unique(stored)
+        breaks = np.column_stack([np.nextafter(values_there, -np.inf), values_there]).ravel()
+        rows_there = np.sum(sample.order.mass_between([breaks] * sample.n_groups), axis=0)[1::2]
+        points = np.where(np.isin(stored, values_there[rows_there > 0]), stored, points)
     outside = points[(points <= low if is_cutoff else points < low) | (points > high)]
     if len(outside):
         raise BinsError(

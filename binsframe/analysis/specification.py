@@ -45,11 +45,11 @@ class TestResult:
     outcome: str
 
 
-def warn_if_relative(sample: Sample, group: int) -> None:
-    if sample.nested[group].any():
+def warn_if_relative(sample: Sample, deriv: int) -> None:
+    for group in np.flatnonzero(sample.nested.any(axis=1)).tolist() if deriv == 0 else ():
         text = (
             "The absorbed effects are nested in the clusters, so the standard errors describe the curve relative to "
-            "its mean, and a test of its level ignores the mean's uncertainty. Test a shape, or use deriv=1."
+            "its mean, and inference on its level ignores the mean's uncertainty. Use deriv=1."
         )
         sample.warn(InferenceWarning, "relative", group, text)
 
@@ -76,7 +76,12 @@ class _Tests:
         if not isinstance(null.bound, Poly):
             assert isinstance(null.bound, float)
             return process.test(null.bound, null.side)
-        degree = null.bound.degree
+        degree, basis = null.bound.degree, curve.basis
+        if basis.degree.p <= degree and basis.size == (basis.degree.p + 1) * (partition.is_cutoff.sum() + 1):
+            return Failure(
+                f"{sample.dataset.x.what} has too little variation, or too few bins, to test a polynomial of degree "
+                f"{degree}: the fit is itself one. Use more bins, or nbins='distinct' with deriv=0."
+            )
         if degree not in self._polynomials:
             self._polynomials[degree] = self._fitter.curves(
                 self._fitter.polynomial(degree), curve.deriv, with_variance=False
@@ -105,8 +110,6 @@ class _Tests:
         curve = self._curves[group]
         if isinstance(curve, Failure):
             return [curve] * (len(fitted.names) if fitted else 1)
-        if curve.deriv == 0 and not isinstance(null.bound, Poly):
-            warn_if_relative(self._sample, group)
         return list(self._at_own_points(group, curve, null, fitted)) if fitted else [self._on_grid(group, curve, null)]
 
 
@@ -119,6 +122,8 @@ def run_tests(sample: Sample, request: Request) -> list[TestResult]:
     for deriv in sorted(set(derivs)):
         positions = [position for position, own in enumerate(derivs) if own == deriv]
         poly = max(bound.degree if isinstance(bound := nulls[position].bound, Poly) else 0 for position in positions)
+        if not all(isinstance(nulls[position].bound, Poly) for position in positions):
+            warn_if_relative(sample, deriv)
         for bins, fitter in fitters(sample, request, point, deriv, (request.testing.degree,), poly):
             tests = _Tests(request, bins, fitter)
             for group, position in itertools.product(range(sample.n_groups), positions):

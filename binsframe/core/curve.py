@@ -12,6 +12,7 @@ from binsframe.core.arrays import Array, moved_by
 from binsframe.core.basis import Basis
 from binsframe.core.cholesky import square_root
 from binsframe.core.grids import Points
+from binsframe.core.partition import Partition
 
 
 class Link(Protocol):
@@ -147,3 +148,19 @@ class Difference:
     def loadings(self, points: Points) -> list[Loading]:
         [other] = self.reference.loadings(points)
         return [*self.group.loadings(points), Loading(other.root, other.stream, other.first, -other.gradient)]
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """An estimand that is known only in some bins of a partition."""
+
+    estimand: Estimand
+    partition: Partition
+    known: Array
+
+    def at(self, points: Points) -> Values:
+        values, known = self.estimand.at(points), self.known[self.partition.locate(points.anchor)]
+        return Values(np.where(known, values.estimate, np.nan), np.where(known, values.std_error, np.nan))
+
+    def loadings(self, points: Points) -> list[Loading]:
+        return self.estimand.loadings(points)

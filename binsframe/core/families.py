@@ -88,6 +88,7 @@ class FamilyLoss:
             mean, slope = self.family.link.inverse(index), self.family.link.inverse_deriv(index)
             ratio = slope / self.family.variance(mean)
             deviance = np.where((mean >= low) & (mean <= high), self.family.resid_dev(y, mean) ** 2, np.nan)
+            deviance[mean == y] = 0.0  # statsmodels gives NaN where a mean has underflowed to y = 0
             curvature, score = ratio * slope, ratio * (y - mean)
             # Far out in a tail the slope and the variance both vanish.
             vanished = ~np.isfinite(curvature + score)

@@ -15,8 +15,9 @@ from binsframe.core.arrays import Array, divide
 
 _TO_BOUNDARY = 0.9995
 # Where the optimum is a whole face, as for the median of an even count, the equations turn singular along it
-# and would blow rounding up into the answer. This much added curvature holds the fit still there.
-_DAMPING = 1e-4
+# and would blow rounding up into the answer. Once the gap is small, added curvature holds the fit still there.
+_DAMPING = 4e-4
+_DAMPED_GAP = 1e-6
 
 
 class WeightedRegression(Protocol):
@@ -70,21 +71,25 @@ def solve_quantile(
     size = groups.mean(np.abs(residual))
     active = size > 1e-13 * groups.mean(np.abs(y))
     # a and its slack s = 1 − a have multipliers z and w, and w − z is the residual.
-    tau = groups.spread(taus)
+    tau, balance, least_size = groups.spread(taus), taus * (1 - taus), 1e-4 * size
     a, s = np.ones(len(y)) - tau, np.zeros(len(y)) + tau
     margin = groups.spread(np.where(active, size, 1.0))
     z, w = np.maximum(-residual, 0) + margin, np.maximum(residual, 0) + margin
     iterations = np.zeros(len(active), dtype=np.int64)
+    breach = np.zeros(len(active))  # a bound on how far the damped steps have strayed from the equalities
     for iteration in range(max_iter + 1):
         az, sw = a * z, s * w
         gap = groups.mean(az + sw)
-        active &= ~(gap <= tol * size)
+        # The gap is judged against a typical residual, which a wild outlier must not inflate.
+        size = np.clip(groups.mean(np.minimum(z + w, groups.spread(10 * size))), least_size, size)
+        active &= ~((gap <= 4 * tol * size * balance) & (breach <= 1e3 * tol * balance))
         if not active.any() or iteration == max_iter:
             break
+        damping = divide(_DAMPING * balance * (gap < _DAMPED_GAP * size * balance), size)
         iterations += active
         q, residual, drift = 1 / (z / a + w / s), w - z, a - (1 - tau)
         # Predictor: aim at a gap of zero. Its relative changes of z and w are −1 − da/a and −1 − ds/s.
-        change = q * (residual - regress(weight * (q * residual + drift), weight * (q + _DAMPING / margin))[1])
+        change = q * (residual - regress(weight * (q * residual + drift), weight * (q + groups.spread(damping)))[1])
         rise, fall = change / a, change / s
         primal, dual = groups.step(rise, -fall), groups.step(-1 - rise, fall - 1)
         z_rise, w_fall = az * rise, sw * fall
@@ -99,6 +104,7 @@ def solve_quantile(
         rise, fall = change / a, change / s
         z_change, w_change = pull_z - z * (1 + rise), pull_w - w * (1 - fall)
         primal, dual = groups.step(rise, -fall) * active, groups.step(z_change / z, w_change / w) * active
+        breach += primal * (damping * groups.mean(np.abs(fitted)) - breach)
         change *= groups.spread(primal)
         a, s = a + change, s - change
         z, w = z + groups.spread(dual) * z_change, w + groups.spread(dual) * w_change

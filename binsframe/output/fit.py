@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, Generic, TypeVar, Unpack
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from scipy.special import ndtr
 
@@ -127,7 +129,11 @@ class Fit(Generic[ResultT]):
             return to_float(x, "x").to_numpy()
         if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
             return np.asarray(x, dtype=float)
-        return axis.floats(values.several(x), "x")
+        given = values.several(x)
+        known = [not (value is None or value is pd.NA or value != value) for value in given]
+        positions = np.full(len(given), np.nan)
+        positions[known] = axis.floats(itertools.compress(given, known), "x")
+        return positions
 
     def at(self) -> ResultT:
         """The evaluation point: each control's `value`, and each level's share, by `term`.

@@ -129,7 +129,8 @@ def _from_expression(frame: Frame, role: str, expression: pl.Expr) -> list[Colum
     inputs = {position(name) for name in expression.meta.root_names()}
     expands = expression.meta.has_multiple_outputs()
     with evaluating():
-        query = frame.outline(range(len(names)) if expands else sorted(inputs)).select(expression)
+        outline = frame.outline(range(len(names)) if expands else sorted(inputs))
+        query, context = outline.select(expression), outline.collect_schema() if expands else None
         outputs = query.collect_schema().names()
         if expression.meta.is_column_selection():
             return [Column(name, (position(name),)) for name in outputs]
@@ -140,8 +141,10 @@ def _from_expression(frame: Frame, role: str, expression: pl.Expr) -> list[Colum
     if not inputs and names:
         inputs = {0}  # an expression such as a row number still needs the frame's length
     if len(outputs) == 1:
-        return [Column(outputs[0], tuple(inputs), expression)]
-    return [Column(name, tuple(inputs), pl.struct(expression).struct[index]) for index, name in enumerate(outputs)]
+        return [Column(outputs[0], tuple(inputs), expression, context)]
+    return [
+        Column(name, tuple(inputs), pl.struct(expression).struct[index], context) for index, name in enumerate(outputs)
+    ]
 
 
 def _factors(frame: Frame, role: str, spec: Any) -> tuple[tuple[Column, ...], ...]:

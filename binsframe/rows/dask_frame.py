@@ -10,6 +10,7 @@ from typing import Any
 import dask
 import pandas as pd
 import polars as pl
+from dask.dataframe.utils import has_known_categories
 
 from binsframe.errors import BinsError
 from binsframe.rows.frames import ROW_NUMBER, Selection, evaluating
@@ -27,21 +28,26 @@ class _Reader:
 
     selection: Selection
     positions: Sequence[int]
-    as_values: Sequence[int]  # columns whose type cannot be known without reading them
-    schema: pl.Schema | None = None
+    categories: dict[int, Any]  # by position, where Dask does not know them and each partition has its own
+    schema: pl.Schema
 
     def __call__(self, partition: pd.DataFrame) -> pl.DataFrame:
         partition = partition.copy(deep=False)
-        for position in self.as_values:
-            column = partition.iloc[:, position]
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                column = column.astype(object)
-            partition.isetitem(position, column.astype("string").array)
+        for position, categories in self.categories.items():
+            partition.isetitem(position, partition.iloc[:, position].cat.set_categories(categories).array)
         rows = select(partition, self.selection, self.positions)
-        if self.schema is None or rows.schema == self.schema:
-            return rows
-        with evaluating():
-            return rows.fill_nan(None).cast(self.schema)
+        return pl.DataFrame([_as_declared(column, self.schema[column.name]) for column in rows.get_columns()])
+
+
+def _as_declared(column: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """Dask's declared types can be wrong for a partition, so a cast is made only if it loses nothing."""
+    if column.dtype == dtype or column.dtype == pl.Null or dtype == pl.String:
+        return column.cast(dtype)
+    try:
+        cast = column.cast(dtype)
+        return cast if cast.cast(column.dtype).equals(column) else column
+    except pl.exceptions.PolarsError:
+        return column
 
 
 @dataclass(frozen=True)
@@ -90,40 +96,59 @@ def _refuse_unless_elementwise(outline: pl.LazyFrame, name: str, expression: pl.
         )
 
 
+def _all_categories(column: Any) -> pd.Index[Any]:
+    """Sorted, as pandas would have them, unless the partitions declare another order."""
+    found = dask.compute(*(partition.cat.categories for partition in column.to_delayed()))
+    found = [categories for categories in found if len(categories)] or found
+    union: pd.Index[Any] = found[0].append(list(found[1:])).unique()
+    return union.sort_values() if all(categories.is_monotonic_increasing for categories in found) else union
+
+
 class DaskFrame(PandasFrame):
     def __init__(self, frame: Any) -> None:
-        super().__init__(frame._meta_nonempty)
+        super().__init__(frame._meta)
         self._dask = frame
+        self._examples: dict[int, pd.Series[Any]] = {}
 
-    def _is_opaque(self, position: int) -> bool:
-        from dask.dataframe.utils import has_known_categories
+    def _has_unknown_categories(self, position: int) -> bool:
+        column = self._frame.iloc[:, position]
+        return isinstance(column.dtype, pd.CategoricalDtype) and not has_known_categories(column)
 
-        column = self._dask._meta.iloc[:, position]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return not has_known_categories(column)
-        return bool(column.dtype == object)
+    def _example(self, position: int) -> pd.Series[Any]:
+        """Objects and unknown categories have no type until they are read, which costs a pass over that column."""
+        if position not in self._examples:
+            column, example = self._dask[self.labels[position]], self._frame.iloc[:, position]
+            if self._has_unknown_categories(position):
+                example = pd.Series(pd.Categorical([], _all_categories(column), example.cat.ordered))
+            elif example.dtype == object:
+                example = column.map_partitions(lambda part: part.dropna().head(20), meta=example).compute()
+            self._examples[position] = example
+        return self._examples[position]
 
     def _dtype(self, position: int) -> Any:
-        dtype = self._dask._meta.dtypes.iloc[position]
-        return "category" if isinstance(dtype, pd.CategoricalDtype) and self._is_opaque(position) else dtype
+        return self._example(position).dtype
 
-    def _reader(self, selection: Selection, positions: Sequence[int], example: pd.DataFrame) -> _Reader:
-        for column in selection.columns.values():
-            if column.expression is not None:
-                with evaluating():
-                    _refuse_unless_elementwise(self.outline(selection.inputs), column.name, column.expression)
-        opaque = [
-            place for place, position in zip(positions, selection.inputs, strict=True) if self._is_opaque(position)
-        ]
-        return _Reader(selection, positions, opaque, _Reader(selection, positions, opaque)(example.head(0)).schema)
+    def _reader(self, selection: Selection, positions: Sequence[int]) -> _Reader:
+        inputs = selection.inputs if selection.context is None else range(len(self.labels))
+        outline = self.outline(inputs)
+        with evaluating():
+            for column in selection.columns.values():
+                if column.expression is not None:
+                    _refuse_unless_elementwise(outline, column.name, column.expression)
+            schema = outline.select(selection.expressions(inputs)).collect_schema()
+        categories = {
+            place: self._dtype(position).categories
+            for place, position in zip(positions, selection.inputs, strict=True)
+            if self._has_unknown_categories(position)
+        }
+        return _Reader(selection, positions, categories, schema)
 
     def open(self, selection: Selection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
-        narrow = self._dask[[self.labels[position] for position in selection.inputs]]
-        read = self._reader(selection, range(len(selection.inputs)), narrow._meta)
-        assert read.schema is not None
-        return DaskSource(partitions=narrow.to_delayed(), read=read, numbered=numbered, progress=progress), read.schema
+        partitions = self._dask[[self.labels[position] for position in selection.inputs]].to_delayed()
+        read = self._reader(selection, range(len(selection.inputs)))
+        return DaskSource(partitions=partitions, read=read, numbered=numbered, progress=progress), read.schema
 
     def with_column(self, selection: Selection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
-        read = self._reader(selection, selection.inputs, self._dask._meta)
+        read = self._reader(selection, selection.inputs)
         meta = with_integers(self._dask._meta, pl.Series(dtype=pl.Int64), name)
         return self._dask.map_partitions(lambda rows: with_integers(rows, compute(read(rows)), name), meta=meta)

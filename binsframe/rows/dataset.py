@@ -88,12 +88,17 @@ def _variables(roles: Roles) -> list[Variable]:
 def parse(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
     """Numbers as float64, and keys in a type that compares across batches."""
 
-    def key(column: pl.Series) -> pl.Series:
+    def key(variable: Variable, column: pl.Series) -> pl.Series:
+        if column.dtype != variable.dtype:
+            raise BinsError(
+                f"{variable.what} is declared as {variable.dtype}, but some partitions hold {column.dtype}. "
+                "Give it one type first, with astype."
+            )
         if column.dtype.is_float():
             return column.fill_nan(None)
         return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
 
-    parsed = {v.alias: key(batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what) for v in variables}
+    parsed = {v.alias: key(v, batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what) for v in variables}
     return pl.DataFrame([parsed.get(column.name, column).alias(column.name) for column in batch.get_columns()])
 
 

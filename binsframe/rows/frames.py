@@ -27,6 +27,7 @@ class Column:
     name: str
     inputs: tuple[int, ...]
     expression: pl.Expr | None = None
+    context: pl.Schema | None = None  # of the whole frame, if the expression holds a selector
 
     def same_as(self, other: Column) -> bool:
         if self.expression is None or other.expression is None:
@@ -43,6 +44,10 @@ class Selection:
     @cached_property
     def inputs(self) -> list[int]:
         return sorted({position for column in self.columns.values() for position in column.inputs})
+
+    @property
+    def context(self) -> pl.Schema | None:
+        return next((column.context for column in self.columns.values() if column.context is not None), None)
 
     def expressions(self, positions: Sequence[int]) -> list[pl.Expr]:
         """For a frame that holds the user's columns at these positions."""

@@ -18,7 +18,7 @@ def as_frame(data: object, what: str = "binsframe") -> Frame:
         return PolarsFrame(data)
     if isinstance(data, pd.DataFrame):
         return PandasFrame(data)
-    if type(data).__module__.startswith("dask") and hasattr(data, "columns"):
+    if type(data).__module__.startswith("dask") and type(data).__name__ == "DataFrame":
         from binsframe.rows.dask_frame import DaskFrame
 
         return DaskFrame(data)

@@ -17,6 +17,8 @@ from binsframe.rows.numbers import is_text, spells_missing
 
 def as_text(value: object) -> str:
     """The same text for the same label, whichever library or type held it."""
+    if hasattr(value, "to_timestamp"):  # a pandas period, which is read as its first moment
+        value = value.to_timestamp()
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
     if isinstance(value, float | np.floating):
@@ -76,10 +78,16 @@ def check_labels(variable: Variable, labels: pl.Series, notes: Notes) -> None:
 
 
 def refuse_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
-    """A text control that is mostly numbers is more likely a misread file than a set of categories."""
+    """A text control that is mostly numbers or dates is more likely a misread file than a set of categories."""
     present = ~spells_missing(labels)
     labels, rows = labels.filter(present), rows.filter(present)
     numeric = labels.str.contains(r"^\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€)]?\s*$")
+    dated = labels.str.contains(r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})")
+    if rows.filter(dated).sum() > rows.sum() / 2:
+        raise BinsError(
+            f"{variable.what} is text but holds dates, such as {labels.filter(dated)[0]!r}, and would become "
+            f"{labels.n_unique():,} dummies. Parse it for a linear trend, or pass categorical={variable.name!r}."
+        )
     if rows.filter(numeric).sum() > rows.sum() / 2:
         examples = labels.unique(maintain_order=True)
         odd = examples.filter(examples.str.strip_chars().cast(pl.Float64, strict=False).is_null())

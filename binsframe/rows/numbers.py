@@ -47,6 +47,8 @@ def to_float(column: pl.Series, what: str) -> pl.Series:
         raise BinsError(f"{what} has type {dtype}, and needs to hold numbers. Cast it, or use another column.")
     text = column.cast(pl.String).str.strip_chars()
     parsed = text.cast(pl.Float64, strict=False)
+    if parsed.null_count() > text.null_count():
+        parsed = parsed.fill_null(text.str.to_lowercase().replace_strict({"true": 1.0, "false": 0.0}, default=None))
     failed = text.filter(parsed.is_null()).drop_nulls().unique(maintain_order=True)
     failed = failed.filter(~spells_missing(failed))
     if len(failed):
@@ -79,6 +81,13 @@ class Axis:
     @property
     def is_date(self) -> bool:
         return self.dtype in (pl.Date, pl.Datetime)
+
+    @property
+    def resolution(self) -> float:
+        """The gap between the type's neighbouring values, or 0 for floats and text."""
+        if isinstance(self.dtype, pl.Datetime | pl.Duration):
+            return 1 / _TICKS_A_DAY[self.dtype.time_unit]
+        return float(self.dtype.is_integer())
 
     @property
     def _zone(self) -> str | None:

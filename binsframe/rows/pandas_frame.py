@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from binsframe.rows.frames import Column, Frame, Selection, evaluating, memory_source
+from binsframe.rows.labels import as_text
 from binsframe.rows.progress import Progress
 from binsframe.rows.source import Source
 
@@ -23,11 +24,11 @@ def _as_text(column: pd.Series[Any]) -> pl.Series:
 
 
 def to_series(column: pd.Series[Any]) -> pl.Series:
-    """A pandas column in polars, with every spelling of missing as null or NaN."""
+    """A pandas column in polars, with every spelling of missing as null."""
     dtype: Any = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         # An Enum keeps the categories' order, whatever their type.
-        labels = [str(label) for label in dtype.categories]
+        labels = list(map(as_text, dtype.categories))
         if len(set(labels)) < len(labels):
             return _as_text(column)
         codes = pl.Series(column.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
@@ -38,14 +39,19 @@ def to_series(column: pd.Series[Any]) -> pl.Series:
         return to_series(column.dt.to_timestamp())
     if isinstance(dtype, pd.IntervalDtype):
         return to_series(column.astype("category"))
-    if not pd.api.types.is_extension_array_dtype(dtype) and dtype.kind in "fiub":
+    if not pd.api.types.is_extension_array_dtype(dtype) and dtype.kind in "fiubc":
         values = column.to_numpy()
-        return pl.Series(values if dtype.isnative and dtype.char not in "eg" else values.astype(float))
+        if dtype.kind == "c":
+            return pl.DataFrame({"real": values.real, "imaginary": values.imag}).to_struct()
+        return pl.Series(
+            values if dtype.isnative and dtype.char not in "eg" else values.astype(float), nan_to_null=True
+        )
     try:
-        converted = pl.Series(pa.array(column, from_pandas=True))
+        return pl.Series(pa.array(column, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError, pl.exceptions.PolarsError):
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            return to_series(column.dt.tz_convert("UTC"))  # polars has no zone for an offset such as +05:30
         return _as_text(column)  # objects of mixed types
-    return converted
 
 
 def to_polars(frame: pd.DataFrame, positions: Sequence[int]) -> pl.DataFrame:
@@ -60,13 +66,22 @@ def to_polars(frame: pd.DataFrame, positions: Sequence[int]) -> pl.DataFrame:
 
 def select(frame: pd.DataFrame, selection: Selection, positions: Sequence[int]) -> pl.DataFrame:
     """The selection, from a pandas frame that holds its inputs at `positions`."""
+    rows, inputs = to_polars(frame, positions), selection.inputs
     with evaluating():
-        return to_polars(frame, positions).select(selection.expressions(selection.inputs))
+        if (context := selection.context) is None:
+            return rows.select(selection.expressions(inputs))
+        # A selector must see every column. Those that it will not pick are stood in for by nulls.
+        columns = [
+            (pl.nth(inputs.index(position)) if position in inputs else pl.lit(None, dtype)).alias(name)
+            for position, (name, dtype) in enumerate(context.items())
+        ]
+        return rows.select(columns).select(selection.expressions(range(len(context))))
 
 
 def with_integers(frame: pd.DataFrame, column: pl.Series, name: str) -> pd.DataFrame:
-    result = frame.copy()
-    result[name] = pd.arrays.IntegerArray(column.fill_null(0).to_numpy().copy(), column.is_null().to_numpy())
+    result, levels = frame.copy(), frame.columns.nlevels
+    values = pd.arrays.IntegerArray(column.fill_null(0).to_numpy().copy(), column.is_null().to_numpy())
+    result[name if levels == 1 else (name, *[""] * (levels - 1))] = values
     return result
 
 
@@ -78,7 +93,7 @@ class PandasExporter:
 
     def __call__(self, result: pl.DataFrame) -> pd.DataFrame:
         labels: list[Hashable] = list(result.columns)
-        columns = [column.to_pandas() for column in result.get_columns()]
+        columns = [column.to_pandas() for column in result.cast({pl.Int128: pl.Int64}).get_columns()]
         for index, column in enumerate(result.get_columns()):
             original = self.groups[index] if index < len(self.groups) else None
             if original is not None:
@@ -114,8 +129,16 @@ class PandasFrame(Frame):
         return list(self._frame.columns)
 
     def outline(self, positions: Sequence[int]) -> pl.LazyFrame:
-        # An object column has no type but that of its values, so a few of them are looked at.
-        return to_polars(self._frame.head(20), positions).clear().lazy()
+        columns = {}
+        for position in positions:
+            name, column = str(self.labels[position]), self._example(position)
+            columns[f"{name}\0{position}" if name in columns else name] = to_series(column).dtype
+        return pl.LazyFrame(schema=columns)
+
+    def _example(self, position: int) -> pd.Series[Any]:
+        """An object column has no type but that of its values, so a few of them are looked at."""
+        column = self._frame.iloc[:, position]
+        return column.dropna().head(20) if column.dtype == object else column.head(0)
 
     def open(self, selection: Selection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         return memory_source(select(self._frame, selection, selection.inputs), progress, numbered)

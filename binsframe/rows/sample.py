@@ -12,7 +12,7 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.core.arrays import Array, divide, starts_of
-from binsframe.errors import BinsError, BinsWarning, Notes
+from binsframe.errors import BinningWarning, BinsError, BinsWarning, Notes
 from binsframe.rows.dataset import FREQUENCY, WEIGHT, Dataset, Variable
 from binsframe.rows.factors import GROUP, Factor, look_up, of_group
 from binsframe.rows.frames import ROW_NUMBER
@@ -251,6 +251,10 @@ def check_sample(sample: Sample) -> None:
     if low.min() == high.max():
         value = dataset.x.axis.show(low[0])
         raise BinsError(f"{dataset.x.what} is constant ({value}) in the rows used. Bins need an x that varies.")
+    rounding = float(np.spacing(max(abs(low.min()), abs(high.max()))))
+    if rounding > dataset.x.axis.resolution > 0 and high.max() - low.min() < 1e6 * rounding:
+        text = f"{dataset.x.what} spans too little for its size, so nearby values merge. Subtract its minimum first."
+        sample.notes.add(BinningWarning, "rounding", text)
     for factor in sample.clusterings:
         if factor.sizes.max() < 2:
             within = " in every group" if sample.n_groups > 1 else ""

@@ -68,8 +68,9 @@ class StreamingSource(Source):
         if seen != self.first_seen[0]:
             raise BinsError(
                 f"The data changed between passes: {self.first_seen[0][0]:,} rows at first, and then "
-                f"{seen[0]:,} rows that are not the same. Is a file being written, or a step of the query "
-                "random? Collect the frame, or write it to Parquet, first."
+                f"{seen[0]:,} rows that are not the same. A file may have been rewritten, or a step of the query "
+                "may be random, or round differently each time, as a group-by mean does. "
+                "Collect the frame, or write it to Parquet, first."
             )
 
 

@@ -118,7 +118,14 @@ def highs(dense, tau):
 
 
 @pytest.mark.parametrize(
-    ("y", "tau", "degree", "weights"), [("y", 0.5, 0, None), ("y", 0.03, 1, "weight"), ("count", 0.7, 3, None)]
+    ("y", "tau", "degree", "weights"),
+    [
+        ("y", 0.5, 0, None),
+        ("y", 0.03, 1, "weight"),
+        ("count", 0.7, 3, None),
+        ("y", 0.999, 1, None),
+        ("positive", 0.001, 2, "weight"),
+    ],
 )
 def test_quantile_objective_is_that_of_highs(df, y, tau, degree, weights):
     fit = df.bins.fit(
@@ -234,3 +241,25 @@ def test_every_loss_finds_a_shift_between_groups_and_bootstraps(model):
         for more in ({}, {"vcov": "bootstrap", "nboot": 40})
     )
     assert_allclose(boot["std_error"], analytic["std_error"], rtol=0.45)
+
+
+def test_a_wild_outlier_leaves_a_quantile_fit_precise(df):
+    fits = [
+        df.with_columns(y=pl.when(pl.int_range(pl.len()) == 0).then(size).otherwise("y")).bins.reg(
+            "y", "x", controls="w", quantile=0.4, nbins=4, degree=1
+        )
+        for size in (100, 1e10)
+    ]
+    assert_same(*fits, 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", ["poisson", "logit"])
+def test_rare_events_with_splines(seed, family):
+    rng = np.random.default_rng(seed)
+    x, w = rng.random(3000), rng.normal(size=3000)
+    frame = pl.DataFrame({"x": x, "y": rng.random(3000) < 1 / (1 + np.exp(6.5 - 4 * x - 0.5 * w))})
+    with pytest.warns(binsframe.InferenceWarning):
+        curve = frame.bins.reg("y", "x", family=family, nbins=20, degree=1, ci=True, line=3)
+    assert curve["estimate"].min() >= 0
+    assert layer(curve, "dots")["estimate"][-3:].mean() == pytest.approx(frame.filter(x > 0.85)["y"].mean(), rel=0.3)

@@ -204,3 +204,23 @@ def test_a_group_that_cannot_be_tested_gets_nulls(df):
 def test_shared_clusters_warn():
     with pytest.warns(binsframe.InferenceWarning, match="rows in both groups"):
         make_frame().bins.pwc("y", "x", by="g", cluster="firm", nbins=2, min_df=(0, 0))
+
+
+def test_a_difference_by_value_is_null_where_one_group_has_no_rows(df):
+    frame = df.with_columns(x=pl.col("year"), y=pl.col("y") + 9 * pl.col("year")).filter(
+        (pl.col("g") == "a") | (pl.col("x") != 2002)
+    )
+    with pytest.warns(binsframe.InferenceWarning, match="values of x that both groups have"):
+        curve = frame.bins.diff("y", "x", by="g", nbins="distinct", ci=True)
+    assert layer(curve, "ci").filter(pl.col("estimate").is_null())["x"].to_list() == [2002]
+    assert curve["estimate"].abs().max() < 1
+
+
+def test_a_fit_that_is_the_null_polynomial_cannot_test_it(df):
+    with pytest.raises(BinsError, match="too few bins"):
+        df.bins.test("y", "x", nbins=1)
+
+
+def test_bins_that_are_clusters_warn_of_their_zero_errors(df):
+    with pytest.warns(binsframe.InferenceWarning, match="lies in one cluster"):
+        df.bins.reg("y", "year", cluster="year", ci=True)

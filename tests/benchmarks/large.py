@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import pickle
 import tempfile
 from pathlib import Path
 
@@ -19,10 +20,23 @@ def write_files(folder, millions):
     return {}
 
 
+def counting_passes():
+    """Record each pass's total, pickled: no partition sends back more than that."""
+    from binsframe.rows.streaming import StreamingSource
+
+    sizes, reduce = [], StreamingSource.reduce
+
+    def counted(source, label, task):
+        result = reduce(source, label, task)
+        sizes.append((label, len(pickle.dumps(result))))
+        return result
+
+    StreamingSource.reduce = counted
+    return sizes
+
+
 def scan(files):
     import polars as pl
-
-    import binsframe  # noqa: F401
 
     with PeakMemory() as memory:
         seconds, curve = timed(lambda: pl.scan_parquet(files).bins.reg("y", "x", **OPTIONS))
@@ -51,8 +65,10 @@ def child(engine, folder, millions):
     if engine == "write":
         return write_files(folder, millions)
     files = sorted(map(str, Path(folder).glob("*.parquet")))[: int(millions) * 1_000_000 // ROWS_A_FILE]
+    passes = counting_passes()
     seconds, peak, curve = scan(files) if engine == "scan" else on_dask(files, int(engine))
     return {
+        "passes": passes,
         "seconds": seconds,
         "peak": peak / 1e6,
         "bins": int(curve["bin"].max()),
@@ -70,16 +86,20 @@ def main():
         return
     engines = {"scan": "polars scan", "1": "Dask, one worker", "2": "Dask, two workers"}
     runs = [("scan", size) for size in options.millions] + [(workers, max(options.millions)) for workers in "12"]
-    print("| Source | Rows | Bins | Seconds | Seconds a million rows | Peak MB, all processes | First dot |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("| Source | Rows | Bins | Passes | Seconds | Seconds a million rows | Peak MB, all processes | First dot |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         in_own_process(__file__, "write", folder, max(options.millions))
         for engine, size in runs:
             run = in_own_process(__file__, engine, folder, size)
             if "error" in run:
                 raise SystemExit(run["error"])
-            cells = f"{run['bins']} | {run['seconds']:.1f} | {run['seconds'] / size:.2f} | {run['peak']:,.0f} | {run['first']:.9f}"
-            print(f"| {engines[engine]} | {size * 10**6:,} | {cells} |", flush=True)
+            cells = [engines[engine], f"{size * 10**6:,}", run["bins"], len(run["passes"]), f"{run['seconds']:.1f}"]
+            cells += [f"{run['seconds'] / size:.2f}", f"{run['peak']:,.0f}", f"{run['first']:.9f}"]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+        print(f"\nOn disk: {sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6:,.0f} MB. Pass totals:")
+    for label, size in run["passes"]:
+        print(f"  {label}: {size / 1e3:,.0f} kB")
 
 
 if __name__ == "__main__":

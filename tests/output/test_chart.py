@@ -14,7 +14,7 @@ import pytest
 import vl_convert
 from samples import layer, make_frame
 
-from binsframe import BinsError
+from binsframe import BinsError, BinsWarning
 
 FRAME = make_frame(1200)
 
@@ -167,8 +167,35 @@ def test_facets_and_several_outcomes():
     assert draw(curve).texts("legend-label") == ["g = a, y", "g = a, v", "g = b, y", "g = b, v"]
     drawing = draw(curve, facet="outcome")
     assert (drawing.texts("title-text"), drawing.texts("legend-label")) == (["y", "v"], ["g = a", "g = b"])
-    assert drawing.spec["resolve"] == {"scale": {"y": "independent"}}
-    assert len(draw(curve, facet="g", histogram=True).items("rect")) == 8
+    assert drawing.texts("axis-title") == ["x", "y", "x", "v"]
+    assert all(np.ptp([dot["y"] for dot in dots]) > 20 for dots in drawing.paths("symbol"))
+    with_histograms = draw(curve, facet="g", histogram=True)
+    assert (len(with_histograms.items("rect")), with_histograms.texts("title-text")) == (8, ["g = a", "g = b"])
+    two_way = reg(by=["g", (pl.col("firm") > 9).alias("big")])
+    assert draw(two_way, facet="g").texts("legend-label") == ["big = False", "big = True"]
+
+
+def test_panels_in_the_same_units_share_their_axes():
+    curve = reg(FRAME.with_columns(pl.col("y") + 10 * (pl.col("g") == "b")), by="g")
+    dots = draw(curve, facet="g").items("symbol")
+    assert np.corrcoef(curve["estimate"], [dot["y"] for dot in dots])[0, 1] == pytest.approx(-1)
+
+
+def test_charts_side_by_side_keep_their_series_apart():
+    drawing = Drawing(reg(by="g").bins.chart() | reg(by="region").bins.chart())
+    assert len({dot["fill"] for dot in drawing.items("symbol")}) == 6
+
+
+def test_printed_slopes_clear_the_dots():
+    drawing = draw(reg(y="v", by="region", poly=1, nbins=12), slope=True)
+    note = drawing.items("text")[0]
+    under = [dot["y"] for dot in drawing.items("symbol") if abs(dot["x"] - note["x"]) < 200]
+    assert min(under) > 4 * 15
+
+
+def test_raw_points_in_other_units_warn():
+    with pytest.warns(BinsWarning, match="apply it to data too"):
+        FRAME.bins.reg("y", pl.col("x").log(), nbins=5).bins.chart(data=FRAME)
 
 
 def test_histogram_areas_are_the_bins_shares():
@@ -316,6 +343,9 @@ def test_a_chart_holds_no_nan():
         ({"x_range": (5, 6)}, "no point"),
         ({"facet": "nope"}, "no column"),
         ({"colors": {"a": "red"}}, "no series is labelled"),
+        ({"colors": "viridis"}, "not a CSS colour"),
+        ({"y_range": (50, None)}, "y_range holds no point"),
+        ({"dashes": [[2, 2]]}, "no line"),
         ({"sample": 10}, "data="),
         ({"data": FRAME.drop("y")}, "no column 'y'"),
     ],

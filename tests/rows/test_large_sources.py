@@ -203,3 +203,41 @@ def test_ctrl_c_stops_a_scan_and_leaves_the_package_usable(streaming, monkeypatc
         frame.bins.reg("y", "x", ci=True)
     assert len(passes) == 3
     assert_same(frame.bins.reg("y", "x", ci=True), frame.collect().bins.reg("y", "x", ci=True))
+
+
+def test_dask_partitions_that_belie_their_declared_type():
+    rows = make_frame().to_pandas()
+    frame = dd.from_pandas(rows, npartitions=3)
+    frame = frame.assign(firm=frame["firm"].clip(2.5, 10.5))
+    assert frame.bins.reg("firm", "x", nbins=1)["estimate"].item() == pytest.approx(rows["firm"].clip(2.5, 10.5).mean())
+    with pytest.raises(BinsError, match="astype"):
+        frame.bins.reg("y", "x", by="firm")
+
+
+def test_dask_categories_and_objects_keep_their_values():
+    rows = make_frame().to_pandas().assign(k=lambda rows: rows["school"] % 2 * 8 + 2).astype({"w": object})
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_pandas(rows, npartitions=3).astype({"k": "category"})
+        assert_same(
+            frame.bins.diff("y", "x", by="k", controls="w", nbins=3),
+            rows.bins.diff("y", "x", by="k", controls="w", nbins=3),
+        )
+        assert frame.bins.reg("y", "x", by="k", nbins=1)["k"].tolist() == [2, 10]
+
+
+@pytest.mark.parametrize(
+    ("options", "passes"),
+    [
+        ({}, 4),
+        ({"ci": True, "band": True, "line": 3, "by": "g", "cluster": "school"}, 5),
+        ({"ci": True, "vcov": "HC3"}, 5),
+        ({"ci": True, "absorb": ["firm", "year"]}, 5),
+        ({"ci": True, "absorb": ["firm", "year"], "cluster": "school"}, 6),
+        ({"ci": True, "nbins": None}, 9),
+    ],
+)
+def test_the_number_of_passes(options, passes, streaming, monkeypatch):
+    run, seen = ScanSource.run, []
+    monkeypatch.setattr(ScanSource, "run", lambda *arguments: seen.append(1) or run(*arguments))
+    make_frame().lazy().bins.reg("y", "x", **{"controls": ["w", "region"], "nbins": 4} | options)
+    assert len(seen) == passes

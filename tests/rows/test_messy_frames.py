@@ -300,3 +300,50 @@ def test_a_frame_changed_in_place_is_read_afresh():
     before = frame.bins.reg("y", "x", nbins=2)["estimate"]
     frame["y"] += 1
     assert_allclose(frame.bins.reg("y", "x", nbins=2)["estimate"], before + 1)
+
+
+@pytest.mark.parametrize("expression", [pl.col("w") > 0, pl.col("w").rank(), pl.col("w") - pl.col("w").mean()])
+def test_expressions_see_pandas_nan_as_missing(expression):
+    frame = CLEAN.with_columns(pl.when(pl.col("firm") > 4).then("w"))
+    with pytest.warns(binsframe.DroppedRowsWarning):
+        assert_same(frame.to_pandas().bins.reg(expression, "x"), frame.bins.reg(expression, "x"))
+
+
+@pytest.mark.parametrize("controls", [[pl.nth(2) * 1, "times"], (cs.float() - cs.by_name("x", "y")).as_expr() ** 2])
+def test_selectors_inside_expressions_see_the_whole_pandas_frame(controls):
+    frame = CLEAN.select("firm", "x", "v", "y", "w", "times")
+    assert_same(frame.to_pandas().bins.reg("y", "x", controls=controls), frame.bins.reg("y", "x", controls=controls))
+
+
+def test_a_selector_finds_an_object_column_that_starts_with_gaps():
+    frame = CLEAN.select("x", "y", "w").to_pandas().astype({"w": object})
+    frame.loc[:30, "w"] = None
+    with pytest.warns(binsframe.DroppedRowsWarning, match="31 missing 'w'"):
+        frame.bins.reg("y", "x", controls=cs.numeric() - cs.by_name("x", "y"))
+
+
+def test_single_precision_rows_at_a_cutoff_or_knot():
+    frame = CLEAN.with_columns(x=pl.Series(CLEAN["firm"].to_numpy() / 10))
+    for options in ({"cutoffs": 0.7, "nbins": 2}, {"spacing": [0.3, 0.7]}):
+        assert (
+            frame.cast({"x": pl.Float32})
+            .bins.reg("y", "x", **options)["n"]
+            .equals(frame.bins.reg("y", "x", **options)["n"])
+        )
+
+
+def test_pandas_dates_with_a_fixed_offset():
+    moments = pd.to_datetime(WHOLE["x"].to_numpy(), unit="D", utc=True)
+    frame = WHOLE.to_pandas().assign(x=moments.tz_convert(dt.timezone(dt.timedelta(hours=5.5))))
+    assert_allclose(reg_whole(frame)["estimate"], reg_whole(WHOLE)["estimate"])
+
+
+def test_pandas_categoricals_of_floats_and_booleans():
+    frame = CLEAN.to_pandas().assign(g=lambda rows: (rows["school"] % 2 * 1.0).astype("category"))
+    result = frame.assign(binary=(frame["binary"] > 0).astype("category")).bins.pwc("binary", "x", by="g", reference=1)
+    assert_same(result, CLEAN.bins.pwc("binary", "x", by=pl.col("school") % 2, reference=1))
+
+
+def test_integers_finer_than_a_float_warn():
+    with pytest.warns(binsframe.BinningWarning, match="Subtract its minimum"):
+        CLEAN.bins.reg("y", pl.col("firm") * 100 + 1_700_000_000_000_000_000)

@@ -15,13 +15,13 @@ from binsframe.rows.frames import Frame
 if TYPE_CHECKING:
     import altair as alt
 
-Chart: TypeAlias = "alt.LayerChart | alt.FacetChart | alt.VConcatChart"
+Chart: TypeAlias = "alt.LayerChart | alt.ConcatChart | alt.VConcatChart"
 
 __all__ = ["CHART_KEYWORDS", "Chart", "ChartOptions", "draw"]
 
 
 def draw(frame: Frame, options: Mapping[str, Any]) -> Chart:
-    from binsframe.output.chart.marks import build  # Altair is slow to import
+    from binsframe.output.chart.layout import build  # Altair is slow to import
 
     style = parse_style(options)
     table = read_table(frame, style)

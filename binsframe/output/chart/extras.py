@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import numpy as np
 import polars as pl
 
-from binsframe.errors import BinsError
+from binsframe.errors import BinsError, BinsWarning, Notes
 from binsframe.output.chart.options import Style
 from binsframe.output.chart.table import Table
 from binsframe.output.chart.window import View
@@ -53,6 +54,7 @@ def slope_notes(table: Table) -> pl.DataFrame:
             else (f", {('left', 'right')[int(row['segment']) - 1]}" if last == 2 else f" {row['segment']:.0f}")
         )
         name = "Index slope" if row["scale"] == "link" and row["model"] != "mean" else "Slope"
+        name += " per day" if table.axis.is_date else ""
         texts.append(
             f"{name}{side}{', ' + row['key'] if row['key'] else ''}: {_with_error(row['estimate'], row['std_error'])}"
         )
@@ -127,6 +129,24 @@ def _sampled(table: Table, style: Style, outcomes: list[str]) -> pl.DataFrame:
     )
 
 
+def _warn_of_other_units(curves: pl.DataFrame, sample: pl.DataFrame, outcomes: list[str]) -> None:
+    """An expression keeps its column's name, so the data's column may not be what was fitted."""
+    pairs = [("x", curves["x"], curves["term"][0])]
+    pairs += [(f"y{i}", curves.filter(outcome=name)["estimate"], name) for i, name in enumerate(outcomes)]
+    notes = Notes()
+    for alias, fitted, name in pairs:
+        raw, fitted = sample[alias].drop_nans().drop_nulls().to_numpy(), fitted.drop_nulls()
+        if len(raw) < 20 or not len(fitted):
+            continue
+        low, high = np.quantile(raw, [0.25, 0.75] if alias == "x" else [0.01, 0.99])
+        if fitted.to_numpy().max() < low or fitted.to_numpy().min() > high:
+            text = (
+                f"data: {name!r} lies far from the curve's values. If an expression was fitted, apply it to data too."
+            )
+            notes.add(BinsWarning, "units", text)
+    notes.warn()
+
+
 def raw_points(table: Table, view: View, style: Style) -> pl.DataFrame:
     curves = table.rows.filter(pl.col("layer") != "slope")
     if (
@@ -137,6 +157,7 @@ def raw_points(table: Table, view: View, style: Style) -> pl.DataFrame:
         raise BinsError("data= draws raw points, which are not on the scale of a difference, a derivative or an index.")
     outcomes = table.distinct("outcome")
     sample, parts = _sampled(table, style, outcomes), []
+    _warn_of_other_units(curves, sample, outcomes)
     matched = sample["series"].is_in(curves["series"].drop_nulls().implode()).any()
     for index, outcome in enumerate(outcomes):
         owners = curves.filter(pl.col("outcome") == outcome).group_by(

@@ -22,14 +22,16 @@ WIDTH, HEIGHT, FACET_WIDTH, FACET_HEIGHT = 480, 320, 280, 220
 
 @dataclass(frozen=True)
 class Looks:
-    """One entry for each key. None leaves the colours, or the size, to the theme."""
+    """An entry for each key, then spare ones. None leaves the colours, or the size, to the theme."""
 
+    keys: list[str]
     colours: list[str] | None
     shapes: list[str]
     dashes: list[list[float]]
     width: int | None
     height: int | None
     themed_axes: bool
+    themed_marks: bool
 
 
 def _name(option: str, value: object) -> str:
@@ -37,6 +39,12 @@ def _name(option: str, value: object) -> str:
         raise BinsError(f"{option} must hold names, not {values.shown(value)}.")
     if option == "shapes" and not value.startswith(("M", "m")):
         values.choice(option, value, (*SHAPES, "triangle", "arrow", "wedge", "stroke"), "an SVG path")
+    if option == "colors" and not value.startswith(("#", "rgb", "hsl")):
+        names = alt.ColorName.resolve_references()["enum"]
+        if value.lower() not in names:
+            raise BinsError(
+                f"colors: {value!r} is not a CSS colour, such as 'navy' or '#0072B2'.{suggestion(value, names)}"
+            )
     if "<" in value:
         raise BinsError(f"{option}: {value!r} is not valid.")
     return value
@@ -63,7 +71,8 @@ def _for_keys(
         if len(items) != 1 and len(items) < len(keys):
             raise BinsError(f"{option} has {len(items)} values for {len(keys)} series. Give one, or one for each.")
         chosen = list(itertools.islice(itertools.cycle(items), len(keys)))
-    return chosen
+    # Charts set side by side share the first one's scale, and the others' series then take the spare entries.
+    return chosen + [spare for spare in defaults if spare not in chosen]
 
 
 def choose_looks(keys: list[str], style: Style) -> Looks:
@@ -71,15 +80,14 @@ def choose_looks(keys: list[str], style: Style) -> Looks:
     theme: Any = active() if active is not None else {}
     config = theme.get("config", {})
     is_vega_theme = "theme" in theme.get("usermeta", {}).get("embedOptions", {})
-    has_colours = (
-        is_vega_theme
-        or "category" in config.get("range", {})
-        or (len(keys) == 1 and any({"color", "fill"} & set(config.get(mark, ())) for mark in ("mark", "point")))
-    )
+    themed_marks = any({"color", "fill"} & set(config.get(mark, ())) for mark in ("mark", "point"))
+    has_colours = is_vega_theme or "category" in config.get("range", {}) or (len(keys) == 1 and themed_marks)
     view = config.get("view", {})
     has_size = {view.get(name, 300) for name in ("continuousWidth", "continuousHeight", "width", "height")} != {300}
     width, height = (WIDTH, HEIGHT) if style.facet is None else (FACET_WIDTH, FACET_HEIGHT)
     return Looks(
+        keys=keys,
+        themed_marks=themed_marks,
         colours=None
         if has_colours and style.colors is None
         else _for_keys("colors", style.colors, keys, COLOURS, _name),

@@ -91,6 +91,6 @@ def parse_style(options: Mapping[str, Any]) -> Style:
     style = Style(**given)
     if style.data is None and (style.sample, style.seed) != (Style.sample, Style.seed):
         raise BinsError("sample and seed choose raw points to draw: pass the rows as data=, or remove them.")
-    if style.facet_columns is not None and (style.facet is None or style.histogram):
-        raise BinsError("facet_columns wraps facets: it needs facet=, and excludes histogram=True.")
+    if style.facet_columns is not None and style.facet is None:
+        raise BinsError("facet_columns arranges panels: add facet=, or remove it.")
     return style

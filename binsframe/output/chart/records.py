@@ -13,7 +13,7 @@ from binsframe.rows.numbers import Axis
 
 _MILLISECONDS_A_DAY = 86_400_000
 _ENDS_A_SCRIPT = re.compile(r"<(?=/?script|!--)", re.IGNORECASE)
-_KEPT = ("layer", "panel", "key", "piece", "x", "x_end", "estimate", "conf_low", "conf_high", "density", "text", "line")
+_KEPT = ("layer", "key", "piece", "x", "x_end", "estimate", "conf_low", "conf_high", "density", "text", "line")
 
 
 def inert(text: str) -> str:
@@ -58,14 +58,16 @@ def as_records(rows: pl.DataFrame, axis: Axis, view: View) -> list[dict[str, Any
         # A limit at or below zero lies infinitely far down a log axis, and is drawn to its foot.
         rows = rows.with_columns(pl.col("estimate", "conf_low", "conf_high").clip(log_floor(rows) / 1e3))
     rows = rows.with_columns(on_axis(pl.col(name), axis) for name in ("x", "x_end") if name in rows.columns)
-    for name in {"panel", "key", "text"} & set(rows.columns):
+    for name in {"key", "text"} & set(rows.columns):
         rows = rows.with_columns(pl.col(name).replace({text: inert(text) for text in rows[name].drop_nulls().unique()}))
     records = rows.select(name for name in (*_KEPT, *tips) if name in rows.columns).to_dicts()
     return [{name: value for name, value in record.items() if value is not None} for record in records]
 
 
 def log_floor(rows: pl.DataFrame) -> float:
-    """The foot of a log axis: the lowest positive height, but not far under the lowest estimate."""
-    estimates, limits = (rows[name].filter(rows[name] > 0).to_numpy() for name in ("estimate", "conf_low"))
-    lowest = float(estimates.min(initial=math.inf)) if len(estimates) else 1.0
-    return max(float(limits.min(initial=lowest)), lowest / 10)
+    """The foot of a log axis: the lowest positive height, but not far under the lowest dot."""
+    dots = rows.filter(pl.col("layer") == "dots", pl.col("estimate") > 0)
+    estimates = (dots if dots.height else rows.filter(pl.col("estimate") > 0))["estimate"].to_numpy()
+    lowest = float(estimates.min()) if len(estimates) else 1.0
+    heights = pl.concat([rows["estimate"], rows["conf_low"]])
+    return max(float(heights.filter(heights > 0).to_numpy().min(initial=lowest)), lowest / 4)

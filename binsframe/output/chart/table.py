@@ -68,7 +68,17 @@ def _joined(parts: dict[str, str]) -> pl.Expr:
 def _with_keys(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -> pl.DataFrame:
     """A panel's title says what is fixed in it, so the key keeps only what varies within panels."""
     rows = rows.with_columns(panel=_joined(facets))
-    candidates = dict.fromkeys(IDENTITY, "") | by
+    # A facet on one of several grouping columns takes its part out of the series' label.
+    labels = rows.select("series", *(name for name in facets if name != "series")).unique(maintain_order=True)
+    remainders = []
+    for label in labels.iter_rows(named=True):
+        text = f", {label['series'] or 'all'}, "
+        for name, prefix in facets.items():
+            text = text.replace(f", {prefix}{label[name]}, ", ", ", 1) if prefix else text
+        remainders.append(text[2:-2])
+    labels = labels.with_columns(remainder=pl.Series(remainders, dtype=pl.String))
+    rows = rows.join(labels, on=labels.columns[:-1], how="left", nulls_equal=True, maintain_order="left")
+    candidates = {"remainder": "", "model": "", "outcome": ""} | {name: by[name] for name in by if name not in IDENTITY}
     varies = rows.group_by("panel").agg(pl.col(name).n_unique() > 1 for name in candidates)
     return rows.with_columns(key=_joined({name: prefix for name, prefix in candidates.items() if varies[name].any()}))
 
