@@ -96,9 +96,9 @@ def _refuse_unless_elementwise(outline: pl.LazyFrame, name: str, expression: pl.
         )
 
 
-def _all_categories(column: Any) -> pd.Index[Any]:
+def _all_categories(one_column: Any) -> pd.Index[Any]:
     """Sorted, as pandas would have them, unless the partitions declare another order."""
-    found = dask.compute(*(partition.cat.categories for partition in column.to_delayed()))
+    found = dask.compute(*(partition.dtypes.iloc[0].categories for partition in one_column.to_delayed()))
     found = [categories for categories in found if len(categories)] or found
     union: pd.Index[Any] = found[0].append(list(found[1:])).unique()
     return union.sort_values() if all(categories.is_monotonic_increasing for categories in found) else union
@@ -117,11 +117,11 @@ class DaskFrame(PandasFrame):
     def _example(self, position: int) -> pd.Series[Any]:
         """Objects and unknown categories have no type until they are read, which costs a pass over that column."""
         if position not in self._examples:
-            column, example = self._dask[self.labels[position]], self._frame.iloc[:, position]
+            column, example = self._dask[[self.labels[position]]], self._frame.iloc[:, position]
             if self._has_unknown_categories(position):
                 example = pd.Series(pd.Categorical([], _all_categories(column), example.cat.ordered))
             elif example.dtype == object:
-                example = column.map_partitions(lambda part: part.dropna().head(20), meta=example).compute()
+                example = column.map_partitions(lambda part: part.iloc[:, 0].dropna().head(20), meta=example).compute()
             self._examples[position] = example
         return self._examples[position]
 

@@ -129,7 +129,7 @@ class Order:
         inside = (np.arange(sizes.sum()) - starts_of(sizes)[group_of_slot]) % 2 == 1
         slot_low, slot_width = np.zeros(len(inside)), np.ones(len(inside))
         slot_low[inside], slot_width[inside] = low, high - low
-        sieve = self._grid and (self._grid, self._grid.overlapping(parts[0]))
+        sieve = None if self._grid is None else (self._grid, self._grid.overlapping(parts[0]))
         chosen = _Chosen(self._column, self._mass, Locator.of(breaks), inside, slot_low, slot_width, sieve)
         return chosen, group_of_slot
 

@@ -33,4 +33,5 @@ def draw(frame: Frame, options: Mapping[str, Any]) -> Chart:
         parts.append(extras.histogram(table, view))
     if style.data is not None:
         parts.append(extras.raw_points(table, view, style))
-    return build(table, pl.concat(parts, how="diagonal_relaxed"), view, style)
+    chart: Chart = build(table, pl.concat(parts, how="diagonal_relaxed"), view, style)
+    return chart

@@ -19,7 +19,7 @@ from binsframe.output.chart.records import as_records, inert
 from binsframe.output.chart.table import Table
 from binsframe.output.chart.window import View
 
-_ONE_LEGEND = dict.fromkeys(("color", "shape", "strokeDash", "size"), "shared")
+_ONE_LEGEND: dict[str, Any] = dict.fromkeys(("color", "shape", "strokeDash", "size"), "shared")
 
 
 def _refuse_idle_options(style: Style, layers: set[str], looks: Looks) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import altair as alt
 import numpy as np
@@ -10,6 +10,8 @@ import polars as pl
 
 from binsframe.output.chart.axes import LINE_HEIGHT, Axes, wrapped
 from binsframe.output.chart.records import inert
+
+Layer: TypeAlias = Any  # an Altair chart, whose builder methods are not typed to return one
 
 _GREY = "#777777"
 _TIPS = {"bin": "Bin", "range": "Range", "n": "Rows", "x_text": "x", "estimate_text": "Estimate"}
@@ -53,23 +55,23 @@ class Marks:
         tips = ({"key": "Series"} if self._several else {}) | tips
         return [alt.Tooltip(field, type="nominal", title=title) for field, title in tips.items()]
 
-    def _ribbon(self, layer: str, opacity: float) -> alt.Chart:
+    def _ribbon(self, layer: str, opacity: float) -> Layer:
         mark = _rows_of(layer).mark_area(opacity=opacity, **_MARK)
         return mark.encode(self._x, self._low, y2="conf_high", color=self._colour, detail="piece:N")
 
-    def _curve(self, layer: str) -> alt.Chart:
+    def _curve(self, layer: str) -> Layer:
         # Beside a spline, the polynomial is the lighter line.
         second = layer == "poly" and "line" in self._present
         dash = alt.value([5, 3]) if second and not self._several else self._channel(alt.StrokeDash, self._looks.dashes)
         mark = _rows_of(layer).mark_line(strokeWidth=1 if second else 1.8, **_MARK)
         return mark.encode(self._x, self._estimate, color=self._colour, strokeDash=dash, detail="piece:N")
 
-    def _intervals(self) -> alt.Chart:
+    def _intervals(self) -> Layer:
         mark = _rows_of("ci", " && isValid(datum.conf_low + datum.conf_high)").mark_rule(strokeWidth=1.2, **_MARK)
         tips = self._tooltip(_TIPS | {"limits_text": "Interval"})
         return mark.encode(self._x, self._low, y2="conf_high", color=self._colour, tooltip=tips)
 
-    def _dots(self, layer: str) -> alt.Chart:
+    def _dots(self, layer: str) -> Layer:
         dots, size = self._everything.filter(pl.col("layer") == layer), self._style.dot_size
         if size == "count":
             scale = alt.Scale(domain=[0, float(dots["n"].fill_null(1).to_numpy().max())], range=[0, 260])
@@ -81,12 +83,12 @@ class Marks:
         looks = {"color": self._colour, "shape": self._channel(alt.Shape, self._looks.shapes), "size": area}
         return mark.encode(self._x, self._estimate, tooltip=self._tooltip(_TIPS), **looks)
 
-    def _raw(self) -> alt.Chart:
+    def _raw(self) -> Layer:
         owned = self._several and not self._everything.filter(pl.col("layer") == "raw")["key"].has_nulls()
         mark = _rows_of("raw").mark_circle(size=10, opacity=0.22, **_MARK)
         return mark.encode(self._x, self._estimate, color=self._colour if owned else alt.value(_GREY))
 
-    def _notes(self) -> alt.Chart:
+    def _notes(self) -> Layer:
         right = self._axes.notes_corner()[0]
         mark = _rows_of("note").mark_text(
             align="right" if right else "left",
@@ -98,7 +100,7 @@ class Marks:
         colour = self._colour if self._several or self._looks.colours is None else alt.Undefined
         return mark.encode(x=alt.value("width" if right else 0), y=alt.value(0), text="text:N", color=colour)
 
-    def plot(self) -> list[alt.Chart]:
+    def plot(self) -> list[Layer]:
         """From back to front."""
         present, opacity = self._present, 0.2 if len(self._looks.keys) <= 3 else 0.12
         layers = (
@@ -119,7 +121,7 @@ class Marks:
         empty = _rows_of("none").mark_point(**_MARK).encode(self._x, self._estimate)
         return [make() for name, make in layers if name in present] or [empty]
 
-    def margin(self) -> list[alt.Chart]:
+    def margin(self) -> list[Layer]:
         x, height = self._axes.x(labelled=False), alt.Y("density", type="quantitative", axis=None, stack=None)
         tips = self._tooltip({name: _TIPS[name] for name in ("bin", "range", "n")})
         shared = {"y2": alt.datum(0), "color": self._colour, "tooltip": tips}
