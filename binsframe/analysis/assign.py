@@ -34,7 +34,8 @@ class _Numbering:
         rows = rows.select(pl.col("x").fill_nan(None), group.alias(GROUP))
         known = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series().to_numpy()
         rows = rows.fill_null(0)
-        index, x = rows.select(self.locator.interval(rows, "x")).to_series().to_numpy(), rows["x"].to_numpy()
+        index = rows.select(self.locator.interval(rows, "x")).to_series().to_numpy()
+        x = rows["x"].to_numpy()
         # A row that had no part in forming the bins, for want of a weight, may lie outside them.
         inside = known & (x >= self.left[index]) & (x <= self.right[index])
         return pl.Series(np.where(inside, self.number[index], np.nan)).fill_nan(None).cast(pl.Int64)

@@ -42,7 +42,8 @@ def _rows_of_pairs(members: pl.DataFrame, mean_weight: Array, batch: pl.DataFram
 
 
 def _dot_positions(source: Source, partitions: list[Partition]) -> list[Array]:
-    starts, binner = starts_of(list(map(len, partitions))), Binner.of(partitions, with_position=False)
+    starts = starts_of(list(map(len, partitions)))
+    binner = Binner.of(partitions, with_position=False)
 
     def sums(batch: pl.DataFrame) -> Table:
         weight = pl.col(WEIGHT) if WEIGHT in batch.columns else pl.col("x").is_not_null().cast(pl.Float64)

@@ -50,7 +50,10 @@ def _bins_in_words(partition: Partition, chosen: Array) -> str:
 
 class Fitter:
     def __init__(self, problem: Problem, model: Model, request: Request) -> None:
-        self.problem, self.model, self._request, self._sample = problem, model, request, problem.sample
+        self.problem = problem
+        self.model = model
+        self._request = request
+        self._sample = problem.sample
         self._solutions: dict[Shape, Solution] = {}
         self._covariances: dict[tuple[Shape, bool], dict[int, Covariance | Failure]] = {}
 
@@ -58,7 +61,9 @@ class Fitter:
         return Shape((Degree(degree, degree),) * self._sample.n_groups, is_global=True)
 
     def _basis(self, group: int, degree: Degree, is_global: bool) -> Basis | Failure:
-        partition, binning, x = self.problem.partitions[group], self._request.binning, self._sample.dataset.x
+        partition = self.problem.partitions[group]
+        binning = self._request.binning
+        x = self._sample.dataset.x
         if partition.count.min() < (binning.min_bin_size or 1):
             return Failure(f"There are too few rows for min_bin_size={binning.min_bin_size}. Lower it.")
         if lacks_values(partition, degree.p):
@@ -94,7 +99,9 @@ class Fitter:
             sample.warn(InferenceWarning, "size", group, text)
 
     def _warn_of_fit(self, group: int, fit: GroupFit) -> None:
-        sample, columns, partition = self._sample, fit.system.columns, self.problem.partitions[group]
+        sample = self._sample
+        columns = fit.system.columns
+        partition = self.problem.partitions[group]
         boundary = np.full(len(partition), np.nan) if fit.boundary is None else fit.boundary
         if np.isnan(boundary).any():
             warn_of_dropped_controls(self.problem, group, fit)

@@ -78,11 +78,9 @@ def find_pairs(sample: Sample, request: Request) -> list[Pair]:
         reference = find_label(request.reference, sample.keys, "reference")
         indices = [(group, reference) for group in range(count) if group != reference]
     refuse_incomparable(sample, request)
-    names, low, high = (
-        [", ".join(map(as_text, key)) for key in sample.keys],
-        sample.stat("min_x"),
-        sample.stat("max_x"),
-    )
+    names = [", ".join(map(as_text, key)) for key in sample.keys]
+    low = sample.stat("min_x")
+    high = sample.stat("max_x")
     title = ", ".join(variable.name for variable in sample.by)
     pairs = [
         Pair(

@@ -137,7 +137,8 @@ class _Draft:
         # The first and last of the draft's bins that give rows to each final bin.
         filled = np.flatnonzero(counts)
         final = starts_of(keep)[filled]
-        first, last = filled[np.diff(final, prepend=-1) > 0], filled[np.diff(final, append=len(counts)) > 0]
+        first = filled[np.diff(final, prepend=-1) > 0]
+        last = filled[np.diff(final, append=len(counts)) > 0]
         if shared is not None:
             # A draft has every cutoff, and the shared bins only those with rows on both sides.
             pooled = np.searchsorted(shared.thresholds, np.append(thresholds(self.knots, self.is_cutoff), np.inf))

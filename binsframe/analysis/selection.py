@@ -116,13 +116,11 @@ class Selector:
 
     def __init__(self, sample: Sample, request: Request, outcome: Variable, deriv: int) -> None:
         binning = request.binning
-        self._sample, self._request, self._binning, self._outcome, self._deriv = (
-            sample,
-            request,
-            binning,
-            outcome,
-            deriv,
-        )
+        self._sample = sample
+        self._request = request
+        self._binning = binning
+        self._outcome = outcome
+        self._deriv = deriv
         self._pilot = subsample(sample, binning.subsample, request.seed)
         spacing = Spacing.of(sample, binning)
         pilot = Spacing.of(self._pilot, replace(binning, cutoffs=(), knots=None, min_bin_size=None))
@@ -134,15 +132,14 @@ class Selector:
         return Problem.of(self._pilot, self._outcome, partitions, self._point, self._request.stopping, order)
 
     def _rule_of_thumb(self, p: int, groups: list[int]) -> dict[int, Constants | Failure]:
-        problem, deriv, even = (
-            self._problem([1] * self._pilot.n_groups, p + 2),
-            self._deriv,
-            self._binning.spacing == "even",
-        )
+        problem = self._problem([1] * self._pilot.n_groups, p + 2)
+        deriv = self._deriv
+        even = self._binning.spacing == "even"
         layout = problem.layout
         usable = [g for g in groups if g not in problem.unusable and not lacks_values(problem.partitions[g], 1)]
         solution = LeastSquares().solve(problem, {g: global_basis(problem.partitions[g], p + 2) for g in usable})
-        derivative, (centre, sd, width) = np.zeros((layout.n_bins, 2)), np.ones((3, layout.n_groups))
+        derivative = np.zeros((layout.n_bins, 2))
+        centre, sd, width = np.ones((3, layout.n_groups))
         for group, fit in solution.fits.items():
             partition, moments = problem.partitions[group], problem.group_products[group].moments
             polynomials = fit.system.expand(fit.theta).bins
@@ -199,7 +196,8 @@ class Selector:
         for group, covariance in self._pilot_covariances(problem, solution).items():
             if isinstance(covariance, Failure):
                 continue
-            basis, moments = solution.fits[group].system.columns.basis, problem.group_products[group].moments
+            basis = solution.fits[group].system.columns.basis
+            moments = problem.group_products[group].moments
             nbins, unit = pilot_nbins[group], basis.partition.width ** (2 * deriv)
             bias = selector.mean_squared_bias(
                 basis, richer[group].system.expand(richer[group].theta).bins, moments, deriv
@@ -214,7 +212,8 @@ class Selector:
 
     def select(self, degree: Degree) -> list[Selection]:
         binning, p, deriv = self._binning, degree.p, self._deriv
-        distinct, pilot_size = distinct_values(self._sample, binning), effective_size(self._pilot, binning)
+        distinct = distinct_values(self._sample, binning)
+        pilot_size = effective_size(self._pilot, binning)
         size = (
             np.full(len(distinct), binning.effective_n)
             if binning.effective_n

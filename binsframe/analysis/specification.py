@@ -58,14 +58,19 @@ class _Tests:
     """The tests of one derivative, outcome and model, which share a fit and its draws."""
 
     def __init__(self, request: Request, bins: GroupBins, fitter: Fitter) -> None:
-        self._request, self._bins, self._fitter, self._sample = request, bins, fitter, fitter.problem.sample
+        self._request = request
+        self._bins = bins
+        self._fitter = fitter
+        self._sample = fitter.problem.sample
         self.shape = bins.shape(request.testing.degree)
         self._curves = fitter.curves(self.shape, bins.deriv, with_variance=True)
         self._processes: dict[int, Process | Failure] = {}
         self._polynomials: dict[int, list[Curve | Failure]] = {}
 
     def _on_grid(self, group: int, curve: Curve, null: Hypothesis) -> Verdict | Failure:
-        sample, partition, label = self._sample, self._bins.partitions[group], self._sample.label(group)
+        sample = self._sample
+        partition = self._bins.partitions[group]
+        label = self._sample.label(group)
         points = simulation_points(sample, self._request, partition.edges, partition.values, label)
         if group not in self._processes:
             self._processes = {group: Process.of(self._request, curve, points)}

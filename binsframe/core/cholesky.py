@@ -94,7 +94,8 @@ class Arrow:
         size = self.band.shape[1]
         block = np.zeros((size, len(columns)))
         for offset, diagonal in enumerate(self.band):
-            below, above = np.flatnonzero(columns + offset < size), np.flatnonzero(columns >= offset)
+            below = np.flatnonzero(columns + offset < size)
+            above = np.flatnonzero(columns >= offset)
             block[columns[below] + offset, below] = diagonal[columns[below]]
             block[columns[above] - offset, above] = diagonal[columns[above] - offset]
         return block

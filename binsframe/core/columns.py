@@ -47,7 +47,8 @@ class Columns:
             tables = products.levels
             by_basis = tables.bins[:dummies] @ basis.operator(products.mixed.shape[1])
             border = np.hstack([border, by_basis.toarray().T])
-            by_numeric, by_level = tables.numeric[:dummies], tables.levels[:dummies, :dummies].toarray()
+            by_numeric = tables.numeric[:dummies]
+            by_level = tables.levels[:dummies, :dummies].toarray()
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
         return Arrow(basis.band(products.moments), border[:, used], corner[np.ix_(used, used)])
 

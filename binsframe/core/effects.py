@@ -142,7 +142,9 @@ class Effects:
             direction = guess + divide(current, previous) * direction
             image = self.apply(direction)
             step = divide(current, np.einsum("lc,lc->c", direction, image))
-            solution, residual, previous = solution + step * direction, residual - step * image, current
+            solution = solution + step * direction
+            residual = residual - step * image
+            previous = current
         cause = "The factors are weakly connected. "
         raise ConvergenceError(self._stopping.failure("absorb: the fixed effects", most, cause))
 

@@ -103,7 +103,8 @@ def solve_quantile(
         change = q * (residual - fitted)
         rise, fall = change / a, change / s
         z_change, w_change = pull_z - z * (1 + rise), pull_w - w * (1 - fall)
-        primal, dual = groups.step(rise, -fall) * active, groups.step(z_change / z, w_change / w) * active
+        primal = groups.step(rise, -fall) * active
+        dual = groups.step(z_change / z, w_change / w) * active
         breach += primal * (damping * groups.mean(np.abs(fitted)) - breach)
         change *= groups.spread(primal)
         a, s = a + change, s - change

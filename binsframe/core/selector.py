@@ -99,7 +99,9 @@ def mean_variance(basis: Basis, covariance: Array, moments: Array, deriv: int) -
 
 def mean_and_sd(partition: Partition, moments: Array, count: float) -> tuple[float, float]:
     """Of x, from each bin's weighted sums of 1, t and t²."""
-    mass, first, second = moments[:, 0], partition.scale * moments[:, 1], partition.scale**2 * moments[:, 2]
+    mass = moments[:, 0]
+    first = partition.scale * moments[:, 1]
+    second = partition.scale**2 * moments[:, 2]
     offset = partition.centre - partition.centre[0]
     mean = (offset * mass + first).sum() / mass.sum()
     square = ((offset - mean) ** 2 * mass + 2 * (offset - mean) * first + second).sum() / mass.sum()

@@ -69,7 +69,8 @@ class Fit(Generic[ResultT]):
         (1000, 10, 'given')
         """
         order = self._in_order()
-        rows, groups = [self._glance[index] for index in order], [self._series[index].unit for index in order]
+        rows = [self._glance[index] for index in order]
+        groups = [self._series[index].unit for index in order]
         frame: ResultT = self._publisher.from_rows(schemas.GLANCE, rows, groups)
         return frame
 

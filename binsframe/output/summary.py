@@ -45,7 +45,8 @@ def _by_group(sample: Sample, counts: Table | None) -> Array:
 def glance_rows(
     sample: Sample, request: Request, series: Sequence[Series], details: Sequence[Details]
 ) -> list[dict[str, Any]]:
-    dropped, singletons = _by_group(sample, sample.dataset.dropped), _by_group(sample, sample.singletons)
+    dropped = _by_group(sample, sample.dataset.dropped)
+    singletons = _by_group(sample, sample.singletons)
     distinct, clusters, rows = sample.order.distinct, sample.n_clusters, []
     for each, detail in zip(series, details, strict=True):
         group, geometry = each.unit, each.layers[0].geometry

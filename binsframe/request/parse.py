@@ -112,7 +112,9 @@ def _positions(name: str, value: Any, limit: int) -> tuple[Any, ...]:
 
 
 def _binning(arguments: Arguments) -> Binning:
-    spacing, mass_points, subsample = arguments["spacing"], arguments["mass_points"], arguments["subsample"]
+    spacing = arguments["spacing"]
+    mass_points = arguments["mass_points"]
+    subsample = arguments["subsample"]
     knots = _positions("spacing", spacing, limits.MAX_BINS - 1) if values.is_several(spacing) else None
     if knots is None:
         values.choice("spacing", spacing, get_args(options.Spacing), "a list of inner knots")

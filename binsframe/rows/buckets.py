@@ -85,7 +85,8 @@ class Grid:
 
     def buckets(self, counts: Array, whole: Buckets) -> Buckets:
         filled = np.flatnonzero(counts)
-        low, high = (filled + self.first) / self.scale, np.nextafter((filled + self.first + 1) / self.scale, -np.inf)
+        low = (filled + self.first) / self.scale
+        high = np.nextafter((filled + self.first + 1) / self.scale, -np.inf)
         low[0], high[-1] = whole.low[0], whole.high[-1]
         return Buckets(low, high, counts[filled], counts[filled])
 

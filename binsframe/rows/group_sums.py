@@ -34,7 +34,8 @@ def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Term]) -
     dense = np.zeros((size, len(terms)))
     if rows.height < limits.FEWEST_QUERY_ROWS:
         # On so few rows, starting a query takes ten times as long as the sums.
-        codes, columns = rows[key].to_numpy(), {name: rows[name].to_numpy() for name in set().union(*terms)}
+        codes = rows[key].to_numpy()
+        columns = {name: rows[name].to_numpy() for name in set().union(*terms)}
         for index, term in enumerate(terms):
             product = reduce(operator.mul, map(columns.__getitem__, term)) if term else None
             dense[:, index] = np.bincount(codes, product, size)

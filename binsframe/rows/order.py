@@ -139,7 +139,8 @@ class Order:
             rows = rows.drop("slot", strict=False)
         keys = [name for name in ("slot", "value") if name in rows.columns]
         rows = rows.sort(keys) if rows.width > 1 else rows["value"].sort().to_frame()
-        values, slots = rows["value"].to_numpy(), rows["slot"].to_numpy() if "slot" in keys else None
+        values = rows["value"].to_numpy()
+        slots = rows["slot"].to_numpy() if "slot" in keys else None
         fresh = np.ones(len(values), dtype=bool)
         np.not_equal(values[1:], values[:-1], out=fresh[1:])
         if slots is not None:

@@ -136,7 +136,8 @@ class RawDesign:
 
     def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
         layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
-        values, controls = rows["u"].to_numpy(), [rows[control].to_numpy() for control in self.numeric]
+        values = rows["u"].to_numpy()
+        controls = [rows[control].to_numpy() for control in self.numeric]
         for group, run in group_runs(rows) if controls else []:
             numeric[group] = [control[run] @ values[run] for control in controls]
         levels = np.zeros(layout.n_levels)
@@ -166,7 +167,8 @@ class RawDesign:
         c, n_bins = () if curvature is None else ("c",), self.layout.n_bins
         moments = _powers(c, 2 * self.order + 1)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
-        sums, split = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more]), len(moments) + len(mixed)
+        sums = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more])
+        split = len(moments) + len(mixed)
         products = Products(
             sums[:, : len(moments)],
             sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
@@ -189,10 +191,8 @@ class RawDesign:
 
     def _level_products(self, rows: pl.DataFrame, c: Term) -> KeyedTotals:
         size = self.layout.n_levels
-        bins, upper = (
-            sparse.csr_array((size, self.layout.n_bins * (self.order + 1))),
-            sparse.csr_array((size, size)),
-        )
+        bins = sparse.csr_array((size, self.layout.n_bins * (self.order + 1)))
+        upper = sparse.csr_array((size, size))
         own = np.zeros((size, 1 + len(self.numeric)))
         for index, level in enumerate(self.levels):
             bins += cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))

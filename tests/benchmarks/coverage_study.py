@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from designs import DESIGNS
+from designs import DESIGNS, DIAGNOSES
 from measure import quietly
 
 COLUMNS = ["Interval coverage", "Band coverage", "test size", "test power", "pwc size", "pwc power"]
@@ -27,11 +27,13 @@ def with_binsframe(design, seed):
 
     frame, level = design.draw(seed)
     options = {"controls": "w", "seed": seed, "deriv": design.deriv, **design.options}
-    curve = frame.bins.reg("sine", "x", dots=False, ci=True, band=True, **options)
+    curve = frame.bins.reg("sine", "x", dots=False, ci=True, **{"band": True} | options)
     ci, band = (
         covered(design, level, *curve.filter(layer=name).select("x", "conf_low", "conf_high"))
         for name in ("ci", "band")
     )
+    if design not in DESIGNS.values():
+        return [ci.mean(), band.all(), *[np.nan] * 4]
     tests = frame.bins.test(["line", "bent"], "x", null="linear", **options)
     pairs = frame.bins.pwc(["sine", "shifted"], "x", by="group", **options)
     return [ci.mean(), band.all(), *(tests["p_value"] <= LEVEL), *(pairs["p_value"] <= LEVEL)]
@@ -81,21 +83,21 @@ def or_missing(call, count):
 
 def one_sample(package, name, seed):
     with quietly():
-        return {"binsframe": with_binsframe, "binsreg": with_binsreg}[package](DESIGNS[name], seed)
+        return {"binsframe": with_binsframe, "binsreg": with_binsreg}[package]((DESIGNS | DIAGNOSES)[name], seed)
 
 
 def cell(outcomes):
     """A percentage and its Monte Carlo standard error."""
     known = outcomes[~np.isnan(outcomes)]
     if len(known) < 2:
-        return "no result"
+        return "–"
     text = f"{100 * known.mean():.1f} ({100 * known.std(ddof=1) / np.sqrt(len(known)):.1f})"
     return text if len(known) == len(outcomes) else f"{text}, of {len(known)}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=list(DESIGNS))
+    parser.add_argument("designs", nargs="*", default=list(DESIGNS), help="; ".join(DESIGNS | DIAGNOSES))
     parser.add_argument("--samples", type=int, default=1000)
     parser.add_argument("--peer-samples", type=int, default=1000, help="for binsreg; 0 leaves it out")
     options = parser.parse_args()
@@ -103,7 +105,7 @@ def main():
     print("| Design | Package | Samples | " + " | ".join(COLUMNS) + " |\n|---|---|" + "--:|" * (len(COLUMNS) + 1))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in options.designs:
-            peer_samples = options.peer_samples * ("absorb" not in DESIGNS[name].options)
+            peer_samples = options.peer_samples * (name in DESIGNS and "absorb" not in DESIGNS[name].options)
             for package, samples in (("binsframe", options.samples), ("binsreg", peer_samples)):
                 if samples:
                     outcomes = np.array(

@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-ROWS = 2000
 SLOPE_OF_CONTROL = 0.5
 
 
@@ -19,6 +18,7 @@ class Design:
     """x is uniform, one normal control is correlated with it, and the noise is standard normal, unless changed."""
 
     options: dict = field(default_factory=dict)
+    rows: int = 2000
     x: str = "uniform"
     noise: str = "normal"
     origin: float = 0  # of the control
@@ -31,10 +31,10 @@ class Design:
 
     def _x(self, rng, cluster):
         if self.x == "skewed":
-            return rng.beta(1, 4, ROWS)
-        x = rng.random(ROWS)
+            return rng.beta(1, 4, self.rows)
+        x = rng.random(self.rows)
         if self.x == "heaped":
-            return np.where(rng.random(ROWS) < 0.3, x.round(1), x)
+            return np.where(rng.random(self.rows) < 0.3, x.round(1), x)
         return (0.8 * x + 0.2 * rng.random(self.clusters)[cluster]) if self.clusters else x
 
     def mean(self, index):
@@ -43,15 +43,15 @@ class Design:
     def draw(self, seed):
         """A frame with one outcome for each question, and the level that the controls and effects add."""
         rng = np.random.default_rng(seed)
-        cluster = np.arange(ROWS) % (self.clusters or 1)
+        cluster = np.arange(self.rows) % (self.clusters or 1)
         x = self._x(rng, cluster)
-        w, weight = x + rng.normal(size=ROWS) - 0.5, rng.uniform(0.2, 3, ROWS)
-        group = cluster % 2 if self.clusters else rng.integers(2, size=ROWS)
-        firm, year = rng.integers(50, size=ROWS), rng.integers(10, size=ROWS)
+        w, weight = x + rng.normal(size=self.rows) - 0.5, rng.uniform(0.2, 3, self.rows)
+        group = cluster % 2 if self.clusters else rng.integers(2, size=self.rows)
+        firm, year = rng.integers(50, size=self.rows), rng.integers(10, size=self.rows)
         rest = SLOPE_OF_CONTROL * w
         if "absorb" in self.options:
             rest = rest + rng.normal(size=50)[firm] + rng.normal(size=10)[year]
-        noise = rng.normal(size=ROWS) * (0.25 + 1.5 * x if self.noise == "growing" else 1)
+        noise = rng.normal(size=self.rows) * (0.25 + 1.5 * x if self.noise == "growing" else 1)
         if self.clusters:
             noise = np.sqrt(0.8) * noise + np.sqrt(0.2) * rng.normal(size=self.clusters)[cluster]
         bump = self.signal * 0.3 * np.sin(2 * np.pi * x)
@@ -61,7 +61,9 @@ class Design:
         def outcome(curve):
             mean = self.mean(curve + rest)
             return (
-                1.0 * (rng.random(ROWS) < mean if family == "logit" else rng.poisson(mean)) if family else mean + noise
+                1.0 * (rng.random(self.rows) < mean if family == "logit" else rng.poisson(mean))
+                if family
+                else mean + noise
             )
 
         columns = {
@@ -94,4 +96,13 @@ DESIGNS = {
     "Poisson": Design({"family": "poisson"}, signal=0.7),
     "median": Design({"quantile": 0.5}, signal=1.25),
     "first derivative": Design({"deriv": 1}),
+}
+
+# Variations that trace the misses among the designs above. Only their coverage is measured.
+DIAGNOSES = {
+    "median, 20,000 rows": Design({"quantile": 0.5}, rows=20_000),
+    "median, iid": Design({"quantile": 0.5, "vcov": "iid"}),
+    "median, bootstrap": Design({"quantile": 0.5, "vcov": "bootstrap", "nboot": 100}),
+    "skewed x, quadratic band": Design({"band": 2}, x="skewed"),
+    "50 clusters, quadratic band": Design({"cluster": "cluster", "band": 2}, clusters=50),
 }

@@ -12,7 +12,7 @@ import warnings
 
 import psutil
 
-ENOUGH_SECONDS = 20
+LEAST_SECONDS, ENOUGH_SECONDS = 2, 20
 
 
 class PeakMemory(threading.Thread):
@@ -55,11 +55,11 @@ def timed(call):
 
 
 def measure(call, repeats):
-    """Memory comes from the first run. A call that is slow is repeated less, but at least three times."""
+    """Memory comes from the first run. A quick call is repeated more, and a slow one less, but at least three times."""
     with PeakMemory() as memory:
         seconds, result = timed(call)
     times = [seconds]
-    while len(times) < repeats and (len(times) < 3 or sum(times) < ENOUGH_SECONDS):
+    while sum(times) < LEAST_SECONDS or (len(times) < repeats and (len(times) < 3 or sum(times) < ENOUGH_SECONDS)):
         times.append(timed(call)[0])
     return {"seconds": statistics.median(times), "megabytes": (memory.peak - memory.before) / 1e6}, result
 

@@ -72,10 +72,8 @@ class GeneralisedLinear(Model):
             return np.asarray(basis.scatter(at_centre * of_bins[:, None]) / basis.scatter(at_centre))
 
         if (earlier := self._warm_start(problem, group)) is not None:
-            levels, controls = (
-                earlier.system.expand(earlier.theta).bins[:, 0],
-                earlier.theta[earlier.system.columns.basis.size :],
-            )
+            levels = earlier.system.expand(earlier.theta).bins[:, 0]
+            controls = earlier.theta[earlier.system.columns.basis.size :]
             return _Start(np.concatenate([by_function(levels), controls]), runaway, boundary)
         index = self._loss.starting_index(by_function(total / mass), total.sum() / mass.sum())
         return _Start(np.pad(index, (0, len(problem.controls(group).used))), runaway, boundary)

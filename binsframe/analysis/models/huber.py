@@ -31,7 +31,9 @@ _ZERO_THRESHOLD = Failure(
 
 def _terms(raw: RawDesign, thresholds: Array, damping: float, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
     """`damping` lends a little curvature to outlying rows, so that a bin of them still has a Newton step."""
-    residual, weight, threshold = raw.residual(batch, coefficients), weights(batch), spread(batch, thresholds)
+    residual = raw.residual(batch, coefficients)
+    weight = weights(batch)
+    threshold = spread(batch, thresholds)
     size = np.abs(residual)
     inside, pull = size <= threshold, np.clip(residual, -threshold, threshold)
     curvature = np.where(inside, 1.0, damping * threshold / np.maximum(size, threshold))

@@ -86,8 +86,10 @@ def _solve(problem: Problem, bases: Bases, taus: Array) -> Solution:
     rows = problem.source.collect()
     if len(groups) < problem.sample.n_groups:
         rows = rows.filter(pl.Series(np.isin(rows[GROUP].to_numpy(), groups)))
-    regression, weight = _Regression(problem, bases, rows), times(weights(rows), np.ones(rows.height))
-    starts, most = starts_of(problem.sample.stat("rows")[groups]), stopping.max_iter or _DEFAULT_ITERATIONS
+    regression = _Regression(problem, bases, rows)
+    weight = times(weights(rows), np.ones(rows.height))
+    starts = starts_of(problem.sample.stat("rows")[groups])
+    most = stopping.max_iter or _DEFAULT_ITERATIONS
     optimum = solve_quantile(regression, rows["y"].to_numpy(), weight, starts, taus[groups], stopping.tol / 100, most)
     fits = {
         group: GroupFit(regression.first_systems[group], optimum.theta[index], int(optimum.iterations[index]))

@@ -103,7 +103,8 @@ class Axes:
         if "line" not in self.y_peers.columns or drawn.is_empty():
             return False, 0.0
         x, tops = drawn["x"].to_numpy(), drawn["conf_high"].fill_null(drawn["estimate"]).to_numpy()
-        heights, letters = _heights(self.y_peers), self.y_peers["text"].str.len_chars().drop_nulls().to_numpy()
+        heights = _heights(self.y_peers)
+        letters = self.y_peers["text"].str.len_chars().drop_nulls().to_numpy()
         reach = min((letters.max(initial=0) * _PIXELS_A_LETTER + _PADDING) / (self.looks.width or WIDTH), 1)
         across = (x - x.min()) / (np.ptp(x) or 1)
         left, right = (

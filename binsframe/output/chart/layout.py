@@ -64,7 +64,8 @@ def build(table: Table, rows: pl.DataFrame, view: View, style: Style) -> Any:
     _refuse_idle_options(style, set(table.rows["layer"]), looks)
     if not style.poly_limits:
         rows = rows.with_columns(pl.when(pl.col("layer") != "poly").then(pl.col("conf_low", "conf_high")).name.keep())
-    x_peers, y_peers = _peers(table, rows, ["term"]), _peers(table, rows, ["outcome", "deriv", "scale"])
+    x_peers = _peers(table, rows, ["term"])
+    y_peers = _peers(table, rows, ["outcome", "deriv", "scale"])
     panels = []
     for name in x_peers:
         own = replace(table, rows=table.rows.filter(panel=name))

@@ -28,7 +28,10 @@ class Marks:
     """`everything` is the rows of all panels, which share the legend and the size of a dot."""
 
     def __init__(self, axes: Axes, everything: pl.DataFrame) -> None:
-        self._axes, self._everything, self._looks, self._style = axes, everything, axes.looks, axes.style
+        self._axes = axes
+        self._everything = everything
+        self._looks = axes.looks
+        self._style = axes.style
         self._present, self._several = set(axes.rows["layer"]), len(axes.looks.keys) > 1
         self._x, self._estimate, self._low = axes.x(), axes.y("estimate"), axes.y("conf_low")
         self._legend = alt.Legend(
@@ -122,7 +125,8 @@ class Marks:
         return [make() for name, make in layers if name in present] or [empty]
 
     def margin(self) -> list[Layer]:
-        x, height = self._axes.x(labelled=False), alt.Y("density", type="quantitative", axis=None, stack=None)
+        x = self._axes.x(labelled=False)
+        height = alt.Y("density", type="quantitative", axis=None, stack=None)
         tips = self._tooltip({name: _TIPS[name] for name in ("bin", "range", "n")})
         shared = {"y2": alt.datum(0), "color": self._colour, "tooltip": tips}
         bars = _rows_of("bar").mark_rect(opacity=0.45, **_MARK).encode(x, height, x2="x_end", **shared)

@@ -36,7 +36,8 @@ def y_title(table: Table) -> str:
     levels = {_level(model, scale) for model, scale in kinds}
     level = "quantiles of {}" if all(_is_quantile(model) for model, _ in kinds) else "{}"
     level = levels.pop() if len(levels) == 1 else level
-    title, is_bare = level.format(listing(table.distinct("outcome"), 3) or "estimate"), level == "{}"
+    title = level.format(listing(table.distinct("outcome"), 3) or "estimate")
+    is_bare = level == "{}"
     derivs = rows["deriv"].drop_nulls().unique()
     if len(derivs) == 1 and (deriv := int(derivs[0])):
         term = x_title(table) + (" (per day)" if table.axis.is_date else "")
@@ -47,6 +48,7 @@ def y_title(table: Table) -> str:
         is_bare = False
     if table.is_difference:
         series = table.distinct("series")
-        title, is_bare = f"difference in {title}" + (f" ({series[0]})" if len(series) == 1 else ""), False
+        title = f"difference in {title}" + (f" ({series[0]})" if len(series) == 1 else "")
+        is_bare = False
     # A column's name keeps its own case.
     return title if is_bare else title[0].upper() + title[1:]
