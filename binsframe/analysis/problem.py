@@ -118,7 +118,7 @@ class Problem:
         if group not in self._effects:
             controls, levels = self.point.controls[group], self.group_products[group].levels
             assert levels is not None
-            table = levels.levels[controls.n_dummies :, controls.n_dummies :]
+            table = levels.levels[controls.n_dummies :, controls.n_dummies :] if controls.n_dummies else levels.levels
             self._effects[group] = Effects(table, controls.absorbed, self.stopping)
         return self._effects[group]
 

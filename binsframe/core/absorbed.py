@@ -6,8 +6,7 @@ level sums. The first factor's rows of A stay sparse, and are made dense only a 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,13 +16,13 @@ from binsframe.core.columns import Columns
 from binsframe.core.effects import Effects
 from binsframe.core.sums import KeyedTotals, Products, RawVector
 from binsframe.core.system import Leverage, System, raw_rows
+from binsframe.core.threads import blocks, in_parallel
 
 _BLOCK_ENTRIES = 500_000
 
 
-def _blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    step = max(_BLOCK_ENTRIES // n_columns, 256)
-    return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+def _blocks(n_rows: int, n_columns: int) -> list[slice]:
+    return blocks(n_rows, max(_BLOCK_ENTRIES // n_columns, 256))
 
 
 class AbsorbedSystem(System):
@@ -41,10 +40,9 @@ class AbsorbedSystem(System):
         self._first_means = effects.first_means(self._by_level[:first])
         raw = columns.gram(products).dense()
         within_first, right = raw.copy(), self._by_level[first:].toarray()
-        for levels in _blocks(first, len(raw)):
-            sums = self._by_level[levels].toarray()
-            within_first -= sums.T @ (sums / effects.weight[levels, None])
-            right -= effects.shares[levels].T @ sums
+        for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw))):
+            within_first -= square
+            right -= cross
         self._other_effects = others = effects.solve_others(right, np.sqrt(np.diag(raw)))
         # In this form the solver's error enters only at second order.
         explained = right.T @ others
@@ -53,6 +51,11 @@ class AbsorbedSystem(System):
         squares = np.diag(self._to_steps(self._to_steps(raw).T))
         self._steps = DenseFactor(self._step_gram, squares * max(COLLINEAR, tol**2))
         self.dropped = np.concatenate([[True], self._steps.dropped])
+
+    def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
+        """What some levels of the first factor explain of X'ΩX, and of the other factors' sums of X."""
+        sums = self._by_level[levels].toarray()
+        return sums.T @ (sums / self._effects.weight[levels, None]), self._effects.shares[levels].T @ sums
 
     def _to_steps(self, matrix: Array) -> Array:
         size = self.columns.basis.size
@@ -157,6 +160,9 @@ class AbsorbedSystem(System):
             half += block.T @ (by_x[levels].toarray() + by_others[levels] @ others + own[levels, None] * block / 2)
         return np.asarray(half + half.T)
 
+    def _through_first(self, by_level: Sparse, levels: Array) -> Array:
+        return np.asarray(by_level[:, levels] @ self._on_first(levels))
+
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         by_x, by_first, by_others = self._split(scores)
         size = self.columns.size + 1
@@ -165,8 +171,8 @@ class AbsorbedSystem(System):
             block = by_x[keys].toarray() + by_others[keys] @ self._on_others
             by_level = by_first[keys].tocsc()
             touched = np.flatnonzero(np.diff(by_level.indptr))
-            for some in _blocks(len(touched), size):
-                block += by_level[:, touched[some]] @ self._on_first(touched[some])
+            pieces = [touched[some] for some in _blocks(len(touched), size)]
+            block += sum(in_parallel(partial(self._through_first, by_level), pieces))
             meat += block.T @ block
         return meat
 

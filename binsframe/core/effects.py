@@ -12,6 +12,7 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
@@ -73,9 +74,12 @@ class Effects:
     def _reduced(self) -> Sparse | None:
         """The equations left once the first factor is eliminated, unless they are too many to hold."""
         links = np.diff(self._cross.indptr).astype(float)
-        if links @ links > _MOST_ENTRIES:
+        if links @ links > _MOST_ENTRIES or not links.any():
             return None
-        return sparse.csr_array(self._inner - self._cross.T.tocsr() @ self.shares)
+        by_other = self._cross.T.tocsr()
+        rows = blocks(by_other.shape[0], -(-by_other.shape[0] // (4 if links @ links > 1e6 else 1)))
+        explained = sparse.vstack(list(in_parallel(lambda some: by_other[some] @ self.shares, rows)), format="csr")
+        return sparse.csr_array(self._inner - explained)
 
     @cached_property
     def _matrix(self) -> Sparse | Array | None:

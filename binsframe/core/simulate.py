@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Loading
+from binsframe.core.threads import blocks, in_parallel
 
 Side = Literal["equal", "at_most", "at_least"]
 
 # A block of the process this size stays in the processor's cache.
 _DRAWS_A_BLOCK = 2048
 _POINTS_A_BLOCK = 40
+_POINTS_A_TASK = 2000
 
 
 @dataclass(frozen=True)
@@ -60,25 +63,35 @@ def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     return mean
 
 
+def _extremes_over(loadings: list[Loading], std_error: Array, draws: list[Array], q: float, points: slice) -> Array:
+    """Each draw's maximum, minimum and share of the Lq norm over some of the points."""
+    highest, lowest, norm = found = np.zeros((3, draws[0].shape[1])) + np.array([[-np.inf], [np.inf], [0.0]])
+    for first in range(points.start, points.stop, _POINTS_A_BLOCK):
+        some = slice(first, min(first + _POINTS_A_BLOCK, points.stop))
+        process = _block(loadings[0], some, std_error[some], draws[0])
+        for loading, more in zip(loadings[1:], draws[1:], strict=True):
+            process += _block(loading, some, std_error[some], more)
+        np.maximum(highest, process.max(axis=0), out=highest)
+        np.minimum(lowest, process.min(axis=0), out=lowest)
+        if q < math.inf:
+            weights = np.append(np.full(len(process), 1 / len(std_error)), 1.0)
+            norm[:] = _power_mean(np.vstack([np.abs(process), norm]), weights, q)
+    return np.asarray(found)
+
+
 def simulate(loadings: list[Loading], std_error: Array, nsims: int, seed: int, q: float = math.inf) -> Extremes:
     generators = [np.random.default_rng([seed, loading.stream]) for loading in loadings]
-    highest, lowest, norm = np.full(nsims, -np.inf), np.full(nsims, np.inf), np.zeros(nsims)
-    for start in range(0, nsims, _DRAWS_A_BLOCK):
-        sims = slice(start, min(start + _DRAWS_A_BLOCK, nsims))
+    highest, lowest, norm = np.empty((3, nsims))
+    for sims in blocks(nsims, _DRAWS_A_BLOCK):
         draws = [
-            loading.root @ generator.standard_normal((len(loading.root), sims.stop - start))
+            loading.root @ generator.standard_normal((len(loading.root), sims.stop - sims.start))
             for loading, generator in zip(loadings, generators, strict=True)
         ]
-        for first in range(0, len(std_error), _POINTS_A_BLOCK):
-            points = slice(first, first + _POINTS_A_BLOCK)
-            process = _block(loadings[0], points, std_error[points], draws[0])
-            for loading, more in zip(loadings[1:], draws[1:], strict=True):
-                process += _block(loading, points, std_error[points], more)
-            np.maximum(highest[sims], process.max(axis=0), out=highest[sims])
-            np.minimum(lowest[sims], process.min(axis=0), out=lowest[sims])
-            if q < math.inf:
-                weights = np.append(np.full(len(process), 1 / len(std_error)), 1.0)
-                norm[sims] = _power_mean(np.vstack([np.abs(process), norm[sims]]), weights, q)
+        task = partial(_extremes_over, loadings, std_error, draws, q)
+        parts = np.array(list(in_parallel(task, blocks(len(std_error), _POINTS_A_TASK))))
+        highest[sims], lowest[sims] = parts[:, 0].max(axis=0), parts[:, 1].min(axis=0)
+        if q < math.inf:
+            norm[sims] = _power_mean(parts[:, 2], np.ones(len(parts)), q)
     return Extremes(highest, lowest, norm if q < math.inf else np.maximum(highest, -lowest))
 
 

@@ -25,6 +25,8 @@ class Buckets:
 
     @cached_property
     def cumulative(self) -> Array:
+        if self.mass.strides == (0,):  # every bucket has the same mass, as when no value repeats
+            return np.arange(1.0, len(self.mass) + 1) * self.mass[:1]
         return np.cumsum(self.mass, dtype=float)
 
     @cached_property
@@ -73,6 +75,8 @@ class Grid:
         return cls(scale, float(first), math.floor(high * scale) - first + 1)
 
     def cells(self, values: Array) -> Array:
+        if self.first == 0:  # no value is negative, so truncating rounds down
+            return np.asarray((values * self.scale).astype(np.intp))
         scaled = np.floor(values * self.scale)
         scaled -= self.first
         return np.asarray(scaled.astype(np.intp))

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, TypeVar
 
 import polars as pl
 
 from binsframe import limits
+from binsframe.core.threads import in_parallel
 from binsframe.rows.progress import Progress
 
 T = TypeVar("T")
@@ -72,33 +69,6 @@ def total(parts: Iterable[Any]) -> Any:
     while pending:
         result = add(pending.pop()[1], result)
     return result
-
-
-@cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_workers(), thread_name_prefix="binsframe")
-
-
-def _workers() -> int:
-    return min(pl.thread_pool_size(), 8)
-
-
-def in_parallel(task: Callable[[pl.DataFrame], T], batches: Iterable[pl.DataFrame]) -> Iterator[T]:
-    """The task's results in order, with no more batches under way than there are threads."""
-    if isinstance(batches, list) and len(batches) == 1:
-        yield task(batches[0])
-        return
-    running: deque[Future[T]] = deque()
-    try:
-        for batch in batches:
-            if len(running) >= _workers():
-                yield running.popleft().result()
-            running.append(_pool(os.getpid()).submit(task, batch))
-        while running:
-            yield running.popleft().result()
-    finally:
-        for future in running:
-            future.cancel()
 
 
 def in_batches(frame: pl.DataFrame) -> list[pl.DataFrame]:

@@ -11,9 +11,10 @@ from typing import Any
 import polars as pl
 
 from binsframe import limits
+from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError
 from binsframe.rows.progress import Progress
-from binsframe.rows.source import Source, Step, T, in_parallel, total
+from binsframe.rows.source import Source, Step, T, total
 
 
 def _fingerprint(batch: pl.DataFrame) -> tuple[int, int]:

@@ -55,18 +55,22 @@ def timed(call):
 
 
 def measure(call, repeats):
-    """Memory comes from the first run. A quick call is repeated more, and a slow one less, but at least three times."""
+    """Memory comes from the first run. A quick call is repeated more often, and a slow one less."""
     with PeakMemory() as memory:
         seconds, result = timed(call)
     times = [seconds]
-    while sum(times) < LEAST_SECONDS or (len(times) < repeats and (len(times) < 3 or sum(times) < ENOUGH_SECONDS)):
+    while sum(times) < LEAST_SECONDS or (len(times) < repeats and sum(times) < ENOUGH_SECONDS):
         times.append(timed(call)[0])
     return {"seconds": statistics.median(times), "megabytes": (memory.peak - memory.before) / 1e6}, result
 
 
-def in_own_process(script, *arguments):
+def in_own_process(script, *arguments, timeout=None):
     """Run `script --child ARGUMENTS`, which prints JSON on its last line."""
-    done = subprocess.run([sys.executable, script, "--child", *map(str, arguments)], capture_output=True, text=True)
+    command = [sys.executable, script, "--child", *map(str, arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return {"error": f"stopped after {timeout} s"}
     if done.returncode:
         return {"error": (done.stderr.strip().splitlines() or ["killed"])[-1][:80]}
     return json.loads(done.stdout.splitlines()[-1])

@@ -39,7 +39,7 @@ def report(case, package, result, ours):
     """A row of the table, and whether the answers agree as they should."""
     cells, agrees = [case.title, f"{case.rows:,}", package], True
     if "error" in result:
-        return [*cells, f"failed: {result['error']}", "", "", ""], package != "binsframe"
+        return [*cells, result["error"], "", "", ""], package != "binsframe"
     cells += [f"{result['seconds']:.3f}", f"{result['megabytes']:,.0f}", "", ""]
     if package != "binsframe" and "error" not in ours:
         ratio = result["seconds"] / ours["seconds"]
@@ -75,7 +75,7 @@ def main():
     for name in options.cases:
         results = {}
         for package in ["binsframe"] if options.alone else CASES[name].calls:
-            results[package] = in_own_process(__file__, name, package, options.repeats)
+            results[package] = in_own_process(__file__, name, package, options.repeats, timeout=100)
             cells, agrees = report(CASES[name], package, results[package], results["binsframe"])
             if package != "binsframe":
                 cells[:2] = "", ""

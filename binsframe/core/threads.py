@@ -1,0 +1,45 @@
+"""One pool of threads, for batches of rows and for blocks of arithmetic. Both release the interpreter."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+ItemT = TypeVar("ItemT")
+ResultT = TypeVar("ResultT")
+
+_MOST_THREADS = 8
+
+
+@cache
+def _pool(_process: int) -> tuple[ThreadPoolExecutor, int]:
+    """Keyed by process, since threads do not survive a fork. A user who limits polars limits this too."""
+    threads = min(int(os.environ.get("POLARS_MAX_THREADS") or os.cpu_count() or 1), _MOST_THREADS)
+    return ThreadPoolExecutor(threads, thread_name_prefix="binsframe"), threads
+
+
+def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
+    """The results in order, with no more items under way than there are threads. Tasks must not nest."""
+    if isinstance(items, list) and len(items) == 1:
+        yield task(items[0])
+        return
+    pool, threads = _pool(os.getpid())
+    running: deque[Future[ResultT]] = deque()
+    try:
+        for item in items:
+            if len(running) >= threads:
+                yield running.popleft().result()
+            running.append(pool.submit(task, item))
+        while running:
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def blocks(length: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
