@@ -29,7 +29,7 @@ def code_of(page):
 def test_code_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings():  # a page may change the filters
         for block in code_of(page):
             exec(compile(block, str(page), "exec"), names)
     assert names["binsframe"] is binsframe

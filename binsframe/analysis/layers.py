@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -72,7 +73,9 @@ class Layer:
     points: Points
     critical_value: float | None  # None for dots and lines, which have no limits
 
-    def at(self, points: Points) -> Values:
+    @cached_property
+    def values(self) -> Values:
+        points = self.points
         if self.estimand is None:
             return Values(np.full(len(points), np.nan), np.full(len(points), np.nan))
         return self.estimand.at(points)
@@ -142,7 +145,7 @@ class LayerMaker:
         deriv = 1 if name == "slope" else request.deriv or 0
         layer = Layer(name, estimand, degree, deriv, scale, geometry, points, critical)
         if name in ("ci", "band"):
-            std_error = layer.at(points).std_error
+            std_error = layer.values.std_error
             if (std_error == 0).any() and ((std_error > 0).any() or self.sample.clusterings):
                 text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
                 self.sample.notes.add(InferenceWarning, "zero", text, self.label)

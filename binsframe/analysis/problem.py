@@ -28,7 +28,8 @@ from binsframe.rows.sums import Binner, RawDesign, times, weights
 
 
 def _with_outcome(binner: Binner, outcome: pl.Expr, unused: list[str], batch: pl.DataFrame) -> pl.DataFrame:
-    return binner(batch, outcome.alias("y")).drop(unused)
+    binned = binner(batch, outcome.alias("y"))
+    return pl.DataFrame([column for column in binned.get_columns() if column.name not in unused])
 
 
 def _least_squares_sums(raw: RawDesign, batch: pl.DataFrame) -> tuple[Products, RawVector, Array]:
@@ -63,10 +64,11 @@ class Problem:
         constant_pieces: bool = False,
     ) -> Problem:
         y, origin = pl.col(outcome.alias), np.zeros(sample.n_groups)
-        if centred:
-            standard = sample.standard(outcome)
+        standard = sample.standard(outcome)
+        # A y whose mean is already within its range of zero has no digits to gain, and is not copied.
+        if centred and not (standard.varies & (np.abs(standard.centre) < standard.scale)).all():
             origin = standard.centre
-            y = y - of_group(origin) if standard.varies.all() else (y - of_group(origin)) * of_group(standard.varies)
+            y = (y - of_group(origin)) * of_group(standard.varies)
         binner = Binner.of(partitions, with_position=not constant_pieces or bool(sample.absorbed))
         source = sample.source.map(partial(_with_outcome, binner, y, sample.encoder.outcomes))
         order = max(order, 1) if sample.absorbed else order  # to see whether x itself is absorbed

@@ -26,7 +26,7 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
         columns["smoothness"] = np.nan if layer.name in ("poly", "slope") else layer.degree.s
     if geometry is None:
         return columns
-    values, partition = layer.at(points), geometry.partition
+    values, partition = layer.values, geometry.partition
     by_point = {"estimate": values.estimate, "segment": partition.segment[points.bin]}
     if layer.critical_value is not None:
         low, high = values.limits(layer.critical_value)

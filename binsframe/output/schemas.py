@@ -72,6 +72,8 @@ class Publisher:
         numbers[~np.isfinite(numbers)] = np.nan
         if kind == "x":
             return self.axis.series(numbers)
+        if kind == "int" and not np.isnan(numbers).any():
+            return pl.Series(numbers.astype(np.int64))
         column = pl.Series(numbers, nan_to_null=True)
         return column.cast(pl.Int64) if kind == "int" else column
 

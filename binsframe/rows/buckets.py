@@ -26,7 +26,7 @@ class Buckets:
     @cached_property
     def cumulative(self) -> Array:
         if self.mass.strides == (0,):  # every bucket has the same mass, as when no value repeats
-            return np.arange(1.0, len(self.mass) + 1) * self.mass[:1]
+            return np.arange(1.0, len(self.mass) + 1) * float(self.mass[:1].sum())
         return np.cumsum(self.mass, dtype=float)
 
     @cached_property

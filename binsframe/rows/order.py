@@ -19,7 +19,7 @@ from binsframe.rows.buckets import Buckets, Grid
 from binsframe.rows.distinct import estimate_distinct
 from binsframe.rows.factors import GROUP
 from binsframe.rows.locate import Locator
-from binsframe.rows.source import Source, Table, aggregate
+from binsframe.rows.source import AS_WRITTEN, Source, Table, aggregate
 
 _ROWS_A_CELL = 1500
 _ROWS_A_SPLIT = 4000
@@ -53,7 +53,7 @@ class _Chosen:
         return rows.filter(pl.Series(self.inside).gather(rows["slot"])).lazy()
 
     def values(self, batch: pl.DataFrame) -> list[pl.DataFrame]:
-        return [self.rows(batch).collect()]
+        return [self.rows(batch).collect(engine="in-memory", optimizations=AS_WRITTEN)]
 
     def histogram(self, splits: int, batch: pl.DataFrame) -> Table:
         def of_slot(values: Array) -> pl.Expr:

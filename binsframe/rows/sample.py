@@ -19,7 +19,7 @@ from binsframe.rows.frames import ROW_NUMBER
 from binsframe.rows.labels import as_text, check_labels, refuse_numbers_as_text
 from binsframe.rows.order import Order
 from binsframe.rows.profile import profile, weight_of
-from binsframe.rows.source import Source, Table, aggregate
+from binsframe.rows.source import AS_WRITTEN, Source, Table, aggregate
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Encoder:
         columns = [standard.apply(pl.col(alias)) for alias, standard in self.numbers.items()]
         if weight is not None:
             columns.append((weight / of_group(self.mean_weight)).alias(WEIGHT))
-        batch = batch.select("x", *self.outcomes, *kept, *self.codes, *columns)
+        query = batch.lazy().select_seq("x", *self.outcomes, *kept, *self.codes, *columns)
+        batch = query.collect(engine="in-memory", optimizations=AS_WRITTEN)
         return batch if self.groups is None else batch.sort(GROUP, maintain_order=True)
 
 

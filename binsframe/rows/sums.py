@@ -45,7 +45,7 @@ class Binner:
         )
 
     def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
-        binned = batch.lazy().with_columns(*more, bin=self.locator.interval(batch, "x"))
+        binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))
         if self.with_position:
             binned = binned.with_columns(t=(pl.col("x") - _of_bin(self.centre)) * _of_bin(self.inverse_scale))
         return binned.collect(engine="in-memory", optimizations=AS_WRITTEN)

@@ -72,7 +72,7 @@ def raw_design(problem: Problem, bases: Bases) -> RawDesign:
 
 class Model(ABC):
     name: str
-    link: Link | None = None  # None for the identity, in which case y is centred
+    link: Link | None = None  # None for the identity, in which case y may be centred
     solves_from_moments = False
 
     def check_outcome(self, sample: Sample, outcome: Variable) -> None:  # noqa: B027

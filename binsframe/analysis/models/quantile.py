@@ -136,11 +136,13 @@ class _Density:
 
 
 def _standard_deviations(problem: Problem) -> Array:
-    n_groups = problem.sample.n_groups
-    squares = problem.source.reduce(
-        "measuring the outcome",
-        lambda batch: sum_by_group(batch, n_groups, times(weights(batch), batch["y"].to_numpy() ** 2)),
-    )
+    means = problem.sample.standard(problem.outcome).centre - problem.origin
+
+    def sum_squares(batch: pl.DataFrame) -> Array:
+        deviation = batch["y"].to_numpy() - spread(batch, means)
+        return sum_by_group(batch, len(means), times(weights(batch), deviation**2))
+
+    squares = problem.source.reduce("measuring the outcome", sum_squares)
     deviations: Array = np.sqrt(squares / problem.sample.count)
     return deviations
 
