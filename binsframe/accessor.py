@@ -42,8 +42,8 @@ ResultT = TypeVar("ResultT")
 class Bins(Generic[InputT, ResultT]):
     """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
 
-    polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. A column is a name
-    or a polars expression. docs/reference.md describes every option.
+    polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. Give columns by
+    name or as polars expressions. docs/reference.md describes every option.
 
     >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape
     (10, 20)

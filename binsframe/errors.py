@@ -10,7 +10,7 @@ from pathlib import Path
 
 
 class BinsError(ValueError):
-    """A refusal: it names the argument or column, what was found, and what to do.
+    """Raised for any input that cannot be used. The message gives the cause and a remedy.
 
     >>> import binsframe, polars as pl
     >>> try:

@@ -21,6 +21,7 @@ table = (
     .cols_label(statistic="Statistic", p_value="p-value", nbins="Bins", nobs="Households")
     .fmt_number("statistic", decimals=2)
     .fmt_number("p_value", decimals=4)
-    .fmt_integer("nobs")
+    .fmt_integer(["nbins", "nobs"])
+    .fmt(str, ["group", "null"])  # great_tables can fail on unformatted columns under older polars
 )
 Path("table.html").write_text(table.as_raw_html(make_page=True), encoding="utf-8")

@@ -39,7 +39,7 @@ class Values:
 
     estimate: Array
     std_error: Array
-    # For the level of a GLM, limits are formed on the index and mapped through the link.
+    # A GLM's level takes its limits from those of the index, which keeps them in range.
     index: tuple[Array, Array, Link] | None = None
 
     def limits(self, critical_value: float) -> tuple[Array, Array]:

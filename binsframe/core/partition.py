@@ -91,7 +91,7 @@ def merged(amounts: Array, keep: Array) -> Array:
 
 
 def share_bins(nbins: int, rows: Array) -> Array:
-    """Split the bins among segments in proportion to their rows, at least one each."""
+    """Apportion the bins by the segments' row counts, leaving none without a bin."""
     ideal = nbins * rows / rows.sum()
     shares = np.maximum(np.floor(ideal), 1).astype(np.int64)
     while shares.sum() < nbins:

@@ -13,7 +13,7 @@ from binsframe.request import values
 
 @dataclass(frozen=True)
 class Poly:
-    """A global polynomial in x, fitted with the same loss, controls, effects and weights as the bins.
+    """A global polynomial in x, estimated exactly as the binned curve is, but without bins.
 
     `shift` is added to it, on the scale and derivative that are tested.
 
