@@ -67,12 +67,13 @@ def check_labels(variable: Variable, labels: pl.Series, notes: Notes) -> None:
             f"{variable.name!r} has the label(s) {listing(map(repr, missing))}, kept as ordinary values. "
             "If they mean missing, make them null (null_values= when reading).",
         )
-    plain = labels.str.strip_chars().str.to_lowercase()
+    plain = labels.str.normalize("NFKC").str.strip_chars().str.strip_suffix(".").str.to_lowercase()
     if len(alike := labels.gather(plain.arg_sort()).filter(plain.sort().is_duplicated())):
         notes.add(
             LabelWarning,
             "alike",
-            f"{variable.name!r} has labels that differ only in case or outer spaces, and they stay apart: "
+            f"{variable.name!r} has labels that differ only in case, outer spaces, a final full stop or Unicode "
+            "form, and they stay apart: "
             f"{listing(map(repr, alike), 6)}. Trim and recode them if they are the same.",
         )
 

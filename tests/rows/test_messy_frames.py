@@ -295,6 +295,12 @@ def test_labels_that_look_alike_or_missing_stay_as_they_are():
     assert "'NA'" in messages
 
 
+@pytest.mark.parametrize("twin", ["cafe\u0301", "café.", "ｃａｆé"])
+def test_labels_in_another_unicode_form_warn(twin):
+    with pytest.warns(binsframe.LabelWarning, match="stay apart"):
+        CLEAN.bins.reg("y", "x", controls=pl.col("g").replace({"a": "café", "b": twin}), nbins=2)
+
+
 def test_a_frame_changed_in_place_is_read_afresh():
     frame = CLEAN.to_pandas()
     before = frame.bins.reg("y", "x", nbins=2)["estimate"]
