@@ -2,23 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar, Unpack, overload
 
 import pandas as pd
 import polars as pl
 
-from binsframe.analysis.assign import assign, check_name
-from binsframe.analysis.call import opened
-from binsframe.analysis.candidates import list_candidates
-from binsframe.analysis.compare import compare
-from binsframe.analysis.difference import differences
-from binsframe.analysis.estimate import estimate
-from binsframe.analysis.point import Point
-from binsframe.analysis.specification import run_tests
-from binsframe.output import curves, summary, tables
-from binsframe.output.chart import CHART_KEYWORDS, Chart, ChartOptions, draw
+from binsframe.fitting.point import Point
+from binsframe.output import curves, results, summary
+from binsframe.output.display import Display
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import Publisher
 from binsframe.request.options import (
@@ -31,15 +22,24 @@ from binsframe.request.options import (
     PwcOptions,
     SelectOptions,
     TestOptions,
+    spell_out,
 )
 from binsframe.request.parse import parse_request
-from binsframe.rows.inputs import as_frame
+from binsframe.sources.frame import Frame
+from binsframe.sources.inputs import as_frame
+from binsframe.verbs.assign import assign, check_name
+from binsframe.verbs.call import opened
+from binsframe.verbs.diff import differences
+from binsframe.verbs.pwc import compare
+from binsframe.verbs.reg import estimate
+from binsframe.verbs.select import list_candidates
+from binsframe.verbs.test import run_tests
 
 InputT = TypeVar("InputT")
 ResultT = TypeVar("ResultT")
 
 
-class Bins(Generic[InputT, ResultT]):
+class Bins(Display, Generic[InputT, ResultT]):
     """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
 
     polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. Give columns by
@@ -106,7 +106,7 @@ class Bins(Generic[InputT, ResultT]):
         """
         request, frame = parse_request("test", y, x, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            result: ResultT = tables.test_frame(Publisher.of(frame, sample), run_tests(sample, request), sample.count)
+            result: ResultT = results.test_frame(Publisher.of(frame, sample), run_tests(sample, request), sample.count)
         return result
 
     def pwc(self, y: Columns, x: Column, **options: Unpack[PwcOptions]) -> ResultT:
@@ -118,7 +118,7 @@ class Bins(Generic[InputT, ResultT]):
         request, frame = parse_request("pwc", y, x, options), as_frame(self._data)
         with opened(frame, request) as sample:
             comparisons = compare(sample, request)
-            result: ResultT = tables.pwc_frame(
+            result: ResultT = results.pwc_frame(
                 Publisher.of(frame, sample), comparisons, sample.count, request.deriv or 0
             )
         return result
@@ -144,7 +144,7 @@ class Bins(Generic[InputT, ResultT]):
         """
         request, frame = parse_request("select", y, x, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            result: ResultT = tables.select_frame(Publisher.of(frame, sample), list_candidates(sample, request))
+            result: ResultT = results.select_frame(Publisher.of(frame, sample), list_candidates(sample, request))
         return result
 
     def assign(self, x: Column, **options: Unpack[AssignOptions]) -> InputT:
@@ -161,28 +161,12 @@ class Bins(Generic[InputT, ResultT]):
             result: InputT = assign(frame, sample, request)
         return result
 
-    def chart(self, **options: Unpack[ChartOptions]) -> Chart:
-        """Draw a curve frame, from `reg`, `diff` or a file, as an Altair chart that you can go on building.
-
-        >>> chart = df.bins.reg("y", "x", by="g", band=True).bins.chart(x_title="Income")
-        >>> chart.properties(title="Wealth").title
-        'Wealth'
-        """
-        return draw(as_frame(self._data), options)
-
-
-def _spell_out(method: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
-    """Show each option and its default to help() and notebooks, which do not read `Unpack`."""
-    signature = inspect.signature(method)
-    positional = list(signature.parameters.values())[:-1]
-    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
-    method.__signature__ = signature.replace(parameters=positional + named)  # type: ignore[attr-defined]
+    def _result(self) -> Frame:
+        return as_frame(self._data)
 
 
 for _verb, _keywords in KEYWORDS.items():
-    _spell_out(getattr(Bins, _verb), _keywords)
-_spell_out(Bins.chart, CHART_KEYWORDS)
-_spell_out(Fit.chart, CHART_KEYWORDS)
+    spell_out(getattr(Bins, _verb), _keywords)
 
 pl.api.register_dataframe_namespace("bins")(Bins)
 pl.api.register_lazyframe_namespace("bins")(Bins)

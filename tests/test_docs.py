@@ -14,7 +14,7 @@ import pytest
 import binsframe
 from binsframe import limits
 from binsframe.output import schemas
-from binsframe.output.chart import CHART_KEYWORDS
+from binsframe.output.figures import CHART_KEYWORDS
 from binsframe.request.options import ALL_DEFAULTS
 
 ROOT = Path(__file__).parents[1]
@@ -42,7 +42,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_every_option_and_column():
-    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "figures.md"))
     columns = [schemas.DIFF, schemas.TEST, schemas.PWC, schemas.SELECT, schemas.GLANCE, schemas.COEFFICIENTS]
     assert [
         name for names in (ALL_DEFAULTS, CHART_KEYWORDS, *columns) for name in names if f"`{name}`" not in text

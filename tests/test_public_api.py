@@ -91,7 +91,8 @@ def test_names():
 def test_signatures(function, positional, defaults):
     parameters = inspect.signature(function).parameters.values()
     assert [each.name for each in parameters if each.kind is not each.KEYWORD_ONLY] == positional.split()
-    assert {each.name: each.default for each in parameters if each.default is not each.empty} == defaults
+    assert {each.name: each.default for each in parameters if each.name in defaults} == defaults
+    assert {each.name for each in parameters if each.default is each.empty} == set(positional.split()) - set(defaults)
 
 
 @pytest.mark.parametrize("name", COLUMNS)

@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from binsframe.core.arrays import Array, moved_by
-from binsframe.core.basis import Basis
-from binsframe.core.cholesky import square_root
-from binsframe.core.grids import Points
-from binsframe.core.partition import Partition
+from binsframe.core.equations.cholesky import square_root
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.grids import Points
+from binsframe.core.splines.partition import Partition
 
 
 class Link(Protocol):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from binsframe.analysis.layers import Layer, Series
-from binsframe.analysis.pairs import Pair
 from binsframe.core.arrays import Array
+from binsframe.inference.layers import Layer, Series
+from binsframe.inference.pairs import Pair
 from binsframe.output import schemas
 from binsframe.output.schemas import Publisher
 

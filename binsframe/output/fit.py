@@ -5,32 +5,33 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any, Generic, TypeVar, Unpack
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import polars as pl
 from scipy.special import ndtr
 
-from binsframe.analysis.estimate import Details
-from binsframe.analysis.failures import Failure, report
-from binsframe.analysis.layers import Layer, Series
 from binsframe.core.arrays import Array, divide
-from binsframe.core.grids import loose_points
+from binsframe.core.splines.grids import loose_points
 from binsframe.errors import BinsError, InferenceWarning, Notes
+from binsframe.groups import Failure, report
+from binsframe.inference.layers import Layer, Series
 from binsframe.output import schemas, summary
-from binsframe.output.chart import Chart, ChartOptions, draw
 from binsframe.output.curves import curve_columns, curve_frame
+from binsframe.output.display import Display
 from binsframe.output.schemas import Publisher
 from binsframe.request import values
-from binsframe.rows.frames import PolarsFrame
-from binsframe.rows.numbers import Axis, to_float
+from binsframe.sample.numbers import Axis, to_float
+from binsframe.sources.frame import Frame
+from binsframe.sources.polars import PolarsFrame
+from binsframe.verbs.reg import Details
 
 ResultT = TypeVar("ResultT")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Generic[ResultT]):
+class Fit(Display, Generic[ResultT]):
     """What `df.bins.fit(...)` returns. It is immutable and holds no rows.
 
     Its frames are polars or pandas, as the input was.
@@ -160,14 +161,9 @@ class Fit(Generic[ResultT]):
         frame: ResultT = self._publisher.frame(schemas.GRID, {"x": np.concatenate(list(by_group.values()))}, groups)
         return frame
 
-    def chart(self, **options: Unpack[ChartOptions]) -> Chart:
-        """The chart of `tidy()`, with the options of `Bins.chart`.
-
-        >>> type(df.bins.fit("y", "x", nbins=10).chart()).__name__
-        'LayerChart'
-        """
+    def _result(self) -> Frame:
         columns, groups = curve_columns(self._series, self._conf_level, self._publisher.axis.name)
-        return draw(PolarsFrame(self._publisher.polars(schemas.CURVE, columns, groups)), options)
+        return PolarsFrame(self._publisher.polars(schemas.CURVE, columns, groups))
 
     def _summary_rows(self) -> list[dict[str, Any]]:
         return [{"series": self._series[index].label, **self._glance[index]} for index in self._in_order()]

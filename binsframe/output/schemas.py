@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from binsframe.rows.frames import Frame
-from binsframe.rows.numbers import Axis
-from binsframe.rows.sample import Sample
+from binsframe.sample.numbers import Axis
+from binsframe.sample.sample import Sample
+from binsframe.sources.frame import Frame
 
 Kind = Literal["text", "int", "float", "bool", "x"]  # "x" is a number in x's units
 Schema = dict[str, Kind]

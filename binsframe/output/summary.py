@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from binsframe.analysis.estimate import Details
-from binsframe.analysis.layers import Series
 from binsframe.core.arrays import Array
 from binsframe.errors import listing
+from binsframe.inference.layers import Series
 from binsframe.request.records import Request
-from binsframe.rows.factors import look_up
-from binsframe.rows.sample import Sample
-from binsframe.rows.source import Table
+from binsframe.sample.factors import look_up
+from binsframe.sample.sample import Sample
+from binsframe.sources.source import Table
+from binsframe.verbs.reg import Details
 
 _MOST_ROWS = 20
 _HEADINGS = {

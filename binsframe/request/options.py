@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
+import inspect
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import polars as pl
@@ -148,3 +149,11 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "assign": _keywords(AssignOptions),
 }
 ALL_DEFAULTS: dict[str, Any] = {name: _DEFAULTS.get(name) for verb in KEYWORDS.values() for name in verb}
+
+
+def spell_out(method: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
+    """Show each option and its default to help() and notebooks, which do not read `Unpack`."""
+    signature = inspect.signature(method)
+    positional = list(signature.parameters.values())[:-1]
+    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
+    method.__signature__ = signature.replace(parameters=positional + named)  # type: ignore[attr-defined]

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 from binsframe import limits
-from binsframe.core.basis import Degree
-from binsframe.core.effects import Stopping
+from binsframe.core.equations.effects import Stopping
+from binsframe.core.splines.basis import Degree
 from binsframe.errors import BinsError, UnknownOptionError, suggestion
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from binsframe import limits
-from binsframe.core.basis import Degree
-from binsframe.core.effects import Stopping
+from binsframe.core.equations.effects import Stopping
+from binsframe.core.splines.basis import Degree
 from binsframe.errors import BinsError
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.losses import LossChoice

@@ -22,7 +22,7 @@ def write_files(folder, millions):
 
 def counting_passes():
     """Record each pass's total, pickled: no partition sends back more than that."""
-    from binsframe.rows.streaming import StreamingSource
+    from binsframe.sources.streaming import StreamingSource
 
     sizes, reduce = [], StreamingSource.reduce
 

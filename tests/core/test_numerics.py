@@ -4,12 +4,12 @@ import pytest
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from binsframe.core.basis import Degree, spline_basis
-from binsframe.core.cholesky import Arrow, ArrowFactor, square_root
 from binsframe.core.curve import Loading
-from binsframe.core.effects import peel_singletons
-from binsframe.core.partition import Partition, share_bins, surviving_knots
+from binsframe.core.equations.cholesky import Arrow, ArrowFactor, square_root
+from binsframe.core.equations.effects import peel_singletons
 from binsframe.core.simulate import holm, simulate
+from binsframe.core.splines.basis import Degree, spline_basis
+from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
 
 
 def partition_of(edges):

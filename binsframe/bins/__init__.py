@@ -1,0 +1,1 @@
+"""Where the bins lie, and how many there are."""

@@ -1,0 +1,173 @@
+"""From a number of bins, or knots, to each group's partition of x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from binsframe import limits
+from binsframe.core.arrays import Array, midpoint, starts_of
+from binsframe.core.splines.partition import Partition, even_steps, merged, share_bins, surviving_knots, thresholds
+from binsframe.errors import BinningWarning, BinsError, listing
+from binsframe.request.records import Binning
+from binsframe.sample.order.statistics import Order
+from binsframe.sample.sample import Sample
+
+DISTINCT = 0  # as a number of bins: one for each distinct x
+
+
+def _positions(sample: Sample, values: Sequence[object], what: str, *, is_cutoff: bool) -> Array:
+    axis, low, high = sample.dataset.x.axis, sample.stat("min_x").min(), sample.stat("max_x").max()
+    points = np.sort(axis.floats(values, what))
+    if axis.dtype == pl.Float32 and len(points):
+        # Rows stored as 0.7 in single precision are not at the double 0.7, but the user means them.
+        stored = points.astype(np.float32).astype(float)
+        values_there = np.unique(stored)
+        breaks = np.column_stack([np.nextafter(values_there, -np.inf), values_there]).ravel()
+        rows_there = np.sum(sample.order.mass_between([breaks] * sample.n_groups), axis=0)[1::2]
+        points = np.where(np.isin(stored, values_there[rows_there > 0]), stored, points)
+    outside = points[(points <= low if is_cutoff else points < low) | (points > high)]
+    if len(outside):
+        raise BinsError(
+            f"{what}: {listing(map(axis.show, outside))} must lie inside the range of {axis.name!r}, which runs "
+            f"from {axis.show(low)} to {axis.show(high)} in the rows used. Give inner points only."
+        )
+    return points
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """How to place knots among the values of an `Order`."""
+
+    order: Order
+    knot_order: Order | None  # whose quantiles are the knots; None for even bins
+    cutoffs: Array
+    knots: Array | None
+    least: int  # rows in a bin
+
+    @classmethod
+    def of(cls, sample: Sample, binning: Binning) -> Spacing:
+        order = sample.weighted_order if binning.spacing == "weighted" else sample.order
+        return cls(
+            sample.order,
+            None if binning.spacing == "even" else order,
+            np.unique(_positions(sample, binning.cutoffs, "cutoffs", is_cutoff=True)),
+            None if binning.knots is None else _positions(sample, binning.knots, "spacing", is_cutoff=False),
+            binning.min_bin_size or 1,
+        )
+
+    def _segment_mass(self, order: Order) -> list[Array]:
+        return order.mass_between([np.nextafter(self.cutoffs, -np.inf)] * len(order.groups))
+
+    def _inner_knots(self, nbins: Sequence[int], rows: list[Array]) -> list[Array]:
+        """Each group's knots, cutoffs aside. `rows` counts its rows between cutoffs."""
+        if self.knots is not None:
+            return [np.setdiff1d(self.knots, self.cutoffs)] * len(nbins)
+        shares = [share_bins(count, own[own > 0]) for count, own in zip(nbins, rows, strict=True)]
+        if self.knot_order is None:
+            knots = []
+            for buckets, own, share in zip(self.order.groups, rows, shares, strict=True):
+                bounds = np.concatenate([buckets.low[:1], self.cutoffs, buckets.high[-1:]])
+                present = np.flatnonzero(own)
+                knots.append(even_steps(np.r_[bounds[0], bounds[present[1:]], bounds[-1]], share))
+        else:
+            masses = self._segment_mass(self.knot_order)
+            bounds_of = [np.r_[0.0, np.cumsum(mass[own > 0])] for mass, own in zip(masses, rows, strict=True)]
+            knots = self.knot_order.quantiles(list(map(even_steps, bounds_of, shares)))
+        if DISTINCT in nbins:
+            self.order.distinct_upto(np.where(np.array(nbins) == DISTINCT, np.inf, 0))
+        for group in np.flatnonzero(np.array(nbins) == DISTINCT):
+            values = self.order.groups[group].low
+            same_side = np.diff(np.searchsorted(self.cutoffs, values, side="right")) == 0
+            knots[group] = midpoint(values[:-1], values[1:])[same_side]
+        return knots
+
+    def partitions(self, nbins: Sequence[int], shared: Partition | None = None) -> list[Partition]:
+        """With `shared`, every group takes those bins, and keeps their numbers."""
+        rows = self._segment_mass(self.order)
+        own_knots = [shared.edges[1:-1][~shared.is_cutoff]] * len(nbins) if shared else self._inner_knots(nbins, rows)
+        drafts = [_Draft.of(knots, self.cutoffs, own) for knots, own in zip(own_knots, rows, strict=True)]
+        breaks = [thresholds(draft.knots, draft.is_cutoff) for draft in drafts]
+        counts = self.order.mass_between(breaks)
+        # Enough values for the richest pilot spline in each bin, and for the richest polynomial in each segment.
+        enough = np.full(len(nbins), limits.MAX_DEGREE + 2)
+        distinct = self.order.distinct_between(breaks, enough)
+        few = [merged(own, draft.separates).min() for own, draft in zip(distinct, drafts, strict=True)]
+        if min(few) <= limits.MAX_POLY_DEGREE:
+            needed = np.where(np.array(few) <= limits.MAX_POLY_DEGREE, limits.MAX_POLY_DEGREE + 1, enough)
+            distinct = self.order.distinct_between(breaks, needed)
+        return [
+            draft.settle(self, group, counts[group], distinct[group], nbins[group] == DISTINCT, shared)
+            for group, draft in enumerate(drafts)
+        ]
+
+
+@dataclass(frozen=True)
+class _Draft:
+    """Knots before empty and small bins are merged."""
+
+    knots: Array
+    is_cutoff: Array
+    separates: Array  # the cutoffs that have this group's rows on both sides
+
+    @classmethod
+    def of(cls, knots: Array, cutoffs: Array, rows: Array) -> _Draft:
+        # A knot on a cutoff comes after it, and so closes a bin of no width for a heap there.
+        both = np.concatenate([cutoffs, knots])
+        order = np.argsort(both, kind="stable")
+        separates = np.zeros(len(both), dtype=bool)
+        separates[np.flatnonzero(rows)[1:] - 1] = True
+        return cls(both[order], order < len(cutoffs), separates[order])
+
+    def settle(
+        self,
+        spacing: Spacing,
+        group: int,
+        counts: Array,
+        distinct: Array,
+        by_value: bool,
+        shared: Partition | None,
+    ) -> Partition:
+        buckets = spacing.order.groups[group]
+        keep = surviving_knots(counts, spacing.least, self.separates)
+        edges = np.concatenate([buckets.low[:1], self.knots[keep], buckets.high[-1:]])
+        # The first and last of the draft's bins that give rows to each final bin.
+        filled = np.flatnonzero(counts)
+        final = starts_of(keep)[filled]
+        first = filled[np.diff(final, prepend=-1) > 0]
+        last = filled[np.diff(final, append=len(counts)) > 0]
+        if shared is not None:
+            # A draft has every cutoff, and the shared bins only those with rows on both sides.
+            pooled = np.searchsorted(shared.thresholds, np.append(thresholds(self.knots, self.is_cutoff), np.inf))
+            reported = shared.number[pooled[last]], shared.left[pooled[first]], shared.right[pooled[last]]
+        else:
+            reported = np.arange(1, len(edges)), edges[:-1], edges[1:]
+        distinct = merged(distinct, keep)
+        return Partition(
+            edges,
+            self.is_cutoff[keep],
+            merged(counts, keep),
+            distinct,
+            starts_of(self.is_cutoff)[first] + 1,
+            *reported,
+            values=buckets.low.copy() if by_value and (distinct == 1).all() else None,
+        )
+
+
+def warn_of_bins(sample: Sample, spacing: Spacing, partitions: list[Partition], asked: Sequence[int]) -> None:
+    """Say where a group lacks a side of a cutoff, or has fewer bins than the user asked for."""
+    for group, partition in enumerate(partitions):
+        if partition.is_cutoff.sum() < len(spacing.cutoffs):
+            sample.warn(BinningWarning, "cutoffs", group, "There are no rows on one side of a cutoff.")
+        wanted = asked[group]
+        if len(partition) < wanted and spacing.least == 1:
+            sample.warn(
+                BinningWarning,
+                "fewer",
+                group,
+                f"There are {len(partition)} bins, not the {wanted} asked for: equal values of "
+                f"{sample.dataset.x.name!r} share a bin, and an empty bin joins its neighbour.",
+            )

@@ -1,0 +1,1 @@
+"""One group's normal equations, built from sums, with or without fixed effects."""

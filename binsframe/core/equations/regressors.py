@@ -1,0 +1,86 @@
+"""The columns X of one group's model, and how sums over the raw design map onto them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from binsframe.core.arrays import Array, Sparse
+from binsframe.core.equations.cholesky import Arrow
+from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
+from binsframe.core.splines.basis import Basis
+
+
+@dataclass(frozen=True)
+class Controls:
+    """A group's controls. Its raw terms are the numeric controls, the dummies, then absorbed levels."""
+
+    n_numeric: int
+    n_dummies: int
+    used: Array  # the terms that are columns of X, in the user's order
+    names: tuple[str, ...]  # of the used terms
+    point: Array  # the value at which every term is held; for a level, its share
+    absorbed: tuple[int, ...] = ()  # the number of levels of each absorbed factor, the largest first
+
+    def none(self) -> Controls:
+        return replace(self, used=self.used[:0], names=(), absorbed=())
+
+
+@dataclass(frozen=True)
+class Columns:
+    """X = [basis, controls]."""
+
+    basis: Basis
+    controls: Controls
+
+    @property
+    def size(self) -> int:
+        return self.basis.size + len(self.controls.used)
+
+    def gram(self, products: Products) -> Arrow:
+        """X' diag(c) X."""
+        basis, used, dummies = self.basis, self.controls.used, self.controls.n_dummies
+        border, corner = basis.collect(products.mixed), products.numeric
+        if products.levels is not None and dummies and len(used):
+            tables = products.levels
+            by_basis = tables.bins[:dummies] @ basis.operator(products.mixed.shape[1])
+            border = np.hstack([border, by_basis.toarray().T])
+            by_numeric = tables.numeric[:dummies]
+            by_level = tables.levels[:dummies, :dummies].toarray()
+            corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
+        return Arrow(basis.band(products.moments), border[:, used], corner[np.ix_(used, used)])
+
+    def cross(self, totals: KeyedTotals) -> Sparse:
+        """X'u within each key: key × column."""
+        by_basis = totals.bins @ self.basis.operator(totals.bins.shape[1] // len(self.basis.first))
+        if not len(self.controls.used):
+            return by_basis
+        terms = sparse.csr_array(totals.numeric)
+        if self.controls.n_dummies:
+            terms = sparse.hstack([terms, totals.levels[:, : self.controls.n_dummies]], format="csr")
+            terms = terms[:, self.controls.used]
+        return sparse.hstack([by_basis, terms], format="csr")
+
+    def project(self, totals: RawVector) -> Array:
+        """X'u from Z'u."""
+        terms = np.concatenate([totals.numeric, totals.levels[: self.controls.n_dummies]])
+        return np.concatenate([self.basis.collect(totals.bins), terms[self.controls.used]])
+
+    def expand(self, theta: Array) -> RawVector:
+        """The coefficients on Z that give Xθ."""
+        terms = np.zeros(len(self.controls.point))
+        terms[self.controls.used] = theta[self.basis.size :]
+        split = self.controls.n_numeric
+        return RawVector(self.basis.polynomials(theta[: self.basis.size]), terms[:split], terms[split:])
+
+    def at_point(self, theta: Array) -> Array:
+        """Spline coefficients of the curve at the evaluation point, for a vector or each column.
+
+        The basis sums to one, so the controls' contribution shifts every coefficient alike. All inference
+        works on these K numbers, which is why none of it depends on the controls' origin or unit.
+        """
+        size = self.basis.size
+        shifted: Array = theta[:size] + self.controls.point[self.controls.used] @ theta[size : self.size]
+        return shifted

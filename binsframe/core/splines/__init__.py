@@ -1,0 +1,1 @@
+"""Bins, the spline basis on them, and its approximation error."""

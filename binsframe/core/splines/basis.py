@@ -1,0 +1,131 @@
+"""B-splines as a small map, in each bin, from the powers of t to the functions alive there.
+
+scipy evaluates B-splines at points. Sums over rows need the maps themselves, so they are built here.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from binsframe.core.arrays import Array, Sparse, hankel, starts_of
+from binsframe.core.splines.partition import Partition
+
+
+class Degree(NamedTuple):
+    """Polynomial degree p, and s continuity constraints at each knot."""
+
+    p: int
+    s: int
+
+    def raised(self) -> Degree:
+        """The basis one step richer, whose fit corrects this one's bias."""
+        return Degree(self.p + 1, self.s + 1)
+
+    def size(self, nbins: int) -> int:
+        return (self.p + 1) * nbins - self.s * (nbins - 1)
+
+    def __str__(self) -> str:
+        return f"({self.p}, {self.s})"
+
+
+_lower_triangle = cache(np.tril_indices)
+
+
+def differentiate(polynomials: Array, order: int, scale: Array) -> Array:
+    """The derivative in x of each bin's polynomials in t, whose powers run along the last axis."""
+    powers = range(order, polynomials.shape[-1])
+    if not powers:
+        return np.zeros_like(polynomials[..., :1])
+    factors = np.array([math.perm(power, order) for power in powers], dtype=float)
+    per_bin = scale.reshape((-1,) + (1,) * (polynomials.ndim - 1))
+    derivative: Array = polynomials[..., order:] * factors / per_bin**order
+    return derivative
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A spline basis on a partition. Its functions sum to one everywhere."""
+
+    partition: Partition
+    degree: Degree
+    first: Array  # the first function alive in each bin
+    maps: Array  # bin × function × power
+
+    @property
+    def size(self) -> int:
+        return int(self.first[-1]) + self.degree.p + 1
+
+    @cached_property
+    def alive(self) -> Array:
+        """The functions alive in each bin: bin × (p + 1)."""
+        return self.first[:, None] + np.arange(self.degree.p + 1)
+
+    def bins_of(self, functions: Array) -> Array:
+        """The bins in which any of the marked functions is alive."""
+        return np.asarray(functions[self.alive].any(axis=1))
+
+    def band(self, moments: Array) -> Array:
+        """Σ b b' from each bin's sums of powers, in LAPACK's lower band storage."""
+        width = self.degree.p + 1
+        blocks = self.maps @ hankel(moments, width, width) @ self.maps.transpose(0, 2, 1)
+        row, column = _lower_triangle(width)
+        places = (row - column) * self.size + self.alive[:, column]
+        band = np.bincount(places.ravel(), blocks[:, row, column].ravel(), width * self.size)
+        return band.reshape(width, self.size)
+
+    def scatter(self, local: Array) -> Array:
+        """Add values held by bin and alive function into one for each function."""
+        total = np.zeros((self.size, *local.shape[2:]))
+        np.add.at(total, self.alive, local)
+        return total
+
+    def collect(self, sums: Array) -> Array:
+        """Σ b·v from each bin's sums of tᵃ·v: bin × power (× column) to function (× column)."""
+        return self.scatter(np.einsum("jfa,ja...->jf...", self.maps, sums[:, : self.degree.p + 1]))
+
+    def polynomials(self, coefficients: Array) -> Array:
+        """The spline as a polynomial in t in each bin."""
+        result: Array = np.einsum("jfa,jf->ja", self.maps, coefficients[self.alive])
+        return result
+
+    def operator(self, powers: int) -> Sparse:
+        """The maps as one sparse matrix, from `powers` powers a bin to the functions."""
+        bins, function, power = np.indices(self.maps.shape).reshape(3, -1)
+        places = (bins * powers + power, self.first[bins] + function)
+        return sparse.csr_array((self.maps.ravel(), places), shape=(len(self.first) * powers, self.size))
+
+    def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
+        """The functions alive in `bins`, or their derivatives, at x: point × (p + 1)."""
+        maps = differentiate(self.maps, deriv, self.partition.scale)
+        t = (x - self.partition.centre[bins]) / self.partition.scale[bins]
+        values: Array = maps[bins, :, -1]
+        for power in range(maps.shape[-1] - 2, -1, -1):
+            values = values * t[:, None] + maps[bins, :, power]
+        return values
+
+
+def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
+    """The basis whose knots are the kept inner edges. No smoothness holds across a cutoff."""
+    p, edges = degree.p, partition.edges
+    repeats = np.where(partition.is_cutoff, p + 1, np.where(keep, p - degree.s + 1, 0))
+    knots = np.repeat(edges, np.concatenate([[p + 1], repeats, [p + 1]]).astype(np.int64))
+    first = starts_of(repeats)
+    centre, scale = partition.centre[:, None], partition.scale[:, None, None]
+    maps = np.ones((len(partition), 1, 1))
+    # The Cox–de Boor recursion, carried out on polynomials in t.
+    for order in range(1, p + 1):
+        upper = first[:, None] + p + 1 + np.arange(order)
+        low, high = knots[upper - order], knots[upper]
+        term = maps / (high - low)[:, :, None]
+        maps = np.zeros((len(partition), order + 1, order + 1))
+        maps[:, :-1, :-1] += (high - centre)[:, :, None] * term
+        maps[:, :-1, 1:] -= scale * term
+        maps[:, 1:, :-1] += (centre - low)[:, :, None] * term
+        maps[:, 1:, 1:] += scale * term
+    return Basis(partition, degree, first, maps)

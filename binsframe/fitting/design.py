@@ -1,0 +1,211 @@
+"""The polars queries that bin a batch, apply coefficients to it, and reduce it to sums.
+
+A binned batch has `bin`, numbered across groups, `t`, the position within it, and `y`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from binsframe.core.arrays import Array
+from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
+from binsframe.core.splines.partition import Partition
+from binsframe.fitting.keyed_sums import Term, cross_table, dense_sums
+from binsframe.sample.dataset import FREQUENCY, WEIGHT
+from binsframe.sample.factors import GROUP, group_runs, of_group
+from binsframe.sample.order.locate import Locator
+from binsframe.sources.source import AS_WRITTEN
+
+RowValues = Array | None  # None stands for ones
+
+
+def _of_bin(values: Array) -> pl.Expr:
+    return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col("bin"))
+
+
+@dataclass(frozen=True)
+class Binner:
+    locator: Locator
+    centre: Array
+    inverse_scale: Array
+    with_position: bool  # constant pieces have no use for t
+
+    @classmethod
+    def of(cls, partitions: Sequence[Partition], *, with_position: bool) -> Binner:
+        return cls(
+            Locator.of([partition.thresholds for partition in partitions]),
+            np.concatenate([partition.centre for partition in partitions]),
+            1 / np.concatenate([partition.scale for partition in partitions]),
+            with_position,
+        )
+
+    def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
+        binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))
+        if self.with_position:
+            binned = binned.with_columns(t=(pl.col("x") - _of_bin(self.centre)) * _of_bin(self.inverse_scale))
+        return binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
+
+
+def weights(batch: pl.DataFrame) -> RowValues:
+    return batch[WEIGHT].to_numpy() if WEIGHT in batch.columns else None
+
+
+def frequencies(batch: pl.DataFrame) -> RowValues:
+    return batch[FREQUENCY].to_numpy() if FREQUENCY in batch.columns else None
+
+
+def times(factor: RowValues, values: Array) -> Array:
+    return values if factor is None else factor * values
+
+
+def over(values: Array, divisor: RowValues) -> Array:
+    return values if divisor is None else values / divisor
+
+
+def sum_by_group(batch: pl.DataFrame, n_groups: int, values: Array) -> Array:
+    if GROUP not in batch.columns:
+        return np.array([values.sum()])
+    return np.bincount(batch[GROUP].to_numpy(), values, n_groups)
+
+
+def spread(batch: pl.DataFrame, values: Array) -> Array:
+    """One value for each group, as an array that broadcasts against the rows."""
+    return values[batch[GROUP].to_numpy()] if GROUP in batch.columns else values
+
+
+def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
+    return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
+
+
+def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
+    values = batch.lazy().select(expression).collect(engine="in-memory", optimizations=AS_WRITTEN).to_series()
+    return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
+
+
+def _powers(start: Term, count: int) -> list[Term]:
+    return [start + ("t",) * power for power in range(count)]
+
+
+@dataclass(frozen=True)
+class RawDesign:
+    """Sums over the raw design, with powers of t up to `order`."""
+
+    layout: Layout
+    numeric: tuple[str, ...]
+    order: int
+
+    @property
+    def levels(self) -> list[str]:
+        return [f"level{index}" for index in range(self.layout.n_factors)]
+
+    def _index(self, coefficients: RawVector) -> pl.Expr:
+        index = self._polynomial(coefficients.bins)
+        for name, column in zip(self.numeric, coefficients.numeric.T, strict=True):
+            index += pl.col(name) * of_group(column)
+        for name in self.levels:
+            index += pl.lit(pl.Series(coefficients.levels)).gather(pl.col(name))
+        return index
+
+    def index(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
+        """Zθ for each row: the spline, the controls, and the effects of its levels."""
+        return _evaluate(batch, self._index(coefficients))
+
+    def residual(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
+        return _evaluate(batch, pl.col("y") - self._index(coefficients))
+
+    def polynomial(self, batch: pl.DataFrame, polynomials: Array) -> Array:
+        """Each bin's polynomial in t at its rows."""
+        return _evaluate(batch, self._polynomial(polynomials))
+
+    def _polynomial(self, polynomials: Array) -> pl.Expr:
+        value = _of_bin(polynomials[:, -1])
+        for column in polynomials.T[-2::-1]:
+            value = value * pl.col("t") + _of_bin(column)
+        return value
+
+    def _by_bin(self, start: Term) -> list[Term]:
+        return _powers(start, self.order + 1)
+
+    def _by_control(self, start: Term) -> list[Term]:
+        return [(*start, name) for name in self.numeric]
+
+    def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
+        layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
+        values = rows["u"].to_numpy()
+        controls = [rows[control].to_numpy() for control in self.numeric]
+        for group, run in group_runs(rows) if controls else []:
+            numeric[group] = [control[run] @ values[run] for control in controls]
+        levels = np.zeros(layout.n_levels)
+        for level in self.levels:
+            levels += dense_sums(rows, level, layout.n_levels, [("u",)])[:, 0]
+        return RawVector(by_bin, numeric, levels)
+
+    def totals(self, batch: pl.DataFrame, score: Array) -> RawVector:
+        """Z'u."""
+        rows = _with(batch, u=score)
+        return self._totals(rows, dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(("u",))))
+
+    def products(self, batch: pl.DataFrame, curvature: RowValues) -> Products:
+        """Z' diag(c) Z."""
+        return self._products(_with(batch, c=curvature), curvature, [])[0]
+
+    def normal_equations(
+        self, batch: pl.DataFrame, curvature: RowValues, score: Array, *, with_x: bool = False
+    ) -> tuple[Products, RawVector, Array]:
+        """Z' diag(c) Z, Z'u and, if asked, each bin's Σ c x, all from one group-by."""
+        rows = _with(batch, c=curvature, u=score)
+        more = self._by_bin(("u",)) + [("x",) if curvature is None else ("c", "x")] * with_x
+        products, sums = self._products(rows, curvature, more)
+        return products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :].ravel()
+
+    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[Term]) -> tuple[Products, Array]:
+        c, n_bins = () if curvature is None else ("c",), self.layout.n_bins
+        moments = _powers(c, 2 * self.order + 1)
+        mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
+        sums = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more])
+        split = len(moments) + len(mixed)
+        products = Products(
+            sums[:, : len(moments)],
+            sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
+            self._control_products(rows, curvature),
+            self._level_products(rows, c) if self.levels else None,
+        )
+        return products, sums[:, split:]
+
+    def _control_products(self, rows: pl.DataFrame, curvature: RowValues) -> Array:
+        """These grow with the square of the controls but need no bins, so BLAS takes them."""
+        size = len(self.numeric)
+        products = np.zeros((self.layout.n_groups, size, size))
+        controls = [rows[name].to_numpy() for name in self.numeric]
+        for group, run in group_runs(rows) if size else []:
+            for start in range(run.start, run.stop, 8192):  # a block that stays in cache
+                part = slice(start, min(start + 8192, run.stop))
+                block = np.array([control[part] for control in controls])
+                products[group] += (block if curvature is None else block * curvature[part]) @ block.T
+        return products
+
+    def _level_products(self, rows: pl.DataFrame, c: Term) -> KeyedTotals:
+        size = self.layout.n_levels
+        bins = sparse.csr_array((size, self.layout.n_bins * (self.order + 1)))
+        upper = sparse.csr_array((size, size))
+        own = np.zeros((size, 1 + len(self.numeric)))
+        for index, level in enumerate(self.levels):
+            bins += cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))
+            own += dense_sums(rows, level, size, [c, *self._by_control(c)])
+            for other in self.levels[:index]:
+                upper += cross_table(rows, other, level, (size, size), [c])
+        return KeyedTotals(bins, own[:, 1:], upper + upper.T.tocsr() + sparse.diags_array(own[:, 0], format="csr"))
+
+    def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
+        """Z'u within each value of a key."""
+        rows, u, layout = _with(batch, u=score), ("u",), self.layout
+        levels = sparse.csr_array((n_keys, layout.n_levels))
+        for level in self.levels:
+            levels += cross_table(rows, key, level, (n_keys, layout.n_levels), [u])
+        bins = cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
+        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), levels)

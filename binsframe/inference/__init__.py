@@ -1,0 +1,1 @@
+"""From fitted curves to limits, bands and p-values."""

@@ -1,1 +1,0 @@
-"""Everything that touches rows: reading and cleaning them, binning them, and reducing them to sums."""

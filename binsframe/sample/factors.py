@@ -1,0 +1,93 @@
+"""Levels of categorical controls, fixed effects and clusters, numbered so that each group owns a run."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array, starts_of
+from binsframe.sample.dataset import Variable
+
+GROUP = "group"
+
+
+def look_up(batch: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
+    """For each row, the table's last column at the keys in its other columns."""
+    keys = table.columns[:-1]
+    return batch.select(keys).join(table, on=keys, how="left", maintain_order="left")[table.columns[-1]]
+
+
+def group_runs(batch: pl.DataFrame) -> list[tuple[int, slice]]:
+    """The run of rows of each group in a batch, which is sorted by group."""
+    if GROUP not in batch.columns:
+        return [(0, slice(0, batch.height))] if batch.height else []
+    groups = batch[GROUP].to_numpy()
+    starts = np.flatnonzero(np.diff(groups.astype(np.int64), prepend=-1, append=-1))
+    return [(int(groups[start]), slice(start, stop)) for start, stop in itertools.pairwise(starts)]
+
+
+def of_group(values: Array) -> pl.Expr:
+    """Each row's value, from one for each group."""
+    return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col(GROUP))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A level belongs to one group: the same label in two groups is two levels."""
+
+    variables: tuple[Variable, ...]
+    table: pl.DataFrame  # sorted: group, the keys, and the sizes
+    n_groups: int
+
+    @property
+    def name(self) -> str:
+        return " × ".join(variable.name for variable in self.variables)
+
+    @property
+    def keys(self) -> list[str]:
+        return [variable.alias for variable in self.variables]
+
+    @cached_property
+    def group(self) -> Array:
+        return self.table[GROUP].to_numpy().astype(np.int64)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.group, minlength=self.n_groups)
+
+    @cached_property
+    def starts(self) -> Array:
+        return starts_of(self.sizes)
+
+    @cached_property
+    def mass(self) -> Array:
+        return self.table["mass"].to_numpy()
+
+    @cached_property
+    def pooled(self) -> Array:
+        """Each level's rank among the labels of all groups together."""
+        if self.n_groups == 1:
+            return np.arange(self.table.height)
+        ranks = self.labels.with_columns(rank=pl.int_range(pl.len()))
+        return look_up(self.table, ranks).to_numpy()
+
+    @cached_property
+    def labels(self) -> pl.DataFrame:
+        return self.table.select(self.keys).unique().sort(self.keys)
+
+    def of(self, group: int) -> slice:
+        return slice(int(self.starts[group]), int(self.starts[group + 1]))
+
+    def numbering(self, first: Array) -> Array:
+        """The levels' numbers, when each group's begin at `first`."""
+        numbers: Array = np.arange(self.table.height) + (first - self.starts[:-1])[self.group]
+        return numbers
+
+    def codes(self, first: Array) -> pl.DataFrame:
+        """A table for `look_up`."""
+        keys = [GROUP, *self.keys] if self.n_groups > 1 else self.keys
+        return self.table.select(*keys, code=pl.Series(self.numbering(first), dtype=pl.UInt32))

@@ -1,0 +1,83 @@
+"""Group and level labels: as text, matched to what a user typed, and checked for likely mistakes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from binsframe.errors import BinsError, LabelWarning, Notes, listing, suggestion
+from binsframe.sample.dataset import Variable
+from binsframe.sample.factors import look_up
+from binsframe.sample.numbers import is_text, spells_missing
+from binsframe.sources.text import as_text
+
+
+def labels_as_text(column: pl.Series) -> pl.Series:
+    """`as_text` for a column, converting each distinct label once."""
+    column = column.fill_nan(None) if column.dtype.is_float() else column
+    if is_text(column.dtype) or column.dtype == pl.Null:
+        return column.cast(pl.String)
+    labels = column.drop_nulls().unique()
+    texts = pl.DataFrame({"label": labels, "text": pl.Series(map(as_text, labels), dtype=pl.String)})
+    return look_up(column.alias("label").to_frame(), texts).alias(column.name)
+
+
+def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int:
+    """The position of a label, given as a value, a tuple of values, or their text."""
+    parts = tuple(wanted) if isinstance(wanted, tuple | list) else (wanted,)
+    texts = [", ".join(map(as_text, label)) for label in labels]
+    for text in (", ".join(map(as_text, parts)), ", ".join(map(str, parts))):
+        if text in texts:
+            return texts.index(text)
+    if all(isinstance(part, int | float | np.generic) for part in parts) and parts in labels:
+        return labels.index(parts)
+    advice = suggestion(wanted, texts) or f" There are {listing(map(repr, texts), 8)}."
+    raise BinsError(f"{what}: {wanted!r} does not occur in the rows used.{advice}")
+
+
+def check_labels(variable: Variable, labels: pl.Series, notes: Notes) -> None:
+    """Warn of labels that are probably one, or probably missing. They are used as they are."""
+    if not is_text(variable.dtype):
+        return
+    labels = labels.unique().cast(pl.String).sort()
+    if len(missing := labels.filter(spells_missing(labels))):
+        notes.add(
+            LabelWarning,
+            "missing",
+            f"{variable.name!r} has the label(s) {listing(map(repr, missing))}, kept as ordinary values. "
+            "If they mean missing, make them null (null_values= when reading).",
+        )
+    plain = labels.str.normalize("NFKC").str.strip_chars().str.strip_suffix(".").str.to_lowercase()
+    if len(alike := labels.gather(plain.arg_sort()).filter(plain.sort().is_duplicated())):
+        notes.add(
+            LabelWarning,
+            "alike",
+            f"{variable.name!r} has labels that differ only in case, outer spaces, a final full stop or Unicode "
+            "form, and they stay apart: "
+            f"{listing(map(repr, alike), 6)}. Trim and recode them if they are the same.",
+        )
+
+
+def refuse_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
+    """A text control that is mostly numbers or dates is more likely a misread file than a set of categories."""
+    present = ~spells_missing(labels)
+    labels, rows = labels.filter(present), rows.filter(present)
+    numeric = labels.str.contains(r"^\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€)]?\s*$")
+    dated = labels.str.contains(r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})")
+    if rows.filter(dated).sum() > rows.sum() / 2:
+        raise BinsError(
+            f"{variable.what} is text but holds dates, such as {labels.filter(dated)[0]!r}, and would become "
+            f"{labels.n_unique():,} dummies. Parse it for a linear trend, or pass categorical={variable.name!r}."
+        )
+    if rows.filter(numeric).sum() > rows.sum() / 2:
+        examples = labels.unique(maintain_order=True)
+        odd = examples.filter(examples.str.strip_chars().cast(pl.Float64, strict=False).is_null())
+        raise BinsError(
+            f"{variable.what} is text but holds mostly numbers, such as "
+            f"{listing(map(repr, (odd if len(odd) else examples).head(4)))}, and would become "
+            f"{len(examples):,} dummies. Cast it to a number, as in pl.col({variable.name!r}).cast(pl.Float64, "
+            f"strict=False) once signs and separators are gone, or pass categorical={variable.name!r}."
+        )

@@ -1,0 +1,240 @@
+"""Exact order statistics of a column in every group, found by counting passes.
+
+What is known of a group is a sorted list of buckets of values. A question is answered by splitting the
+buckets that it falls in, until each holds one value. No pass brings back more than a bounded table.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import polars as pl
+
+from binsframe import limits
+from binsframe.core.arrays import Array, midpoint, starts_of
+from binsframe.sample.factors import GROUP
+from binsframe.sample.order.buckets import Buckets, Grid
+from binsframe.sample.order.distinct import estimate_distinct
+from binsframe.sample.order.locate import Locator
+from binsframe.sources.source import AS_WRITTEN, Source, Table, aggregate
+
+_ROWS_A_CELL = 1500
+_ROWS_A_SPLIT = 4000
+_MOST_SPLITS = 1 << 16
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """The buckets that a pass looks into, as alternate intervals of a locator."""
+
+    column: str
+    mass: str | None
+    locator: Locator | None  # None when each group has one bucket, and all are chosen
+    inside: Array
+    low: Array
+    width: Array
+    sieve: tuple[Grid, Array] | None = None  # the cells worth searching in
+
+    def rows(self, batch: pl.DataFrame) -> pl.LazyFrame:
+        columns = [
+            pl.col(self.column).alias("value"),
+            *([pl.col(self.mass).alias("mass")] if self.mass else []),
+        ]
+        if self.locator is None:
+            return batch.lazy().select(*columns, *([pl.col(GROUP).alias("slot")] if len(self.low) > 1 else []))
+        if self.sieve is not None:
+            grid, marked = self.sieve
+            batch = batch.select(self.column, *([self.mass] if self.mass else []))
+            batch = batch[grid.positions_in(marked, batch[self.column].to_numpy())]
+        rows = batch.select(*columns, self.locator.interval(batch, self.column).alias("slot"))
+        return rows.filter(pl.Series(self.inside).gather(rows["slot"])).lazy()
+
+    def values(self, batch: pl.DataFrame) -> list[pl.DataFrame]:
+        return [self.rows(batch).collect(engine="in-memory", optimizations=AS_WRITTEN)]
+
+    def histogram(self, splits: int, batch: pl.DataFrame) -> Table:
+        def of_slot(values: Array) -> pl.Expr:
+            return pl.lit(values[0]) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col("slot"))
+
+        value = pl.col("value")
+        # Any rising function of the value will do, since each part reports its own least and greatest.
+        part = ((value - of_slot(self.low)) / of_slot(self.width) * splits).cast(pl.Int64)
+        key = part if len(self.low) == 1 else part + pl.col("slot").cast(pl.Int64) * (splits + 1)
+        totals = [value.min().alias("min_value"), value.max().alias("max_value"), pl.len().cast(pl.Int64)]
+        totals += [pl.col("mass").sum()] if self.mass else []
+        return Table(aggregate(self.rows(batch), [key.alias("key")], totals), ("key",))
+
+
+class Order:
+    """`mass` names the column that rows are weighed by; the arrays give each group's range and size."""
+
+    def __init__(
+        self,
+        source: Source,
+        column: str,
+        mass: str | None,
+        low: Array,
+        high: Array,
+        rows: Array,
+        totals: Array,
+    ) -> None:
+        self._source, self._column, self._mass = source, column, mass
+        whole = Buckets(low, high, rows.astype(np.int64), totals if mass else rows.astype(np.int64))
+        self.groups = [whole.part(slice(group, group + 1)) for group in range(len(low))]
+        # Counts add exactly. Sums of weights do not, and a tie must not hang on their rounding.
+        self._slack = 1e-15 if mass is None else 1e-12
+        # One group's values can be counted by arithmetic alone, several times faster than by a group-by.
+        cells = int(np.clip(rows[0] // _ROWS_A_CELL, 64, _MOST_SPLITS))
+        self._grid = Grid.over(low[0], high[0], cells) if len(low) == 1 else None
+        self._counted = self._grid is None or mass is not None
+        self.estimated = np.zeros(len(low), dtype=bool)
+
+    def _settle(self, needed: Callable[[int, Buckets], Array], hold_all: bool = False) -> None:
+        """Split buckets until none of those that `needed` names holds more than one value."""
+        while True:
+            chosen = [
+                np.intersect1d(needed(group, buckets), buckets.open) if len(buckets.open) else buckets.open
+                for group, buckets in enumerate(self.groups)
+            ]
+            parts = [buckets.part(own) for buckets, own in zip(self.groups, chosen, strict=True)]
+            rows = sum(int(part.rows.sum()) for part in parts)
+            if not rows:
+                return
+            selection, group_of_slot = self._choose(parts)
+            if rows <= limits.HELD_VALUES or hold_all:
+                slots, finer = self._read_values(selection)
+            elif not self._counted:
+                slots, finer = None, self._read_grid()
+            else:
+                splits = max(min(rows // _ROWS_A_SPLIT, _MOST_SPLITS) // sum(map(len, chosen)), 64)
+                slots, finer = self._read_histogram(selection, splits)
+            bounds = [0, len(finer.low)]
+            if slots is not None:
+                bounds = list(np.searchsorted(group_of_slot[slots], np.arange(len(self.groups) + 1)))
+            self.groups = [
+                buckets.replaced(own, finer.part(slice(*bounds[group : group + 2])))
+                for group, (buckets, own) in enumerate(zip(self.groups, chosen, strict=True))
+            ]
+
+    def _choose(self, parts: list[Buckets]) -> tuple[_Chosen, Array]:
+        low, high = (np.concatenate([getattr(part, end) for part in parts]) for end in ("low", "high"))
+        if all(len(part.low) == len(whole.low) == 1 for part, whole in zip(parts, self.groups, strict=True)):
+            return _Chosen(self._column, self._mass, None, low, low, high - low), np.arange(len(parts))
+        breaks = [np.column_stack([np.nextafter(part.low, -np.inf), part.high]).ravel() for part in parts]
+        sizes = np.array([len(own) + 1 for own in breaks])
+        group_of_slot = np.repeat(np.arange(len(parts)), sizes)
+        inside = (np.arange(sizes.sum()) - starts_of(sizes)[group_of_slot]) % 2 == 1
+        slot_low, slot_width = np.zeros(len(inside)), np.ones(len(inside))
+        slot_low[inside], slot_width[inside] = low, high - low
+        sieve = None if self._grid is None else (self._grid, self._grid.overlapping(parts[0]))
+        chosen = _Chosen(self._column, self._mass, Locator.of(breaks), inside, slot_low, slot_width, sieve)
+        return chosen, group_of_slot
+
+    def _read_values(self, selection: _Chosen) -> tuple[Array | None, Buckets]:
+        rows = pl.concat(self._source.reduce("ordering values", selection.values))
+        if len(self.groups) == 1:
+            rows = rows.drop("slot", strict=False)
+        keys = [name for name in ("slot", "value") if name in rows.columns]
+        rows = rows.sort(keys) if rows.width > 1 else rows["value"].sort().to_frame()
+        values = rows["value"].to_numpy()
+        slots = rows["slot"].to_numpy() if "slot" in keys else None
+        fresh = np.ones(len(values), dtype=bool)
+        np.not_equal(values[1:], values[:-1], out=fresh[1:])
+        if slots is not None:
+            fresh[1:] |= slots[1:] != slots[:-1]
+        if fresh.all():
+            counts = np.broadcast_to(np.int64(1), len(values))
+            return slots, Buckets(values, values, counts, rows["mass"].to_numpy() if self._mass else counts)
+        starts = np.flatnonzero(fresh)
+        values, counts = values[starts], np.diff(starts, append=len(fresh))
+        mass = np.add.reduceat(rows["mass"].to_numpy(), starts) if self._mass else counts
+        return None if slots is None else slots[starts], Buckets(values, values, counts, mass)
+
+    def _read_grid(self) -> Buckets:
+        grid, column, self._counted = self._grid, self._column, True
+        assert grid is not None
+        counts = self._source.reduce("counting values", lambda batch: grid.count(batch[column].to_numpy()))
+        return grid.buckets(counts, self.groups[0])
+
+    def _read_histogram(self, selection: _Chosen, splits: int) -> tuple[Array | None, Buckets]:
+        table = self._source.reduce("narrowing down values", partial(selection.histogram, splits)).frame.sort("key")
+        names = ("min_value", "max_value", "len", "mass" if self._mass else "len")
+        return table["key"].to_numpy() // (splits + 1), Buckets(*(table[name].to_numpy() for name in names))
+
+    def quantiles(self, targets: list[Array]) -> list[Array]:
+        """The least value whose cumulative mass passes each target, or the midpoint where it equals it."""
+        self._settle(lambda group, buckets: np.concatenate(buckets.passing(targets[group], self._slack)))
+        return [
+            midpoint(*(buckets.low[index] for index in buckets.passing(own, self._slack)))
+            for buckets, own in zip(self.groups, targets, strict=True)
+        ]
+
+    def mass_between(self, breaks: list[Array]) -> list[Array]:
+        """The mass of each interval (break, next break], with one more interval than breaks."""
+
+        def straddling(group: int, buckets: Buckets) -> Array:
+            following = np.minimum(buckets.upto(breaks[group]), len(buckets.low) - 1)
+            return following[(buckets.low[following] <= breaks[group]) & (breaks[group] < buckets.high[following])]
+
+        self._settle(straddling)
+        masses = []
+        for buckets, own in zip(self.groups, breaks, strict=True):
+            upto = buckets.upto(own)
+            below = np.where(upto > 0, buckets.cumulative[upto - 1], 0.0)
+            masses.append(np.diff(below, prepend=0.0, append=buckets.cumulative[-1]))
+        return masses
+
+    def distinct_between(self, breaks: list[Array], enough: Array) -> list[Array]:
+        """The distinct values in each interval. A count of a group's `enough` or more is a lower bound."""
+        self.mass_between(breaks)
+
+        def at_least(group: int, buckets: Buckets) -> tuple[Array, Array]:
+            ends = buckets.upto(breaks[group])
+            interval = np.searchsorted(ends, buckets.open, side="right")
+            counts = np.diff(ends, prepend=0, append=len(buckets.low))
+            return counts, buckets.open[counts[interval] < enough[group]]
+
+        self._settle(lambda group, buckets: at_least(group, buckets)[1])
+        return [at_least(group, buckets)[0] for group, buckets in enumerate(self.groups)]
+
+    def distinct_upto(self, enough: Array) -> Array:
+        """Each group's distinct values, counted no further than needed to reach `enough`."""
+        return np.concatenate(self.distinct_between([np.zeros(0)] * len(self.groups), enough))
+
+    @cached_property
+    def distinct(self) -> Array:
+        """Each group's distinct values: exact, unless a streaming source has too many to hold."""
+        rows = np.array([buckets.rows.sum() for buckets in self.groups])
+        estimate = np.zeros(len(rows))
+        if not self._source.in_memory and rows.sum() > limits.HELD_VALUES:
+            estimate = estimate_distinct(self._source, self._column, rows)
+            self.estimated = estimate > limits.HELD_VALUES / len(rows)
+        self._settle(
+            lambda group, buckets: buckets.open[: 0 if self.estimated[group] else None],
+            self._source.in_memory,
+        )
+        return np.where(self.estimated, np.round(estimate), [len(buckets.low) for buckets in self.groups])
+
+
+def _ranges(column: str, mass: str | None, keys: tuple[str, ...], batch: pl.DataFrame) -> Table:
+    value, rows = pl.col(column), pl.len().cast(pl.Int64)
+    totals = [value.min().alias("min_"), value.max().alias("max_"), rows]
+    return Table(aggregate(batch, keys, [*totals, (pl.col(mass).sum() if mass else rows).alias("mass")]), keys)
+
+
+def order_of(source: Source, column: str, mass: str | None, n_groups: int) -> Order:
+    """The order of a column whose ranges are not yet known. Every group must have rows."""
+    keys = (GROUP,) if n_groups > 1 else ()
+    table = source.reduce("finding ranges", partial(_ranges, column, mass, keys)).frame
+    table = table.sort(keys) if keys else table
+    return Order(source, column, mass, *(table[name].to_numpy() for name in ("min_", "max_", "len", "mass")))
+
+
+def weighted_quantile(source: Source, column: str, mass: str | None, taus: Array) -> Array:
+    """One quantile of a column in each group."""
+    order = order_of(source, column, mass, len(taus))
+    targets = [tau * buckets.cumulative[-1:] for tau, buckets in zip(taus, order.groups, strict=True)]
+    return np.concatenate(order.quantiles(targets))

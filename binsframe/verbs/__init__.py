@@ -1,0 +1,1 @@
+"""A module for each verb: the recipe that joins bins, fits and inference."""

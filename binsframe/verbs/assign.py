@@ -1,0 +1,61 @@
+"""assign: each row's bin, as a column."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from binsframe.bins.choice import choose_bins
+from binsframe.core.arrays import Array
+from binsframe.errors import BinsError
+from binsframe.request.records import Request
+from binsframe.sample.dataset import Variable, parse
+from binsframe.sample.factors import GROUP, look_up
+from binsframe.sample.order.locate import Locator
+from binsframe.sample.sample import Sample, numbered_groups
+from binsframe.sources.frame import Frame, Projection
+
+
+@dataclass(frozen=True)
+class _Numbering:
+    variables: tuple[Variable, ...]
+    groups: pl.DataFrame | None
+    locator: Locator
+    number: Array
+    left: Array
+    right: Array
+
+    def __call__(self, batch: pl.DataFrame) -> pl.Series:
+        rows = parse(self.variables, batch)
+        group = pl.lit(0, pl.UInt32) if self.groups is None else look_up(rows, self.groups)
+        rows = rows.select(pl.col("x").fill_nan(None), group.alias(GROUP))
+        known = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series().to_numpy()
+        rows = rows.fill_null(0)
+        index = rows.select(self.locator.interval(rows, "x")).to_series().to_numpy()
+        x = rows["x"].to_numpy()
+        # A row that had no part in forming the bins, for want of a weight, may lie outside them.
+        inside = known & (x >= self.left[index]) & (x <= self.right[index])
+        return pl.Series(np.where(inside, self.number[index], np.nan)).fill_nan(None).cast(pl.Int64)
+
+
+def check_name(frame: Frame, name: str) -> None:
+    if name in map(str, frame.labels):
+        raise BinsError(f"name: the frame already has a column {name!r}. Pass another name, or drop it first.")
+
+
+def assign(frame: Frame, sample: Sample, request: Request) -> Any:
+    partitions = choose_bins(sample, request, None, 0).partitions
+    variables = (sample.dataset.x, *sample.by)
+    numbering = _Numbering(
+        variables,
+        numbered_groups(sample.groups, sample.by) if sample.by else None,
+        Locator.of([partition.thresholds for partition in partitions]),
+        *(
+            np.concatenate([getattr(partition, name) for partition in partitions])
+            for name in ("number", "left", "right")
+        ),
+    )
+    return frame.with_column(Projection({v.alias: v.column for v in variables}), numbering, request.name)

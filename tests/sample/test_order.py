@@ -1,0 +1,50 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from binsframe import limits
+from binsframe.sample.order.distinct import estimate_distinct
+from binsframe.sample.order.statistics import order_of
+from binsframe.sources.progress import Progress
+from binsframe.sources.source import MemorySource
+
+RNG = np.random.default_rng(0)
+COLUMNS = {
+    "uniform": RNG.random(3000),
+    "signed": RNG.normal(size=3000),
+    "heaped": np.where(RNG.random(3000) < 0.4, 0.0, RNG.normal(size=3000).round(2)),
+    "wild": np.exp(RNG.normal(0, 30, 3000)) * RNG.choice([-1, 1], 3000),
+    "neighbouring floats": 1e9 + RNG.integers(40, size=3000) * np.spacing(1e9),
+}
+
+
+def source_of(frame):
+    return MemorySource(list(frame.iter_slices(700)), Progress(False))
+
+
+@pytest.mark.parametrize("name", COLUMNS)
+@pytest.mark.parametrize("held", [5, 400, 10**6])
+@pytest.mark.parametrize(("n_groups", "mass"), [(1, None), (1, "times"), (3, None)])
+def test_counting_passes_find_exact_order_statistics(name, held, n_groups, mass, monkeypatch):
+    monkeypatch.setattr(limits, "HELD_VALUES", held)
+    frame = pl.DataFrame({"x": COLUMNS[name], "times": np.arange(3000) % 4 + 1.0})
+    frame = frame.with_columns(group=pl.int_range(3000, dtype=pl.UInt32) % n_groups)
+    order = order_of(source_of(frame.drop("group") if n_groups == 1 else frame), "x", mass, n_groups)
+    rows = [
+        np.sort(np.repeat(part["x"], part["times"].cast(int) if mass else 1)) for part in frame.partition_by("group")
+    ]
+    ranks = np.array([0, 17, 400, 401, 900])
+    for found, ordered in zip(order.quantiles([ranks + 0.5] * n_groups), rows, strict=True):
+        assert found.tolist() == ordered[ranks].tolist()
+    breaks = np.quantile(COLUMNS[name], [0.1, 0.5, 0.51, 0.95])
+    for found, ordered in zip(order.mass_between([breaks] * n_groups), rows, strict=True):
+        assert found.tolist() == np.bincount(np.searchsorted(breaks, ordered), minlength=5).tolist()
+    assert order.distinct.tolist() == [len(np.unique(ordered)) for ordered in rows]
+
+
+@pytest.mark.parametrize(("distinct", "heap"), [(200_000, 0), (50_000, 0), (120_000, 80_000)])
+def test_distinct_values_are_estimated_closely(distinct, heap, monkeypatch):
+    monkeypatch.setattr(limits, "HELD_VALUES", 80_000)
+    x = np.r_[np.resize(np.random.default_rng(1).random(distinct), 200_000 - heap), np.zeros(heap)]
+    source = MemorySource(list(pl.DataFrame({"x": x}).iter_slices(50_000)), Progress(False))
+    assert estimate_distinct(source, "x", np.array([200_000.0]))[0] == pytest.approx(distinct, rel=0.04)
