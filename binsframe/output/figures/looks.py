@@ -1,4 +1,4 @@
-"""How series are told apart, and what is left to the user's Altair theme."""
+"""How series are told apart, and what is left to the user's theme or style sheet."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import altair as alt
 
 from binsframe.errors import BinsError, listing, suggestion
 from binsframe.output.figures.options import Style
@@ -17,37 +15,56 @@ from binsframe.request import values
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 SHAPES = ("circle", "triangle-up", "square", "diamond", "triangle-down", "cross", "triangle-left", "triangle-right")
 DASHES = ([1, 0], [6, 3], [2, 2], [8, 3, 2, 3], [12, 4], [6, 2, 2, 2, 2, 2])
-WIDTH, HEIGHT, FACET_WIDTH, FACET_HEIGHT = 480, 320, 280, 220
+_SIZE, _FACET_SIZE = (480, 320), (280, 220)
+
+
+@dataclass(frozen=True)
+class Theme:
+    """What a renderer tells the scene of the user's settings. Lengths are in pixels, at 96 an inch."""
+
+    colours: Sequence[str] | None  # None if the renderer's theme will pick them
+    read_colour: Callable[[str, str], str]  # checks an option's colour, and spells it for the renderer
+    width: float | None  # of a panel; None if the user has set none
+    height: float | None
+    font_size: float  # of text inside a panel
 
 
 @dataclass(frozen=True)
 class Looks:
-    """An entry for each key, then spare ones. None leaves the colours, or the size, to the theme."""
+    """The lists have an entry for each key, then spare ones."""
 
     keys: list[str]
     colours: list[str] | None
+    line_colours: dict[str, str]  # where they differ from the series' colour
     shapes: list[str]
     dashes: list[list[float]]
-    width: int | None
-    height: int | None
-    themed_axes: bool
-    themed_marks: bool
+    width: float
+    height: float
+    given_sides: set[str]  # which of these two an option set
+    font_size: float
+
+    @property
+    def line_height(self) -> float:
+        return round(1.36 * self.font_size)
+
+    @property
+    def letter_width(self) -> float:
+        return 0.56 * self.font_size
 
 
 def _name(option: str, value: object) -> str:
     if not isinstance(value, str):
         raise BinsError(f"{option} must hold names, not {values.shown(value)}.")
-    if option == "shapes" and not value.startswith(("M", "m")):
-        values.choice(option, value, (*SHAPES, "triangle", "arrow", "wedge", "stroke"), "an SVG path")
-    if option == "colors" and not value.startswith(("#", "rgb", "hsl")):
-        names = alt.ColorName.resolve_references()["enum"]
-        if value.lower() not in names:
-            raise BinsError(
-                f"colors: {value!r} is not a CSS colour, such as 'navy' or '#0072B2'.{suggestion(value, names)}"
-            )
     if "<" in value:
         raise BinsError(f"{option}: {value!r} is not valid.")
     return value
+
+
+def _shape(option: str, value: object) -> str:
+    name = _name(option, value)
+    if name.startswith(("M", "m")):
+        return name
+    return values.choice(option, name, (*SHAPES, "triangle", "arrow", "wedge", "stroke"), "an SVG path")
 
 
 def _dash(option: str, value: object) -> list[float]:
@@ -56,44 +73,44 @@ def _dash(option: str, value: object) -> list[float]:
     return [values.number(option, length) for length in values.several(value)]
 
 
-def _for_keys(
-    option: str, given: Any, keys: list[str], defaults: Sequence[Any], check: Callable[[str, Any], Any]
-) -> list[Any]:
-    chosen = list(itertools.islice(itertools.cycle(defaults), len(keys)))
+def _by_key(option: str, given: Any, keys: list[str], check: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """A mapping may name series that this frame lacks, but one that names none of several is a mistake."""
     if isinstance(given, Mapping):
-        for key, value in given.items():
-            if key not in keys:
-                advice = suggestion(key, keys) or f" The legend has {listing(map(repr, keys))}."
-                raise BinsError(f"{option}: no series is labelled {key!r}.{advice}")
-            chosen[keys.index(key)] = check(option, value)
-    elif given is not None:
-        items = [check(option, value) for value in values.several(given)]
-        if len(items) != 1 and len(items) < len(keys):
-            raise BinsError(f"{option} has {len(items)} values for {len(keys)} series. Give one, or one for each.")
-        chosen = list(itertools.islice(itertools.cycle(items), len(keys)))
+        if given and len(keys) > 1 and not any(key in given for key in keys):
+            key = next(iter(given))
+            advice = suggestion(key, keys) or f" The legend has {listing(map(repr, keys))}."
+            raise BinsError(f"{option}: no series is labelled {key!r}.{advice}")
+        return {key: check(option, value) for key, value in given.items() if key in keys}
+    items = [check(option, value) for value in values.several(given)]
+    if given is not None and len(items) != 1 and len(items) < len(keys):
+        raise BinsError(f"{option} has {len(items)} values for {len(keys)} series. Give one, or one for each.")
+    return dict(zip(keys, itertools.cycle(items), strict=False))
+
+
+def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> list[Any]:
+    chosen = [given.get(key, default) for key, default in zip(keys, itertools.cycle(defaults), strict=False)]
     # Charts set side by side share the first one's scale, and the others' series then take the spare entries.
     return chosen + [spare for spare in defaults if spare not in chosen]
 
 
-def choose_looks(keys: list[str], style: Style) -> Looks:
-    active = alt.theme.get()
-    theme: Any = active() if active is not None else {}
-    config = theme.get("config", {})
-    is_vega_theme = "theme" in theme.get("usermeta", {}).get("embedOptions", {})
-    themed_marks = any({"color", "fill"} & set(config.get(mark, ())) for mark in ("mark", "point"))
-    has_colours = is_vega_theme or "category" in config.get("range", {}) or (len(keys) == 1 and themed_marks)
-    view = config.get("view", {})
-    has_size = {view.get(name, 300) for name in ("continuousWidth", "continuousHeight", "width", "height")} != {300}
-    width, height = (WIDTH, HEIGHT) if style.facet is None else (FACET_WIDTH, FACET_HEIGHT)
+def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool) -> Looks:
+    def colour(option: str, value: object) -> str:
+        return theme.read_colour(option, _name(option, value))
+
+    colours = _by_key("colors", style.colors, keys, colour)
+    line_colours = _by_key("line_colors", style.line_colors, keys, colour)
+    if not has_dots:
+        # The lines then stand for the series in the legend.
+        colours, line_colours = colours | line_colours, {}
+    width, height = _SIZE if style.facet is None else _FACET_SIZE
     return Looks(
         keys=keys,
-        themed_marks=themed_marks,
-        colours=None
-        if has_colours and style.colors is None
-        else _for_keys("colors", style.colors, keys, COLOURS, _name),
-        shapes=_for_keys("shapes", style.shapes, keys, SHAPES, _name),
-        dashes=_for_keys("dashes", style.dashes, keys, DASHES, _dash),
-        width=style.width or (None if has_size else width),
-        height=style.height or (None if has_size else height),
-        themed_axes=is_vega_theme or any(name.startswith("axis") for name in config),
+        colours=_filled(colours, keys, theme.colours or COLOURS) if colours or theme.colours else None,
+        line_colours=line_colours,
+        shapes=_filled(_by_key("shapes", style.shapes, keys, _shape), keys, SHAPES),
+        dashes=_filled(_by_key("dashes", style.dashes, keys, _dash), keys, DASHES),
+        width=style.width or theme.width or width,
+        height=style.height or theme.height or height,
+        given_sides={side for side in ("width", "height") if getattr(style, side)},
+        font_size=theme.font_size,
     )

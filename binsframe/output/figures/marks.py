@@ -1,133 +1,196 @@
-"""A panel's Altair layers. They draw from one data set with fixed field names, so no user's text is a field."""
+"""Which marks draw a panel's rows, and how each looks."""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
-import altair as alt
 import numpy as np
 import polars as pl
 
-from binsframe.output.figures.axes import LINE_HEIGHT, Axes, wrapped
-from binsframe.output.figures.records import inert
+from binsframe.output.figures.looks import DASHES, Looks
+from binsframe.output.figures.options import Style
+from binsframe.output.figures.ruler import NUMBERS, Ruler
+from binsframe.output.figures.scales import round_step
+from binsframe.output.figures.scene import GREY, Mark
 
-Layer: TypeAlias = Any  # an Altair chart, whose builder methods are not typed to return one
-
-_GREY = "#777777"
-_TIPS = {"bin": "Bin", "range": "Range", "n": "Rows", "x_text": "x", "estimate_text": "Estimate"}
-# Vega-Lite writes the axis titles into an expression for each mark's aria label, without escaping them fully.
-_MARK: dict[str, Any] = {"clip": True, "aria": False}
-
-
-def _rows_of(layer: str, condition: str = "") -> alt.Chart:
-    chart: alt.Chart = alt.Chart().transform_filter(f"datum.layer === '{layer}'{condition}")
-    return chart
+_DASH_NAMES = ("Dashed", "Dotted", "Dash-dot", "Long-dashed", "Dash-dot-dot")  # of all but the first of DASHES
+_BIN_TIPS = {"bin": "Bin", "range": "Range", "n": "Rows"}
+_DOT_TIPS = _BIN_TIPS | {"x_text": "x", "estimate_text": "Estimate"}
+_LARGEST_AREA = 260
+_TOUCHING = 4  # intervals that are nearer than this many pixels overprint
 
 
+@dataclass(frozen=True)
+class Stroke:
+    """One of the lines that a series can have: its spline, or a polynomial."""
+
+    layer: str
+    power: float | None
+    name: str
+    words: str  # that tell a reader which line this is
+    width: float
+    dash: Sequence[float] | None
+
+    def of(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return rows.filter(pl.col("layer") == self.layer, pl.col("power").eq_missing(self.power))
+
+
+def _span(values: pl.Series) -> float:
+    numbers = values.drop_nulls().to_numpy()
+    return float(np.ptp(numbers) or abs(numbers[0])) if len(numbers) else 0.0
+
+
+def with_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
+    x_span, y_span = _span(rows["x"]), _span(rows.filter(pl.col("layer") != "raw")["estimate"])
+    left, right, x = (ruler.readable(rows[name], x_span) for name in ("bin_left", "bin_right", "x"))
+    estimate, low, high = (NUMBERS.readable(rows[name], y_span) for name in ("estimate", "conf_low", "conf_high"))
+    return rows.with_columns(
+        pl.col("bin", "n").cast(pl.Int64),
+        range=left.fill_null("lowest") + " to " + right.fill_null("highest"),
+        x_text=x,
+        estimate_text=estimate,
+        limits_text=low + " to " + high,
+    )
+
+
+def with_shifts(rows: pl.DataFrame, width: float, *, log_x: bool) -> pl.DataFrame:
+    """Set the series side by side in each panel where their intervals would overprint."""
+    x = pl.col("x").log() if log_x else pl.col("x")
+    pixels = (x - x.min()) / (x.max() - x.min()).replace(0, 1) * width
+    intervals = rows.with_columns(pixels=pixels.over("panel")).filter(layer="ci").sort("pixels", maintain_order=True)
+    touches = (pl.col("pixels").diff() < _TOUCHING) & (pl.col("key") != pl.col("key").shift())
+    crowded = intervals.filter(touches.mean().over("panel") > 0.25)
+    # A series that already lies to the left moves left, so that the shift never closes a gap.
+    series = crowded.group_by("panel", "key", maintain_order=True).agg(pl.col("pixels").mean())
+    place = pl.col("pixels").rank("ordinal") - (pl.len() + 1) / 2
+    shifts = series.select("panel", "key", shift=(place * (24 / pl.len()).clip(1.5, 6)).over("panel"))
+    rows = rows.join(shifts, on=["panel", "key"], how="left", maintain_order="left")
+    return rows.with_columns(shift=pl.when(pl.col("layer").is_in(["dots", "ci"])).then("shift"))
+
+
+@dataclass(frozen=True)
 class Marks:
-    """`everything` is the rows of all panels, which share the legend and the size of a dot."""
+    """`everything` is the rows of all panels, which share the look of each line and the size of a dot."""
 
-    def __init__(self, axes: Axes, everything: pl.DataFrame) -> None:
-        self._axes = axes
-        self._everything = everything
-        self._looks = axes.looks
-        self._style = axes.style
-        self._present, self._several = set(axes.rows["layer"]), len(axes.looks.keys) > 1
-        self._x, self._estimate, self._low = axes.x(), axes.y("estimate"), axes.y("conf_low")
-        self._legend = alt.Legend(
-            title=wrapped(self._style.legend_title, "", 200),
-            symbolLimit=0,
-            labelLimit=0,
-            symbolOpacity=1,
-            # Where there are dots their shapes are the key, and a dashed outline would only blur them.
-            symbolStrokeWidth=0 if everything["layer"].is_in(["dots", "ci"]).any() else alt.Undefined,
-            columns=-(-len(self._looks.keys) // 24),
-        )
-        self._colour = self._channel(alt.Color, self._looks.colours)
-        if self._looks.colours is None and not self._several and not self._looks.themed_marks:
-            # Left alone, a theme's rules and text would not match its dots.
-            self._colour = alt.Color("key", type="nominal", legend=None)
+    everything: pl.DataFrame
+    looks: Looks
+    style: Style
 
-    def _channel(self, kind: Any, looks: list[Any] | None) -> Any:
-        if not self._several:
-            return alt.Undefined if looks is None else alt.value(looks[0])
-        scale = alt.Scale(domain=list(map(inert, self._looks.keys)), range=alt.Undefined if looks is None else looks)
-        return kind("key", type="nominal", scale=scale, legend=self._legend)
+    @cached_property
+    def strokes(self) -> list[Stroke]:
+        """Dashes tell the series apart if each has one line, and otherwise they tell the lines apart."""
+        lines = self.everything.filter(pl.col("layer").is_in(["line", "poly"]))
+        kinds = lines.select("layer", "power").unique().sort("layer", "power").rows()
+        if len(kinds) <= 1:
+            return [Stroke(layer, power, layer, "Line", 1.8, None) for layer, power in kinds]
+        (layer, power), *others = kinds
+        words, dash = ("Solid line", DASHES[0]) if self.style.dashes is None else ("Thick line", None)
+        strokes = [Stroke(layer, power, layer, words, 1.8, dash)]
+        for (layer, power), (words, dash) in zip(others, itertools.cycle(zip(_DASH_NAMES, DASHES[1:], strict=True))):
+            name = layer if strokes[-1].layer != layer else f"{layer} {power:g}"
+            strokes.append(Stroke(layer, power, name, f"{words} line", 1.2, dash))
+        return strokes
 
-    def _tooltip(self, tips: dict[str, str]) -> list[alt.Tooltip]:
-        tips = ({"key": "Series"} if self._several else {}) | tips
-        return [alt.Tooltip(field, type="nominal", title=title) for field, title in tips.items()]
+    @cached_property
+    def dots(self) -> pl.DataFrame:
+        """A series without dots shows its intervals' estimates in their place."""
+        has_dots = (pl.col("layer") == "dots").any().over("panel", "key")
+        dots = self.everything.filter(pl.col("layer") == pl.when(has_dots).then(pl.lit("dots")).otherwise(pl.lit("ci")))
+        if self.style.dot_size == "count":
+            count = pl.col("n").fill_null(1)
+            return dots.with_columns(area=count / count.max() * _LARGEST_AREA)
+        crowd = dots.group_by("panel").len()["len"].to_numpy().max(initial=1)
+        return dots.with_columns(area=pl.lit(self.style.dot_size or float(np.clip(round(330 / crowd**0.5), 12, 55))))
 
-    def _ribbon(self, layer: str, opacity: float) -> Layer:
-        mark = _rows_of(layer).mark_area(opacity=opacity, **_MARK)
-        return mark.encode(self._x, self._low, y2="conf_high", color=self._colour, detail="piece:N")
+    @cached_property
+    def centres(self) -> pl.DataFrame:
+        """The intervals of each series whose dots are not their centres."""
+        place = ["panel", "key", "bin", "x"]
+        dots = self.dots.select(*place, dot="estimate")
+        intervals = self.everything.filter(layer="ci").join(dots, on=place, how="left", nulls_equal=True)
+        is_centred = pl.col("estimate").is_close(pl.col("dot")).fill_null(False)
+        return intervals.filter(~is_centred.all().over("panel", "key")).drop_nulls(["conf_low", "conf_high"])
 
-    def _curve(self, layer: str) -> Layer:
-        # Beside a spline, the polynomial is the lighter line.
-        second = layer == "poly" and "line" in self._present
-        dash = alt.value([5, 3]) if second and not self._several else self._channel(alt.StrokeDash, self._looks.dashes)
-        mark = _rows_of(layer).mark_line(strokeWidth=1 if second else 1.8, **_MARK)
-        return mark.encode(self._x, self._estimate, color=self._colour, strokeDash=dash, detail="piece:N")
+    @cached_property
+    def bare_bands(self) -> pl.DataFrame:
+        """A band with nothing drawn in it shows its own estimate, whose dash tells the series apart."""
+        is_filled = pl.col("layer").is_in(["dots", "ci", "line", "poly"]).any().over("panel", "key")
+        return self.everything.filter(pl.col("layer") == "band", ~is_filled)
 
-    def _intervals(self) -> Layer:
-        mark = _rows_of("ci", " && isValid(datum.conf_low + datum.conf_high)").mark_rule(strokeWidth=1.2, **_MARK)
-        tips = self._tooltip(_TIPS | {"limits_text": "Interval"})
-        return mark.encode(self._x, self._low, y2="conf_high", color=self._colour, tooltip=tips)
+    def counts(self) -> dict[int, float]:
+        """Round numbers of rows, and the areas of the dots that stand for them."""
+        if self.style.dot_size != "count" or self.dots.is_empty():
+            return {}
+        most = int(self.dots["n"].fill_null(1).to_numpy().max())
+        step = max(int(round_step(most / 4)), 1)
+        return {count: count / most * _LARGEST_AREA for count in range(step, most + 1, step)}
 
-    def _dots(self, layer: str) -> Layer:
-        dots, size = self._everything.filter(pl.col("layer") == layer), self._style.dot_size
-        if size == "count":
-            scale = alt.Scale(domain=[0, float(dots["n"].fill_null(1).to_numpy().max())], range=[0, 260])
-            area: Any = alt.Size("n", type="quantitative", scale=scale, legend=alt.Legend(title="Rows", tickCount=3))
-        else:
-            crowd = dots.group_by("panel").len()["len"].to_numpy().max()
-            area = alt.value(size or float(np.clip(round(330 / np.sqrt(crowd)), 12, 55)))
-        mark = _rows_of(layer).mark_point(filled=True, opacity=1, **_MARK)
-        looks = {"color": self._colour, "shape": self._channel(alt.Shape, self._looks.shapes), "size": area}
-        return mark.encode(self._x, self._estimate, tooltip=self._tooltip(_TIPS), **looks)
+    def _recoloured(self, mark: Mark) -> list[Mark]:
+        """Split a mark by its series' line colours."""
+        colours = self.looks.line_colours
+        marks = [replace(mark, rows=mark.rows.filter(~pl.col("key").is_in(list(colours))))]
+        for index, colour in enumerate(dict.fromkeys(colours.values())):
+            keys = [key for key in colours if colours[key] == colour]
+            name = mark.name if index == 0 and marks[0].rows.is_empty() else f"{mark.name}, colour {index}"
+            marks.append(replace(mark, name=name, rows=mark.rows.filter(pl.col("key").is_in(keys)), colour=colour))
+        return marks
 
-    def _raw(self) -> Layer:
-        owned = self._several and not self._everything.filter(pl.col("layer") == "raw")["key"].has_nulls()
-        mark = _rows_of("raw").mark_circle(size=10, opacity=0.22, **_MARK)
-        return mark.encode(self._x, self._estimate, color=self._colour if owned else alt.value(_GREY))
+    def _background(self, rows: pl.DataFrame) -> list[Mark]:
+        raw, opacity = rows.filter(layer="raw"), 0.2 if len(self.looks.keys) <= 3 else 0.12
+        is_owned = len(self.looks.keys) > 1 and not self.everything.filter(layer="raw")["key"].has_nulls()
+        marks = [
+            Mark("speck", "raw", raw, colour=None if is_owned else GREY, opacity=0.22),
+            Mark("ribbon", "band", rows.filter(layer="band"), opacity=opacity),
+        ]
+        if self.style.poly_limits:
+            limits = rows.filter(layer="poly").drop_nulls(["conf_low", "conf_high"])
+            marks += self._recoloured(Mark("ribbon", "poly limits", limits, opacity=opacity * 0.7))
+        return marks
 
-    def _notes(self) -> Layer:
-        right = self._axes.notes_corner()[0]
-        mark = _rows_of("note").mark_text(
-            align="right" if right else "left",
-            baseline="top",
-            dx=-8 if right else 8,
-            dy=alt.ExprRef(expr=f"datum.line * {LINE_HEIGHT} + 6"),
-            aria=False,
-        )
-        colour = self._colour if self._several or self._looks.colours is None else alt.Undefined
-        return mark.encode(x=alt.value("width" if right else 0), y=alt.value(0), text="text:N", color=colour)
+    def _references(self, rows: pl.DataFrame) -> list[Mark]:
+        knots, dashed = rows.filter(layer="knot"), (4, 3)
+        return [
+            Mark("vline", "knot", knots.filter(pl.col("key").is_null()), colour=GREY, opacity=0.45, width=0.7),
+            Mark("vline", "own knot", knots.drop_nulls("key"), opacity=0.45, width=0.7),
+            Mark("hline", "zero", rows.filter(layer="zero"), colour=GREY),
+            Mark("hline", "hline", rows.filter(layer="hline"), colour=GREY),
+            Mark("vline", "vline", rows.filter(layer="vline"), colour=GREY),
+            Mark("vline", "cutoff", rows.filter(layer="cutoff"), colour=GREY, dash=dashed),
+            Mark("line", "diagonal", rows.filter(layer="diagonal"), colour=GREY),
+        ]
 
-    def plot(self) -> list[Layer]:
+    def _lines(self, rows: pl.DataFrame, panel: str) -> list[Mark]:
+        lines = [Mark("line", s.name, s.of(rows), width=s.width, dash=s.dash) for s in reversed(self.strokes)]
+        lines.append(Mark("line", "band estimate", self.bare_bands.filter(panel=panel), width=1.8, dash=None))
+        if self.style.connect:
+            # Dots are not joined across a cutoff, or across a bin that has none.
+            skips = pl.col("bin").diff() > 1
+            starts = (pl.struct("key", "segment").rle_id().diff() != 0) | skips
+            joined = self.dots.filter(panel=panel).with_columns(piece=starts.fill_null(False).cum_sum())
+            lines.append(Mark("line", "connect", joined, width=1.0))
+        return [mark for line in lines for mark in self._recoloured(line)]
+
+    def _points(self, rows: pl.DataFrame, panel: str) -> list[Mark]:
+        intervals = rows.filter(layer="ci").drop_nulls(["conf_low", "conf_high"])
+        return [
+            Mark("interval", "ci", intervals, width=1.2, tips=_DOT_TIPS | {"limits_text": "Interval"}),
+            Mark("tick", "centre", self.centres.filter(panel=panel), width=1.2),
+            Mark("dot", "dots", self.dots.filter(panel=panel), width=1.2, hollow=self.style.hollow, tips=_DOT_TIPS),
+        ]
+
+    def plot(self, panel: str, corner: Literal["left", "right"]) -> list[Mark]:
         """From back to front."""
-        present, opacity = self._present, 0.2 if len(self._looks.keys) <= 3 else 0.12
-        layers = (
-            ("raw", self._raw),
-            ("band", lambda: self._ribbon("band", opacity)),
-            ("poly" if self._style.poly_limits else "", lambda: self._ribbon("poly", opacity * 0.7)),
-            ("zero", lambda: _rows_of("zero").mark_rule(color=_GREY, **_MARK).encode(self._estimate)),
-            ("cutoff", lambda: _rows_of("cutoff").mark_rule(color=_GREY, strokeDash=[4, 3], **_MARK).encode(self._x)),
-            ("poly", lambda: self._curve("poly")),
-            ("line", lambda: self._curve("line")),
-            # A band with nothing drawn in it shows its own estimate, whose dash tells the series apart.
-            ("" if present & {"dots", "ci", "line", "poly"} else "band", lambda: self._curve("band")),
-            ("ci", self._intervals),
-            ("dots", lambda: self._dots("dots")) if "dots" in present else ("ci", lambda: self._dots("ci")),
-            ("note", self._notes),
-        )
-        # A panel with nothing in view still shows its axes.
-        empty = _rows_of("none").mark_point(**_MARK).encode(self._x, self._estimate)
-        return [make() for name, make in layers if name in present] or [empty]
+        rows = self.everything.filter(panel=panel)
+        marks = self._background(rows) + self._references(rows) + self._lines(rows, panel) + self._points(rows, panel)
+        marks.append(Mark("text", "note", rows.filter(layer="note"), align=corner))
+        return [mark for mark in marks if mark.rows.height]
 
-    def margin(self) -> list[Layer]:
-        x = self._axes.x(labelled=False)
-        height = alt.Y("density", type="quantitative", axis=None, stack=None)
-        tips = self._tooltip({name: _TIPS[name] for name in ("bin", "range", "n")})
-        shared = {"y2": alt.datum(0), "color": self._colour, "tooltip": tips}
-        bars = _rows_of("bar").mark_rect(opacity=0.45, **_MARK).encode(x, height, x2="x_end", **shared)
-        return [bars, _rows_of("spike").mark_rule(strokeWidth=3, **_MARK).encode(x, height, **shared)]
+    def margin(self, panel: str) -> list[Mark]:
+        rows = self.everything.filter(panel=panel)
+        bars = Mark("bar", "bar", rows.filter(layer="bar"), opacity=0.45, tips=_BIN_TIPS)
+        spikes = Mark("spike", "spike", rows.filter(layer="spike"), width=3, tips=_BIN_TIPS)
+        return [mark for mark in (bars, spikes) if mark.rows.height]

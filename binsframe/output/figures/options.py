@@ -1,15 +1,18 @@
-"""The keywords of `chart`, checked."""
+"""The keywords of `chart` and `plot`, checked."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_args
 
 from binsframe import limits
-from binsframe.errors import BinsError, UnknownOptionError, suggestion
+from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.request import values
-from binsframe.request.options import Position
+from binsframe.request.options import KEYWORDS, Position
+from binsframe.request.spellings import figure_hint
+
+Side = Literal["left", "right", "top", "bottom"]
 
 
 class ChartOptions(TypedDict, total=False):
@@ -17,20 +20,34 @@ class ChartOptions(TypedDict, total=False):
     facet: Hashable | Sequence[Hashable] | None
     facet_columns: int | None
     title: str | None
+    subtitle: str | None
+    note: str | None
     x_title: str | None
     y_title: str | None
     legend_title: str | None
+    legend: bool | Side
     colors: str | Sequence[str] | Mapping[str, str] | None
+    line_colors: str | Sequence[str] | Mapping[str, str] | None
     shapes: str | Sequence[str] | Mapping[str, str] | None
     dashes: Sequence[Sequence[float]] | Mapping[str, Sequence[float]] | None
     dot_size: float | Literal["count"] | None
+    hollow: bool
+    connect: bool
     log_x: bool
     log_y: bool
     x_range: tuple[Position | None, Position | None] | None
     y_range: tuple[float | None, float | None] | None
+    x_ticks: Iterable[Position] | None
+    y_ticks: Iterable[float] | None
+    x_format: str | None
+    y_format: str | None
+    hlines: float | Iterable[float] | None
+    vlines: Position | Iterable[Position] | None
+    diagonal: bool
+    bin_edges: bool
     width: int | None
     height: int | None
-    slope: bool
+    slope: bool | Literal["full"]
     poly_limits: bool
     histogram: bool
     data: Any
@@ -44,20 +61,34 @@ class Style:
     facet: Any = None
     facet_columns: int | None = None
     title: str | None = None
+    subtitle: str | None = None
+    note: str | None = None
     x_title: str | None = None
     y_title: str | None = None
     legend_title: str | None = None
+    legend: bool | Side = True
     colors: Any = None
+    line_colors: Any = None
     shapes: Any = None
     dashes: Any = None
     dot_size: Any = None
+    hollow: bool = False
+    connect: bool = False
     log_x: bool = False
     log_y: bool = False
     x_range: Any = None
     y_range: Any = None
+    x_ticks: Any = None
+    y_ticks: Any = None
+    x_format: str | None = None
+    y_format: str | None = None
+    hlines: Any = None
+    vlines: Any = None
+    diagonal: bool = False
+    bin_edges: bool = False
     width: int | None = None
     height: int | None = None
-    slope: bool = False
+    slope: bool | Literal["full"] = False
     poly_limits: bool = False
     histogram: bool = False
     data: Any = field(default=None, repr=False)
@@ -68,19 +99,36 @@ class Style:
 CHART_KEYWORDS: dict[str, Any] = {option.name: option.default for option in fields(Style)}
 
 
-def parse_style(options: Mapping[str, Any]) -> Style:
-    for name in options.keys() - CHART_KEYWORDS.keys():
-        raise UnknownOptionError(f"chart has no option {name!r}.{suggestion(name, CHART_KEYWORDS)}")
+def _refuse_unknown(method: str, options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name == "ax":
+            raise UnknownOptionError("chart has no option 'ax'. To draw with matplotlib, call plot(ax=...).")
+        if name not in CHART_KEYWORDS:
+            hint = figure_hint(name, CHART_KEYWORDS, KEYWORDS["reg"])
+            raise UnknownOptionError(f"{method} has no option {name!r}.{hint}")
+
+
+def _flag_or_choice(name: str, value: object, allowed: tuple[str, ...]) -> bool | str:
+    return bool(value) if values.is_flag(value) else values.choice(name, value, allowed, "True or False")
+
+
+def parse_style(method: str, options: Mapping[str, Any]) -> Style:
+    """An option with nothing to act on is accepted, so that one plotting function can serve many frames."""
+    _refuse_unknown(method, options)
     given = {**CHART_KEYWORDS, **options}
-    for name in ("title", "x_title", "y_title", "legend_title"):
+    for name in ("title", "subtitle", "note", "x_title", "y_title", "legend_title", "x_format", "y_format"):
         if not isinstance(given[name], str | None):
             raise BinsError(f"{name} must be text, not {values.shown(given[name])}.")
-    for name in ("log_x", "log_y", "slope", "poly_limits", "histogram"):
+    for name in ("log_x", "log_y", "poly_limits", "histogram", "hollow", "connect", "diagonal", "bin_edges"):
         given[name] = values.flag(name, given[name])
+    given["slope"] = _flag_or_choice("slope", given["slope"], ("full",))
+    given["legend"] = _flag_or_choice("legend", given["legend"], get_args(Side))
+    for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range"):
+        given[name] = None if given[name] is None else values.several(given[name])
     for name in ("width", "height", "facet_columns"):
         given[name] = values.optional_integer(name, given[name], 1)
     for name in ("x_range", "y_range"):
-        if given[name] is not None and len(values.several(given[name])) != 2:
+        if given[name] is not None and len(given[name]) != 2:
             raise BinsError(f"{name} must be a pair (low, high). Use None for an open end.")
     given["sample"] = values.integer("sample", given["sample"], 1, limits.MAX_RAW_POINTS)
     given["seed"] = values.integer("seed", given["seed"], 0)
@@ -88,9 +136,4 @@ def parse_style(options: Mapping[str, Any]) -> Style:
         values.choice("dot_size", given["dot_size"], ("count",), "an area in pixels")
     elif given["dot_size"] is not None:
         given["dot_size"] = values.positive("dot_size", given["dot_size"])
-    style = Style(**given)
-    if style.data is None and (style.sample, style.seed) != (Style.sample, Style.seed):
-        raise BinsError("sample and seed choose raw points to draw: pass the rows as data=, or remove them.")
-    if style.facet_columns is not None and style.facet is None:
-        raise BinsError("facet_columns arranges panels: add facet=, or remove it.")
-    return style
+    return Style(**given)

@@ -1,4 +1,4 @@
-"""The part of the plane that a chart shows, and the rows that fall in it."""
+"""The part of the plane that a figure shows, and the rows that fall in it."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.output.figures.options import Style
-from binsframe.output.figures.table import CURVES, Table
+from binsframe.output.figures.reading import CURVES, HEIGHTS, Curves
+from binsframe.output.figures.ruler import NUMBERS, Ruler
 from binsframe.request import values
-from binsframe.sample.numbers import Axis
 
 _LONGEST_TAIL = 0.5  # how far a curve may run past the dots, as a share of their span
 _TRIMMED_TAIL = 0.08  # how much of a longer one is shown
-_HEIGHTS = ("estimate", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,8 @@ class View:
         return self.bounded(rows).filter(pl.col("x").is_between("low", "high")).drop("low", "high")
 
 
-def _ends(name: str, given: object, axis: Axis, log: bool) -> tuple[float | None, float | None]:
-    ends = (
-        None if end is None else float(axis.floats([end], name)[0]) for end in values.several(given) or (None, None)
-    )
+def _ends(name: str, given: object, ruler: Ruler, log: bool) -> tuple[float | None, float | None]:
+    ends = (None if end is None else ruler.position(end, name) for end in values.several(given) or (None, None))
     low, high = (end if end is None or np.isfinite(end) else None for end in ends)
     if low is not None and high is not None and not low < high:
         raise BinsError(f"{name} must run from low to high, not {given!r}.")
@@ -47,14 +45,20 @@ def _ends(name: str, given: object, axis: Axis, log: bool) -> tuple[float | None
     return low, high
 
 
-def _natural_range(rows: pl.DataFrame, log: bool) -> tuple[float, float]:
-    """All of x, less any thin tail that would squeeze the dots together."""
-    x = rows["x"].drop_nulls().to_numpy()
+def reach(rows: pl.DataFrame, style: Style) -> Array:
+    """The x that there is to show. Raw points and a histogram fill the outer bins to their edges."""
+    names = ["x", "bin_left", "bin_right"] if style.histogram or style.data is not None else ["x"]
+    return pl.concat([rows[name] for name in names]).drop_nulls().to_numpy()
+
+
+def _natural_range(rows: pl.DataFrame, style: Style, marked: list[float]) -> tuple[float, float]:
+    """All of x, less any thin tail that would squeeze the dots together. `marked` places are kept in view."""
+    x, log = reach(rows, style), style.log_x
     core = rows.filter(pl.col("layer").is_in(["dots", "ci"]))["x"].drop_nulls().to_numpy()
     if not len(core):
         knots = rows["bin_right"].drop_nulls().unique().sort().to_numpy()[:-1]
         core = knots if len(knots) > 3 else x
-    x, core = (np.log(each[each > 0]) if log else each for each in (x, core))
+    x, core, kept = (np.log(each[each > 0]) if log else each for each in (x, core, np.array(marked)))
     if not len(x) or not len(core):
         return np.nan, np.nan
     # With few bins, the outer ones rightly reach far past their dots.
@@ -62,55 +66,49 @@ def _natural_range(rows: pl.DataFrame, log: bool) -> tuple[float, float]:
     allowed = max(_LONGEST_TAIL, 2.5 / len(np.unique(core))) * span
     low = x.min() if core.min() - x.min() <= allowed else core.min() - _TRIMMED_TAIL * span
     high = x.max() if x.max() - core.max() <= allowed else core.max() + _TRIMMED_TAIL * span
+    low, high = max(kept.min(initial=low), x.min()), min(kept.max(initial=high), x.max())
     return (float(np.exp(low) * (1 - 1e-12)), float(np.exp(high) * (1 + 1e-12))) if log else (float(low), float(high))
 
 
-def choose_view(table: Table, style: Style) -> View:
-    if style.log_x and table.axis.is_date:
+def choose_view(curves: Curves, style: Style) -> View:
+    if style.log_x and curves.ruler.is_date:
         raise BinsError("log_x does not apply to dates. Remove it.")
-    zoneless = Axis("x", pl.Datetime("us")) if table.axis.is_date else table.axis
-    x_ends = _ends("x_range", _clock_times(style.x_range, table.axis), zoneless, style.log_x)
-    y_ends = _ends("y_range", style.y_range, Axis("estimate", pl.Float64()), style.log_y)
-    dots = table.layer("dots") if table.layer("dots").height else None
+    x_ends = _ends("x_range", style.x_range, curves.ruler, style.log_x)
+    y_ends = _ends("y_range", style.y_range, NUMBERS, style.log_y)
+    dots = curves.layer("dots") if curves.layer("dots").height else None
     for name, column, wanted, ends in (("log_x", "x", style.log_x, x_ends), ("log_y", "estimate", style.log_y, y_ends)):
-        shown = table.rows[column] if dots is None else dots[column]
+        shown = curves.rows[column] if dots is None else dots[column]
         hidden = not (shown > 0).any() or (dots is not None and ends[0] is None and (shown <= 0).any())
         if wanted and hidden:
             raise BinsError(
                 f"{name} needs positive values, and {column} goes down to {shown.min()!r}. "
                 f"Filter those rows out, or give a positive {name[-1]}_range."
             )
+    marked = curves.ruler.positions(style.vlines, "vlines", log=style.log_x)
+    marked += curves.ruler.ticks(style.x_ticks, "x_ticks", log=style.log_x)
     # Panels share the axis unless they plot different columns.
     ranges = []
-    for (panel,), rows in table.rows.group_by("panel", maintain_order=True):
-        sharing = table.rows.filter(pl.col("term").is_in(rows["term"].implode(), nulls_equal=True))
-        natural = _natural_range(sharing, style.log_x)
+    for (panel,), rows in curves.rows.group_by("panel", maintain_order=True):
+        sharing = curves.rows.filter(pl.col("term").is_in(rows["term"].implode(), nulls_equal=True))
+        natural = _natural_range(sharing, style, marked)
         ranges.append((panel, *(own if end is None else end for own, end in zip(natural, x_ends, strict=True))))
     schema = {"panel": pl.String, "low": pl.Float64, "high": pl.Float64}
     return View(pl.DataFrame(ranges, schema=schema, orient="row"), x_ends, y_ends, style.log_x, style.log_y)
 
 
-def _clock_times(ends: object, axis: Axis) -> object:
-    """The table holds the clock time of x's zone, so the ends of a range are put in it too."""
-    if ends is None or not getattr(axis.dtype, "time_zone", None):
-        return ends
-    moments = (None if end is None else axis.series(axis.floats([end], "x_range")) for end in values.several(ends))
-    return tuple(None if moment is None else moment.dt.replace_time_zone(None).item() for moment in moments)
-
-
-def _crossings(curves: pl.DataFrame, end: str) -> pl.DataFrame:
+def _crossings(lines: pl.DataFrame, end: str) -> pl.DataFrame:
     """A row where each piece crosses an end of the range, so that it is drawn right up to it."""
-    following = {name: pl.col(name).shift(-1) for name in ("x", "piece", *_HEIGHTS)}
+    following = {name: pl.col(name).shift(-1) for name in ("x", "piece", *HEIGHTS)}
     crosses = (following["piece"] == pl.col("piece")) & (pl.col("x") < pl.col(end)) & (pl.col(end) < following["x"])
     share = (pl.col(end) - pl.col("x")) / (following["x"] - pl.col("x"))
-    heights = [pl.col(name) + share * (following[name] - pl.col(name)) for name in _HEIGHTS]
-    return curves.with_columns(*heights, x=pl.col(end), crosses=crosses).filter("crosses").drop("crosses")
+    heights = [pl.col(name) + share * (following[name] - pl.col(name)) for name in HEIGHTS]
+    return lines.with_columns(*heights, x=pl.col(end), crosses=crosses).filter("crosses").drop("crosses")
 
 
-def visible_rows(table: Table, view: View) -> pl.DataFrame:
-    rows = table.rows.filter(~pl.col("absent") & pl.col("x").is_not_null())
-    curves = view.bounded(rows.filter(pl.col("layer").is_in(CURVES)))
-    ends = [_crossings(curves, end).drop("low", "high") for end in ("low", "high")]
+def visible_rows(curves: Curves, view: View) -> pl.DataFrame:
+    rows = curves.rows.filter(~pl.col("absent") & pl.col("x").is_not_null())
+    lines = view.bounded(rows.filter(pl.col("layer").is_in(CURVES)))
+    ends = [_crossings(lines, end).drop("low", "high") for end in ("low", "high")]
     visible = pl.concat([view.inside(rows), *ends]).sort("piece", "x", maintain_order=True)
     if visible.is_empty():
         raise BinsError("x_range holds no point of the curve frame. Widen it.")

@@ -1,33 +1,40 @@
-"""A curve frame, however it was stored, read into the series and pieces that a chart draws."""
+"""A curve frame, read into the series and pieces that a figure draws."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
-import pandas as pd
 import polars as pl
 
 from binsframe.errors import BinsError, listing
 from binsframe.output import schemas
 from binsframe.output.curves import LAYERS
 from binsframe.output.figures.options import Style
-from binsframe.sample.labels import labels_as_text
-from binsframe.sample.numbers import Axis, is_text, spells_missing, to_float
+from binsframe.output.figures.ruler import Ruler
+from binsframe.output.stored import column_names, text_of
+from binsframe.sample.numbers import to_float
 from binsframe.sample.roles import resolve
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import read_columns
 
+Labels: TypeAlias = Mapping[str, Mapping[str, str]]  # for `term` and `outcome`, what to print in place of each name
+
 IDENTITY = ("series", "model", "outcome")
 CURVES = ("line", "band", "poly")
+HEIGHTS = ("estimate", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True)
-class Table:
-    """`rows` has the curve columns, with x as floats, and `key`, `panel` and `piece`."""
+class Curves:
+    """`rows` has the curve columns, with x as floats, and `key`, `panel`, `piece` and `absent`.
+
+    Its `term` and `outcome` are for the reader; `term_column` and `outcome_column` name the data's columns.
+    """
 
     rows: pl.DataFrame
-    axis: Axis
+    ruler: Ruler
     group_columns: list[str]
     is_difference: bool
 
@@ -36,25 +43,6 @@ class Table:
 
     def layer(self, *names: str) -> pl.DataFrame:
         return self.rows.filter(pl.col("layer").is_in(names))
-
-
-def _parse_dates(column: pl.Series) -> pl.Series:
-    """A CSV file gives dates back as text."""
-    if not is_text(column.dtype):
-        return column
-    text = column.cast(pl.String)
-    text = text.set(spells_missing(text).fill_null(False), None)
-    if not text.str.contains(r"^\s*\d{4}-\d\d-\d\d").any():
-        return text
-    try:
-        moments = pd.to_datetime(text.to_pandas(), format="ISO8601", utc=True)
-    except ValueError as error:
-        raise BinsError("chart: x or a bin's edge mixes dates with other text. Parse those columns first.") from error
-    return pl.from_pandas(moments).dt.replace_time_zone(None).alias(column.name)
-
-
-def _text(column: pl.Series) -> pl.Series:
-    return labels_as_text(column).replace("", None)
 
 
 def _joined(parts: dict[str, str]) -> pl.Expr:
@@ -84,22 +72,34 @@ def _with_keys(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -
 
 
 def _refuse_repeats(rows: pl.DataFrame) -> None:
-    series = ["panel", "key", "layer"]
+    series = ["panel", "key", "layer", "power"]
     same_place = rows.select(pl.struct(*series, "segment", "bin", "x").is_duplicated()).to_series()
     described = pl.struct("bin_left", "bin_right", "n", "degree", "deriv", "scale", "term", "conf_level")
     two_fits = rows.select((described.n_unique().over(*series, "bin") > 1) & pl.col("bin").is_not_null()).to_series()
     if (repeated := rows.filter(same_place | two_fits)).height:
         layer, key = repeated["layer"][0], repeated["key"][0]
         raise BinsError(
-            f"chart: rows of the layer {layer!r} repeat within {f'the series {key!r}' if key else 'one series'}. "
-            "If results were stacked, add a column that tells them apart and pass it as chart(by=...)."
+            f"Rows of the layer {layer!r} repeat within {f'the series {key!r}' if key else 'one series'}. "
+            "If results were stacked, add a column that tells them apart and pass it as chart(by=...) or plot(by=...)."
         )
+
+
+def _in_unidentified_bin(rows: pl.DataFrame) -> pl.Series:
+    """A spline can bridge a bin whose dot is null, on the strength of its smoothness and not of the data there."""
+    series, has_dot = ["panel", "key"], pl.col("estimate").is_not_null()
+    left, right = pl.coalesce("bin_left", "x"), pl.coalesce("bin_right", "x")
+    dots = rows.filter(pl.col("layer") == "dots", left.is_not_null()).filter(has_dot.any().over(series))
+    gaps = dots.filter(~has_dot).select(*series, start=left, end=right).sort("start")
+    middles = rows.select(*series, "layer", middle=(left + right) / 2).with_row_index().sort("middle")
+    found = middles.join_asof(gaps, left_on="middle", right_on="start", by=series, check_sortedness=False)
+    inside = (pl.col("middle") <= pl.col("end")) & pl.col("layer").is_in(["line", "band", "ci"])
+    return found.sort("index").select(inside.fill_null(False)).to_series()
 
 
 def _with_pieces(rows: pl.DataFrame) -> pl.DataFrame:
     """Number the unbroken stretches of each curve."""
     rows = rows.with_columns(order=pl.int_range(pl.len())).with_columns(pl.col("order").min().over("panel", "key"))
-    rows = rows.sort("order", "layer", "segment", "bin", "x", maintain_order=True)
+    rows = rows.sort("order", "layer", "power", "segment", "bin", "x", maintain_order=True)
 
     def changes(name: str) -> pl.Expr:
         return pl.col(name).ne_missing(pl.col(name).shift())
@@ -108,52 +108,53 @@ def _with_pieces(rows: pl.DataFrame) -> pl.DataFrame:
     jumps = changes("bin") & (pl.col("smoothness") <= pl.col("deriv").fill_null(0))
     at_edges = (pl.col("x") == pl.col("bin_left")) & (pl.col("x") == pl.col("bin_right")).shift()
     skips = changes("bin") & at_edges & changes("x")
-    absent = pl.col("estimate").is_null() | (
-        (pl.col("layer") == "band") & (pl.col("conf_low") + pl.col("conf_high")).is_null()
-    )
-    breaks = pl.any_horizontal(*map(changes, ("order", "layer", "segment")), jumps, skips, absent.shift()).fill_null(
-        False
-    )
+    no_limits = (pl.col("layer") == "band") & (pl.col("conf_low") + pl.col("conf_high")).is_null()
+    absent = pl.col("estimate").is_null() | no_limits | pl.lit(_in_unidentified_bin(rows))
+    starts = map(changes, ("order", "layer", "power", "segment"))
+    breaks = pl.any_horizontal(*starts, jumps, skips, absent.shift()).fill_null(False)
     return rows.with_columns(piece=breaks.cum_sum().cast(pl.Int64), absent=absent).drop("order")
 
 
 def _extra_columns(frame: Frame, role: str, spec: Any, columns: dict[str, pl.Series]) -> dict[str, str]:
-    """Read the columns that `by` or `facet` names. Returns their names in the table, with label prefixes."""
+    """Read the columns that `by` or `facet` names. Returns their names in the rows, with label prefixes."""
     prefixes = {}
     for column in resolve(frame, role, spec):
         if column.expression is not None:
             raise BinsError(f"{role} takes columns of the curve frame, not expressions. Add the column first.")
         name = column.name if column.name in IDENTITY else f"extra{column.inputs[0]}"
-        columns[name] = _text(read_columns(frame, column.inputs)[0])
+        columns[name] = text_of(read_columns(frame, column.inputs)[0])
         prefixes[name] = "" if name in IDENTITY else f"{column.name} = "
     return prefixes
 
 
-def read_table(frame: Frame, style: Style) -> Table:
-    names = [str(label).removeprefix("\ufeff") for label in frame.labels]
-    if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
-        raise BinsError(
-            f"chart draws the frame that reg or diff returns, and this one lacks {listing(map(repr, absent))}. "
-            "Call .bins.reg(y, x) first."
-        )
+def _curve_columns(frame: Frame, names: list[str]) -> tuple[dict[str, pl.Series], Ruler]:
     present = [name for name in schemas.CURVE if name in names]
     stored = dict(zip(present, read_columns(frame, map(names.index, present)), strict=True))
-    stored |= {name: _parse_dates(stored[name]) for name in present if schemas.CURVE[name] == "x"}
-    axis = Axis("x", stored["x"].dtype)
-    if getattr(axis.dtype, "time_zone", None):
-        # The chart shows the clock time of x's own zone, wherever it is viewed.
-        stored = {name: c.dt.replace_time_zone(None) if c.dtype == pl.Datetime else c for name, c in stored.items()}
-    nulls = pl.repeat(None, len(stored["x"]), eager=True)
-    columns = {
-        name: _text(stored.get(name, nulls))
-        if kind == "text"
-        else to_float(stored.get(name, nulls), f"chart: {name!r}").fill_nan(None)
-        for name, kind in schemas.CURVE.items()
-    }
+    ruler, nulls = Ruler.of(stored["x"]), pl.repeat(None, len(stored["x"]), eager=True)
+    columns = {}
+    for name, kind in schemas.CURVE.items():
+        column, as_numbers = stored.get(name, nulls), ruler.column if kind == "x" else to_float
+        columns[name] = text_of(column) if kind == "text" else as_numbers(column, repr(name)).fill_nan(None)
+    return columns, ruler
+
+
+def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
+    names = column_names(frame)
+    if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
+        raise BinsError(
+            "A figure is drawn from the frame that reg or diff returns, and this one lacks "
+            f"{listing(map(repr, absent))}. Call .bins.reg(y, x) first."
+        )
+    columns, ruler = _curve_columns(frame, names)
     by, facets = (_extra_columns(frame, role, getattr(style, role), columns) for role in ("by", "facet"))
-    rows = _with_keys(pl.DataFrame(columns).filter(pl.col("layer").is_in(LAYERS)), by, facets)
+    for name in ("term", "outcome"):
+        columns[f"{name}_column"] = columns[name]
+        columns[name] = columns[name].replace(dict(labels[name])) if labels.get(name) else columns[name]
+    # Only polynomials come in several degrees within one series.
+    power = pl.when(pl.col("layer") == "poly").then("degree")
+    rows = _with_keys(pl.DataFrame(columns).filter(pl.col("layer").is_in(LAYERS)).with_columns(power=power), by, facets)
     if not rows.select((pl.col("x") + pl.col("estimate")).is_finite().any()).item():
-        raise BinsError("chart: the frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
+        raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
     _refuse_repeats(rows)
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
-    return Table(_with_pieces(rows), axis, names[: names.index("layer")], is_difference)
+    return Curves(_with_pieces(rows), ruler, names[: names.index("layer")], is_difference)

@@ -1,0 +1,100 @@
+"""The words under a figure: what its marks are, and what it leaves out."""
+
+from __future__ import annotations
+
+import textwrap
+
+import numpy as np
+import polars as pl
+
+from binsframe.output import wording
+from binsframe.output.figures.marks import Marks, Stroke
+from binsframe.output.figures.options import Style
+from binsframe.output.figures.reading import HEIGHTS, Curves
+from binsframe.output.figures.ruler import NUMBERS
+from binsframe.output.figures.scales import values_of
+from binsframe.output.figures.scene import Panel
+from binsframe.output.figures.window import View, reach
+
+
+def wrapped(paragraphs: list[str], letters: float) -> list[str]:
+    """A caption's lines, for a renderer that has room for this many letters in each."""
+    lines = (line for paragraph in paragraphs for line in paragraph.splitlines())
+    return [part for line in lines for part in textwrap.wrap(line, max(int(letters), 20), break_on_hyphens=False)]
+
+
+def _with_level(rows: pl.DataFrame, what: str) -> str:
+    levels = " and ".join(map(wording.percent, rows["conf_level"].drop_nulls().unique().sort()))
+    return f"{levels} {what}".strip()
+
+
+def _fit_name(stroke: Stroke, rows: pl.DataFrame) -> str:
+    kinds = stroke.of(rows).select("degree", "smoothness").unique()
+    degree, smoothness = kinds.row(0)
+    if kinds.height > 1 or degree is None:
+        return "polynomial fit" if stroke.layer == "poly" else "spline"
+    order = wording.order_name(int(degree))
+    if stroke.layer == "poly":
+        return f"{order} fit"
+    return f"{order} spline" if smoothness else f"{order} fit in each bin"
+
+
+def key(marks: Marks) -> str:
+    """Name each mark but the dots."""
+    rows, parts = marks.everything, []
+    parts += [f"{stroke.words}: {_fit_name(stroke, rows)}." for stroke in marks.strokes]
+    if (intervals := rows.filter(layer="ci").drop_nulls("conf_low")).height:
+        centres = ", with a tick at their own estimate" if marks.centres.height else ""
+        parts.append(f"Bars: {_with_level(intervals, 'pointwise intervals')}{centres}.")
+    if (band := rows.filter(layer="band")).height:
+        parts.append(f"Shading: {_with_level(band, 'uniform band')}.")
+    if (limits := rows.filter(layer="poly").drop_nulls("conf_low")).height:
+        shading = "Lighter shading" if band.height else "Shading"
+        parts.append(f"{shading}: {_with_level(limits, 'pointwise limits of the polynomial')}.")
+    if intervals["shift"].is_not_null().any():
+        parts.append("Series are set slightly apart.")
+    return " ".join(parts)
+
+
+def _cropped_x(curves: Curves, view: View, style: Style) -> list[str]:
+    parts = []
+    rows = view.bounded(curves.rows.filter(~pl.col("absent") & pl.col("x").is_not_null()))
+    for (low, high), own in rows.group_by("low", "high", maintain_order=True):
+        x = reach(own, style)
+        ends = [("below", low, "down", x.min(), x.min() < low), ("above", high, "up", x.max(), x.max() > high)]
+        for side, end, direction, last, is_cropped in ends:
+            span = min(high - low, abs(end)) if view.log_x else high - low
+            end, last = curves.ruler.in_words(end, span), curves.ruler.in_words(last, span)
+            if is_cropped and end != last:
+                parts.append(f"x {side} {end} ({direction} to {last})")
+    return parts
+
+
+def _cropped_y(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
+    parts = []
+    for name, panel in panels.items():
+        heights = values_of(rows.filter(pl.col("layer").is_in(["line", "ci", "band", "poly"]), panel=name), HEIGHTS)
+        low, high = panel.y.span
+        for side, end, is_cropped in (("below", low, heights < low), ("above", high, heights > high)):
+            if end in panel.y.ends and is_cropped.any():
+                span = end if panel.y.kind == "log" else high - low
+                parts.append(f"lines and limits {side} y = {NUMBERS.in_words(end, span)}")
+    return list(dict.fromkeys(parts))
+
+
+def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel]) -> list[str]:
+    inside, shown = view.inside(points), 0
+    for name, panel in panels.items():
+        low, high = panel.y.ends
+        heights = inside.filter(panel=name)["estimate"]
+        shown += int(heights.is_between(-np.inf if low is None else low, np.inf if high is None else high).sum())
+    return [f"{points.height - shown:,} of {wording.counted(points.height, noun)}"] if shown < points.height else []
+
+
+def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panels: dict[str, Panel]) -> str:
+    dots = curves.layer("dots").drop_nulls("x")
+    parts = _cropped_x(curves, view, marks.style) + _cropped_y(marks.everything, panels)
+    parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
+    if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):
+        parts.append(f"{wording.counted(empty, 'bin')} without an estimate")
+    return f"Not shown: {'; '.join(parts)}." if parts else ""

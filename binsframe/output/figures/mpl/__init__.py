@@ -1,0 +1,1 @@
+"""A scene on matplotlib axes."""

@@ -1,0 +1,67 @@
+"""A scene's legend, beside or inside one of the axes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.mpl.marks import line_style, line_width, marker, marker_area
+from binsframe.output.figures.mpl.text import plain
+from binsframe.output.figures.mpl.theme import points
+from binsframe.output.figures.scene import GREY, Legend
+
+
+def _handle(index: int, legend: Legend, looks: Looks) -> Line2D:
+    assert looks.colours is not None
+    key, width = looks.keys[index], 1.8
+    dash: Any = line_style(looks.dashes[index], width) if legend.dashed else "solid"
+    return Line2D(
+        [],
+        [],
+        color=looks.colours[index],
+        marker=marker(looks.shapes[index]) if key in legend.with_dots else "",
+        markersize=marker_area(50) ** 0.5,
+        markerfacecolor="none" if legend.hollow else looks.colours[index],
+        linestyle=dash if key in legend.with_line else "none",
+        linewidth=line_width(width),
+    )
+
+
+def _entries(legend: Legend, looks: Looks) -> list[tuple[str, Line2D]]:
+    series = [(key, _handle(index, legend, looks)) for index, key in enumerate(looks.keys) if len(looks.keys) > 1]
+    sizes = [
+        (f"{count:,} rows", Line2D([], [], color=GREY, marker="o", markersize=marker_area(area) ** 0.5, linestyle=""))
+        for count, area in legend.counts.items()
+    ]
+    return series + sizes
+
+
+def _place(ax: Axes, side: str | None, top: float) -> dict[str, Any]:
+    """Under and left of the axes, the legend stands clear of the tick labels and the title."""
+    em = points(mpl.rcParams["legend.fontsize"])
+    title = 1.2 * points(ax.xaxis.label.get_fontsize()) * (1 + ax.get_xlabel().count("\n"))
+    under = points(mpl.rcParams["xtick.labelsize"]) + title + 14
+    places = {
+        "right": ("upper left", (1, 1), 0.5),
+        "left": ("center right", (0, 0.5), (under + 2.5 * em) / em),
+        "top": ("lower center", (0.5, top), 0.2),
+        "bottom": ("upper center", (0.5, 0), under / em),
+    }
+    if side is None:
+        return {}
+    return dict(zip(("loc", "bbox_to_anchor", "borderaxespad"), places[side], strict=True)) | {"frameon": False}
+
+
+def add_legend(ax: Axes, legend: Legend, looks: Looks, top: float) -> None:
+    labels, handles = zip(*_entries(legend, looks), strict=True)
+    # matplotlib would skip a label that starts with an underscore, so the labels go in afterwards.
+    blanks = [" " for _ in labels]
+    drawn = ax.legend(handles, blanks, title=legend.title, ncols=legend.columns, **_place(ax, legend.side, top))
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set_text(label)
+        plain(text)
+    plain(drawn.get_title())

@@ -1,0 +1,191 @@
+"""Each kind of mark as matplotlib artists. Each artist's gid is its mark's name."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.dates import date2num
+from matplotlib.transforms import ScaledTranslation, Transform
+
+from binsframe.core.arrays import Array
+from binsframe.errors import BinsError
+from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.mpl.text import plain
+from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, relative
+from binsframe.output.figures.scene import SPECK_AREA, TICK_LENGTH, Kind, Mark, Scale
+
+_MARKERS = {
+    "circle": "o",
+    "triangle-up": "^",
+    "square": "s",
+    "diamond": "D",
+    "triangle-down": "v",
+    "cross": "P",
+    "triangle-left": "<",
+    "triangle-right": ">",
+    "triangle": "^",
+    "arrow": "^",
+    "wedge": "d",
+    "stroke": "_",
+}
+
+
+def marker(shape: str) -> str:
+    if shape not in _MARKERS:
+        raise BinsError(f"shapes: only chart draws an SVG path. For plot, use one of {', '.join(_MARKERS)}.")
+    return _MARKERS[shape]
+
+
+def marker_area(pixels: Any) -> Any:
+    return pixels * (POINTS_A_PIXEL * relative("lines.markersize")) ** 2
+
+
+def line_width(pixels: float) -> float:
+    return pixels * POINTS_A_PIXEL * relative("lines.linewidth")
+
+
+def line_style(dash: Sequence[float], pixels: float) -> Any:
+    """matplotlib counts dashes in widths of the line, and wants them in pairs."""
+    lengths = [*dash, *dash] if len(dash) % 2 else dash
+    return (0, tuple(length / pixels for length in lengths)) if any(lengths[1::2]) else "solid"
+
+
+def on_axis(x: Any, scale: Scale) -> Any:
+    return x + float(date2num(dt.datetime(1970, 1, 1))) if scale.kind == "time" else x  # type: ignore[no-untyped-call]
+
+
+@dataclass(frozen=True)
+class _Series:
+    """The part of a mark that belongs to one series."""
+
+    ax: Axes
+    mark: Mark
+    rows: pl.DataFrame
+    looks: Looks
+
+    def __getitem__(self, column: str) -> Array:
+        return self.rows[column].to_numpy()
+
+    def look(self, looks: Sequence[Any]) -> Any:
+        return looks[self.looks.keys.index(self.rows["key"][0])]
+
+    @property
+    def colour(self) -> str:
+        assert self.looks.colours is not None
+        return self.mark.colour or self.look(self.looks.colours)
+
+    @property
+    def transform(self) -> Transform:
+        if not (shift := self.rows["shift"][0]):
+            return self.ax.transData
+        return self.ax.transData + ScaledTranslation(shift / PIXELS_AN_INCH, 0, self.ax.figure.dpi_scale_trans)
+
+    @property
+    def ink(self) -> dict[str, Any]:
+        return {"color": self.colour, "alpha": None if self.mark.opacity == 1 else self.mark.opacity}
+
+    @property
+    def pen(self) -> dict[str, Any]:
+        dash = self.look(self.looks.dashes) if self.mark.dash is None else self.mark.dash
+        return self.ink | {"linewidth": line_width(self.mark.width), "linestyle": line_style(dash, self.mark.width)}
+
+
+def _ribbon(own: _Series) -> list[Any]:
+    pieces = own.rows.partition_by("piece")
+    limits = (piece.select("x", "conf_low", "conf_high").to_numpy().T for piece in pieces)
+    return [own.ax.fill_between(x, low, high, linewidth=0, **own.ink) for x, low, high in limits]
+
+
+def _line(own: _Series) -> list[Any]:
+    points = (piece.select("x", "estimate").to_numpy().T for piece in own.rows.partition_by("piece"))
+    return [own.ax.plot(x, y, marker="", transform=own.transform, **own.pen)[0] for x, y in points]
+
+
+def _uprights(own: _Series, low: Array, high: Array) -> list[Any]:
+    ends = np.stack([np.column_stack([own["x"], low]), np.column_stack([own["x"], high])], axis=1)
+    return [own.ax.add_collection(LineCollection(list(ends), transform=own.transform, **own.pen))]
+
+
+def _interval(own: _Series) -> list[Any]:
+    return _uprights(own, own["conf_low"], own["conf_high"])
+
+
+def _spike(own: _Series) -> list[Any]:
+    return _uprights(own, np.zeros(own.rows.height), own["density"])
+
+
+def _markers(own: _Series, symbol: str, area: Any, **looks: Any) -> list[Any]:
+    x, y = own["x"], own["estimate"]
+    return [own.ax.scatter(x, y, s=marker_area(area), marker=symbol, transform=own.transform, **looks)]
+
+
+def _tick(own: _Series) -> list[Any]:
+    return _markers(own, "_", TICK_LENGTH**2, linewidths=line_width(own.mark.width), **own.ink)
+
+
+def _dot(own: _Series) -> list[Any]:
+    symbol = marker(own.look(own.looks.shapes))
+    outline = line_width(own.mark.width) if own.mark.hollow or symbol == "_" else 0
+    fill = {"facecolors": "none", "edgecolors": own.colour} if own.mark.hollow and symbol != "_" else own.ink
+    return _markers(own, symbol, own["area"], linewidths=outline, **fill)
+
+
+def _speck(own: _Series) -> list[Any]:
+    return _markers(own, "o", SPECK_AREA, linewidths=0, **own.ink)
+
+
+def _hline(own: _Series) -> list[Any]:
+    return [own.ax.axhline(y, marker="", **own.pen) for y in own["estimate"]]
+
+
+def _vline(own: _Series) -> list[Any]:
+    return [own.ax.axvline(x, marker="", **own.pen) for x in own["x"]]
+
+
+def _bar(own: _Series) -> list[Any]:
+    bars = own.ax.bar(own["x"], own["density"], own["x_end"] - own["x"], align="edge", linewidth=0, **own.ink)
+    return list(bars)
+
+
+def _text(own: _Series) -> list[Any]:
+    corner, dx = ((1, 1), -6) if own.mark.align == "right" else ((0, 1), 6)
+    looks: dict[str, Any] = own.ink | {
+        "ha": own.mark.align,
+        "va": "top",
+        "fontsize": "small",
+        "textcoords": "offset points",
+    }
+    heights = -(own["line"] * own.looks.line_height + 6) * POINTS_A_PIXEL
+    texts = zip(own.rows["text"], heights, strict=True)
+    return [plain(own.ax.annotate(text, corner, (dx, dy), "axes fraction", **looks)) for text, dy in texts]
+
+
+_DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
+    "ribbon": _ribbon,
+    "line": _line,
+    "interval": _interval,
+    "tick": _tick,
+    "dot": _dot,
+    "speck": _speck,
+    "hline": _hline,
+    "vline": _vline,
+    "bar": _bar,
+    "spike": _spike,
+    "text": _text,
+}
+
+
+def draw(ax: Axes, marks: list[Mark], x: Scale, looks: Looks) -> None:
+    for depth, mark in enumerate(marks):
+        rows = mark.rows.with_columns(on_axis(pl.col(name), x) for name in ("x", "x_end") if name in mark.rows.columns)
+        for series in rows.partition_by("key"):
+            for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks)):
+                # Above the grid, and under any line that the user adds.
+                artist.set(gid=mark.name, zorder=1.6 + depth / 1000)

@@ -1,0 +1,107 @@
+"""Each kind of mark as an Altair layer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import altair as alt
+
+from binsframe.output.figures.scene import SPECK_AREA, TICK_LENGTH, Kind, Mark
+from binsframe.output.figures.vega.channels import Channels
+from binsframe.output.figures.vega.records import on_axis
+
+Layer: TypeAlias = Any  # an Altair chart, whose builder methods are not typed to return one
+
+
+def _base(mark: Mark, kind: str, **properties: Any) -> Layer:
+    if mark.rows["shift"].is_not_null().any():
+        properties["xOffset"] = alt.ExprRef("datum.shift || 0")
+    # Vega-Lite writes the axis titles into an expression for each mark's aria label, without escaping them fully.
+    definition: dict[str, Any] = {"type": kind, "clip": True, "aria": False, "opacity": mark.opacity} | properties
+    rows = alt.Chart(mark=alt.MarkDef(**definition)).transform_filter(f"datum.layer === '{mark.name}'")
+    return rows.transform_calculate(unlisted="datum.key")
+
+
+def _ribbon(mark: Mark, to: Channels) -> Layer:
+    colour = to.colour(mark, is_filled=True)
+    return _base(mark, "area").encode(to.x, to.y("conf_low"), y2="conf_high", detail="piece:N", **colour)
+
+
+def _line(mark: Mark, to: Channels) -> Layer:
+    layer = _base(mark, "line", strokeWidth=mark.width)
+    return layer.encode(to.x, to.y("estimate"), strokeDash=to.dash(mark), detail="piece:N", **to.colour(mark))
+
+
+def _interval(mark: Mark, to: Channels) -> Layer:
+    layer = _base(mark, "rule", strokeWidth=mark.width)
+    layer.mark.x2Offset = layer.mark.xOffset
+    return layer.encode(to.x, to.y("conf_low"), y2="conf_high", tooltip=to.tooltip(mark), **to.colour(mark))
+
+
+def _tick(mark: Mark, to: Channels) -> Layer:
+    layer = _base(mark, "tick", orient="horizontal", thickness=mark.width, size=TICK_LENGTH)
+    return layer.encode(to.x, to.y("estimate"), **to.colour(mark, is_filled=True))
+
+
+def _dot(mark: Mark, to: Channels) -> Layer:
+    layer = _base(mark, "point", filled=not mark.hollow, strokeWidth=mark.width)
+    looks = {"shape": to.shape(), "size": to.area(), **to.colour(mark)}
+    return layer.encode(to.x, to.y("estimate"), tooltip=to.tooltip(mark), **looks)
+
+
+def _speck(mark: Mark, to: Channels) -> Layer:
+    return _base(mark, "circle", size=SPECK_AREA).encode(to.x, to.y("estimate"), **to.colour(mark, is_filled=True))
+
+
+def _rule(mark: Mark, to: Channels) -> Layer:
+    place = to.x if mark.kind == "vline" else to.y("estimate")
+    return _base(mark, "rule", strokeWidth=mark.width).encode(place, strokeDash=to.dash(mark), **to.colour(mark))
+
+
+def _upright(layer: Layer, mark: Mark, to: Channels, **channels: Any) -> Layer:
+    height = alt.Y("density", type="quantitative", axis=None, stack=None)
+    return layer.encode(to.bare_x, height, y2=alt.datum(0), tooltip=to.tooltip(mark), **channels)
+
+
+def _bar(mark: Mark, to: Channels) -> Layer:
+    return _upright(_base(mark, "rect"), mark, to, x2="x_end", **to.colour(mark, is_filled=True))
+
+
+def _spike(mark: Mark, to: Channels) -> Layer:
+    return _upright(_base(mark, "rule", strokeWidth=mark.width), mark, to, **to.colour(mark))
+
+
+def _text(mark: Mark, to: Channels) -> Layer:
+    x, dx = ("width", -8) if mark.align == "right" else (0, 8)
+    dy = alt.ExprRef(f"datum.line * {to.scene.looks.line_height} + 6")
+    layer = _base(mark, "text", align=mark.align, baseline="top", dx=dx, dy=dy, clip=False)
+    return layer.encode(x=alt.value(x), y=alt.value(0), text="text:N", **to.colour(mark, is_filled=True))
+
+
+_DRAW: dict[Kind, Callable[[Mark, Channels], Layer]] = {
+    "ribbon": _ribbon,
+    "line": _line,
+    "interval": _interval,
+    "tick": _tick,
+    "dot": _dot,
+    "speck": _speck,
+    "hline": _rule,
+    "vline": _rule,
+    "bar": _bar,
+    "spike": _spike,
+    "text": _text,
+}
+
+
+def layers(marks: list[Mark], to: Channels) -> list[Layer]:
+    return [_DRAW[mark.kind](mark, to) for mark in marks]
+
+
+def span(to: Channels) -> Layer:
+    """An unseen stroke from corner to corner. A fixed domain would keep a user's own layers from widening the axes."""
+    x, y = [on_axis(end, to.panel.x) for end in to.panel.x.span], list(to.panel.y.span)
+    corners = alt.Chart(alt.sequence(0, 2, as_="end")).transform_calculate(
+        x=f"{x}[datum.end]", estimate=f"{y}[datum.end]"
+    )
+    return corners.mark_trail(opacity=0, clip=True, aria=False).encode(to.x, to.y("estimate"))

@@ -1,0 +1,222 @@
+"""The tables of a curve frame and of the frames of test, pwc and select."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from binsframe.errors import BinsError, listing
+from binsframe.output import schemas, wording
+from binsframe.output.stored import clock_times, column_names, text_of
+from binsframe.output.tables.sheet import Column, Sheet
+from binsframe.sample.numbers import to_float
+from binsframe.sources.frame import Frame
+from binsframe.sources.inputs import read_columns
+from binsframe.sources.text import as_text
+
+_WHAT_WAS_FITTED = {"outcome": "Outcome", "term": "Against", "model": "Model"}
+_METHODS = {"dpi": "plug-in", "rot": "rule of thumb"}
+
+
+@dataclass(frozen=True)
+class Result:
+    """`rows` has every column of the schema, null if the frame lacks it, and the user's own under internal names."""
+
+    rows: pl.DataFrame
+    own: dict[str, str]  # the user's columns, such as those of `by`, with their labels
+
+    def distinct(self, name: str) -> list[Any]:
+        return self.rows[name].drop_nulls().unique(maintain_order=True).to_list()
+
+    def words(self, **labels: str) -> list[Column]:
+        return [Column(label, self.rows[name]) for name, label in labels.items() if self.distinct(name)]
+
+    def numbers(self, text: Callable[[Any], str], **labels: str) -> list[Column]:
+        return [Column(label, self.rows[name], text, True) for name, label in labels.items() if self.distinct(name)]
+
+    def counts(self, **labels: str) -> list[Column]:
+        return self.numbers("{:,.0f}".format, **labels)
+
+    def varying(self, **labels: str) -> list[Column]:
+        names = [name for name in labels if name in self.rows.columns and self.rows[name].n_unique() > 1]
+        return [Column(labels[name], self.rows[name], as_text) for name in names]
+
+    def identity(self) -> list[Column]:
+        """The columns that tell the rows' groups, outcomes and models apart."""
+        own = [Column(label, self.rows[name]) for name, label in self.own.items()]
+        return own + self.varying(**_WHAT_WAS_FITTED)
+
+    def title(self, what: str) -> str:
+        outcomes, terms = (listing(self.distinct(name), 3) for name in ("outcome", "term"))
+        models = self.distinct("model") if "model" in self.rows.columns else []
+        model = f" ({models[0]})" if len(models) == 1 and models != ["mean"] else ""
+        return f"{what}: {outcomes} on {terms}{model}" if outcomes and terms else what
+
+
+def _typed(column: pl.Series, kind: schemas.Kind, name: str) -> pl.Series:
+    if kind == "text":
+        return text_of(column)
+    if kind == "x" and (clock := clock_times(column)).dtype.is_temporal():
+        return clock
+    return to_float(column, repr(name)).fill_nan(None)
+
+
+def _read(frame: Frame, schema: schemas.Schema) -> Result:
+    names = column_names(frame)
+    stored = read_columns(frame, range(len(names)))
+    nulls = pl.repeat(None, len(stored[0]), eager=True)
+    columns = {
+        name: _typed(stored[names.index(name)] if name in names else nulls, kind, name) for name, kind in schema.items()
+    }
+    own = {}
+    for index, name in enumerate(names):
+        # pandas writes its index to CSV without a name.
+        if name not in schema and name and not name.startswith("Unnamed: "):
+            alias = name if name.isidentifier() and name not in columns else f"column {index}"
+            own[alias], columns[alias] = name, text_of(stored[index])
+    return Result(pl.DataFrame(columns), own)
+
+
+def _statistic_note(result: Result) -> list[str]:
+    metrics = ["supremum" if name == "sup" else f"{name} norm" for name in result.distinct("metric")]
+    if not metrics:
+        return []
+    return [f"Statistic: {' or '.join(metrics)} of the t-statistics along the curve, with a simulated p-value."]
+
+
+def _verdicts(result: Result) -> list[Column]:
+    return [
+        *result.words(null="Null hypothesis"),
+        *result.varying(metric="Metric"),
+        *result.numbers(lambda value: wording.signed(f"{value:z,.2f}"), statistic="Statistic"),
+        *result.numbers(wording.p_value_text, p_value="p-value"),
+    ]
+
+
+def _test(result: Result) -> Sheet:
+    columns = result.identity() + _verdicts(result) + result.counts(nobs="Rows", nbins="Bins")
+    return Sheet(result.title("Tests"), columns, _statistic_note(result))
+
+
+def _of_both(result: Result, name: str, label: str) -> list[Column]:
+    pairs = result.rows.select(f"{name}_group", f"{name}_reference").rows()
+    texts = [None if None in pair else "{:,.0f} / {:,.0f}".format(*pair) for pair in pairs]
+    return [Column(label, pl.Series(name, texts), is_numeric=True)] if any(texts) else []
+
+
+def _pwc(result: Result) -> Sheet:
+    columns = result.identity() + result.words(group="Group", reference="Reference") + _verdicts(result)
+    if not result.rows["p_holm"].equals(result.rows["p_value"]):
+        columns += result.numbers(wording.p_value_text, p_holm="Holm p-value")
+    notes = _statistic_note(result)
+    if sizes := _of_both(result, "nobs", "Rows") + _of_both(result, "nbins", "Bins"):
+        notes.append("Rows and bins are the group's, then the reference's.")
+    return Sheet(result.title("Comparisons"), columns + sizes, notes)
+
+
+def _select(result: Result) -> Sheet:
+    columns = result.identity() + result.counts(degree="Degree", smoothness="Smoothness", nbins="Bins")
+    columns.append(Column("Method", result.rows["method"], lambda name: _METHODS.get(name, name)))
+    if not result.rows["chosen"].cast(pl.Boolean).all():
+        columns.append(Column("Chosen", result.rows["chosen"], lambda is_chosen: "yes" if is_chosen else ""))
+    columns += result.counts(nbins_rot="Rule of thumb", nbins_dpi="Plug-in")
+    columns += result.counts(nobs="Rows", n_distinct="Distinct x", n_clusters="Clusters")
+    return Sheet(result.title("Number of bins"), columns, [])
+
+
+def _points(result: Result) -> Result:
+    """The dots, each with its interval. A frame that has neither gives its other layers."""
+    rows, place = result.rows, [*result.own, "series", "model", "outcome", "term", "bin", "x", "repeat"]
+    rows = rows.with_columns(repeat=pl.int_range(pl.len()).over("layer", *place[:-1]), centre=pl.lit(None, pl.Float64))
+    dots, intervals = rows.filter(layer="dots"), rows.filter(layer="ci")
+    if dots.is_empty():
+        return Result(intervals if intervals.height else rows, result.own)
+    limits = ["std_error", "conf_low", "conf_high", "conf_level"]
+    intervals = intervals.select(*place, *limits, centre="estimate")
+    joined = dots.drop(*limits, "centre").join(intervals, on=place, how="left", nulls_equal=True, maintain_order="left")
+    return Result(joined, result.own)
+
+
+def _spread(values: pl.Series) -> float:
+    """A typical step between the values."""
+    steps = np.diff(values.drop_nulls().unique().sort().to_numpy())
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
+def _x_text(x: pl.Series) -> Callable[[Any], str]:
+    if x.dtype.is_temporal():
+        step = _spread(to_float(x, "x"))
+        return lambda moment: moment.strftime("%Y-%m-%d" if step >= 2 else "%Y-%m-%d %H:%M:%S")
+    unit = _spread(x)
+    if x.is_between(1000, 2500).all():
+        return lambda year: wording.rounded(year, unit).replace(",", "")
+    return partial(wording.rounded, unit=unit)
+
+
+def _slope_notes(result: Result) -> list[str]:
+    slopes = result.rows.filter(layer="slope").drop_nulls("estimate")
+    segments, per_day = int(max(result.distinct("segment"), default=1)), result.rows["x"].dtype.is_temporal()
+    own = [name for name in result.own if slopes[name].n_unique() > slopes["series"].n_unique()]
+    names, notes = ["series", *own, *(column.values.name for column in result.varying(**_WHAT_WAS_FITTED))], []
+    for row in slopes.to_dicts():
+        label = ", ".join(filter(None, [wording.slope_name(row, segments, per_day=per_day), *map(row.get, names)]))
+        notes.append(f"{label}: {wording.slope_value(row, full=True)}.")
+    return notes
+
+
+def _curve_notes(points: Result, *, has_own_centres: bool) -> list[str]:
+    notes = []
+    if points.distinct("deriv") not in ([], [0]):
+        notes.append(f"Estimates are derivatives of order {listing(map(as_text, points.distinct('deriv')))}.")
+    if any(wording.is_index(*kind) for kind in points.rows.select("model", "scale").unique().rows()):
+        notes.append("Estimates are on the scale of the link.")
+    if has_own_centres:
+        notes.append("Standard errors and limits are pointwise, and belong to the interval's own estimate.")
+    return notes
+
+
+def _curve(result: Result) -> Sheet:
+    points = _points(result)
+    rows, errors = points.rows, points.rows["std_error"].drop_nulls().to_numpy()
+    height = partial(wording.rounded, unit=float(np.median(errors)) if len(errors) else _spread(rows["estimate"]))
+    levels = "/".join(map(wording.percent, points.distinct("conf_level")))
+    has_own_centres = not rows["centre"].is_close(rows["estimate"]).all()
+    columns = points.identity() + points.varying(layer="Layer") + points.counts(bin="Bin")
+    if points.distinct("group"):
+        columns = points.words(group="Group", reference="Reference") + columns
+    elif not points.own:
+        columns = points.varying(series="Series") + columns
+    columns += points.numbers(_x_text(rows["x"]), bin_left="From", bin_right="To", x="x") + points.counts(n="Rows")
+    columns += points.numbers(height, estimate="Estimate")
+    if has_own_centres:
+        columns += points.numbers(height, centre="Interval's estimate")
+    columns += points.numbers(height, std_error="s.e.", conf_low=f"Lower {levels}", conf_high=f"Upper {levels}")
+    notes = _curve_notes(points, has_own_centres=has_own_centres) + _slope_notes(result)
+    if "band" in result.distinct("layer") and "band" not in points.distinct("layer"):
+        notes.append("The uniform band is not listed.")
+    return Sheet(result.title("Difference" if points.distinct("group") else "Binscatter"), columns, notes)
+
+
+# The columns that mark each kind of frame, in the order in which they are tried.
+_KINDS: list[tuple[set[str], schemas.Schema, Callable[[Result], Sheet]]] = [
+    ({"layer", "x", "estimate"}, schemas.DIFF, _curve),
+    ({"null", "p_value", "group", "reference"}, schemas.PWC, _pwc),
+    ({"null", "p_value"}, schemas.TEST, _test),
+    ({"nbins", "method", "chosen"}, schemas.SELECT, _select),
+]
+
+
+def frame_sheet(frame: Frame) -> Sheet:
+    names = set(column_names(frame))
+    for marks, schema, arrange in _KINDS:
+        if marks <= names:
+            result = _read(frame, schema)
+            if result.rows.is_empty():
+                raise BinsError("The frame has no rows to put in a table. Was it filtered to nothing?")
+            return arrange(result)
+    raise BinsError("table takes the frame that reg, diff, test, pwc or select returns. Call one of those first.")

@@ -1,0 +1,116 @@
+"""Numbers, slopes and p-values in the words that figures, tables and summaries share."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from scipy.special import ndtr, stdtr
+
+Row = Mapping[str, Any]
+
+_ORDERS = ("constant", "linear", "quadratic", "cubic", "quartic", "quintic")
+_MOST_DECIMALS = 7
+
+
+def signed(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def order_name(degree: int) -> str:
+    return _ORDERS[degree] if degree < len(_ORDERS) else f"degree-{degree}"
+
+
+def percent(conf_level: float) -> str:
+    return f"{100 * conf_level:.10g}%"
+
+
+def rounded(value: float, unit: float | None) -> str:
+    """To the second digit of `unit`, such as a standard error."""
+    decimals = max(1 - math.floor(math.log10(unit)), 0) if unit else None
+    if decimals is None or decimals > _MOST_DECIMALS:
+        return signed(f"{value:.4g}")
+    return signed(f"{value:z,.{decimals}f}")
+
+
+def with_error(estimate: float, std_error: float | None) -> str:
+    text = rounded(estimate, std_error)
+    return f"{text} (s.e. {rounded(std_error, std_error)})" if std_error else text
+
+
+def p_value_text(p_value: float) -> str:
+    if p_value < 0.001:
+        return "< 0.001"
+    return "> 0.999" if p_value > 0.999 else f"{p_value:.3f}"
+
+
+def is_quantile(model: str) -> bool:
+    return re.match(r"q\d", model) is not None
+
+
+def is_index(model: str | None, scale: str | None) -> bool:
+    """Whether estimates are on the scale of a link. Models of y's own location have none."""
+    return scale == "link" and re.match(r"mean|huber|trimmed|[qL]\d", model or "mean") is None
+
+
+def slope_p_value(row: Row) -> float | None:
+    """From the distribution that gave the row's limits: Student's t with as many degrees of freedom, or the normal."""
+    from scipy.optimize import brentq  # slow to import
+
+    if not row["std_error"] or row["conf_high"] is None or row["conf_level"] is None:
+        return None
+    statistic = abs(row["estimate"]) / row["std_error"]
+    critical, tail = (row["conf_high"] - row["estimate"]) / row["std_error"], (1 - row["conf_level"]) / 2
+
+    def excess(log_freedom: float) -> float:
+        return float(stdtr(math.exp(log_freedom), -critical) - tail)
+
+    fewest, most = math.log(0.01), math.log(1e9)
+    if not excess(most) < 0 < excess(fewest):
+        return float(2 * ndtr(-statistic))
+    return float(2 * stdtr(math.exp(brentq(excess, fewest, most)), -statistic))
+
+
+def slope_name(row: Row, segments: int, *, per_day: bool) -> str:
+    name = "Index slope" if is_index(row["model"], row["scale"]) else "Slope"
+    if per_day:
+        name += " per day"
+    if segments == 1 or row["segment"] is None:
+        return name
+    segment = int(row["segment"])
+    return f"{name}, {('left', 'right')[segment - 1]}" if segments == 2 else f"{name} {segment}"
+
+
+def slope_value(row: Row, *, full: bool) -> str:
+    parts = [with_error(row["estimate"], row["std_error"])]
+    if full and row["n"] is not None:
+        parts.append(f"n = {int(row['n']):,}")
+    if full and (p_value := slope_p_value(row)) is not None:
+        text = p_value_text(p_value)
+        parts.append(f"p = {text}" if text[0].isdigit() else f"p {text}")
+    return ", ".join(parts)
+
+
+_TEX = {character: "\\" + character for character in "&%#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "$": r"\textdollar{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after the end of a table's row, these two would be read as its options
+    "*": "{*}",
+    "−": r"\ensuremath{-}",
+}
+
+
+def as_tex(text: str) -> str:
+    """What TeX prints as this very text."""
+    return text.translate(str.maketrans(_TEX))
