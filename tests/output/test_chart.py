@@ -12,49 +12,10 @@ import pandas as pd
 import polars as pl
 import pytest
 import vl_convert
+from output.drawing import FRAME, Drawing, draw, reg
 from samples import layer, make_frame
 
 from binsframe import BinsError, BinsWarning
-
-FRAME = make_frame(1200)
-
-
-class Drawing:
-    def __init__(self, chart):
-        self.spec = chart.to_dict()
-        self.marks = []
-        self._walk(vl_convert.vegalite_to_scenegraph(self.spec)["scenegraph"])
-
-    def _walk(self, mark):
-        self.marks.append(mark)
-        for item in mark["items"] if mark["marktype"] == "group" else ():
-            for child in item.get("items", ()):
-                self._walk(child)
-
-    def paths(self, kind):
-        """Each separately drawn line or area, or each layer's symbols or rules, in drawing order."""
-        return [
-            mark["items"]
-            for mark in self.marks
-            if mark["marktype"] == kind and mark["role"] == "mark" and mark["items"]
-        ]
-
-    def items(self, kind):
-        return [item for path in self.paths(kind) for item in path]
-
-    def texts(self, role):
-        texts = [
-            item["text"] for mark in self.marks if mark["role"] == role for item in mark["items"] if "text" in item
-        ]
-        return [(" ".join(text) if isinstance(text, list) else text).replace("\u2060", "") for text in texts]
-
-
-def draw(curve, **options):
-    return Drawing(curve.bins.chart(**options))
-
-
-def reg(frame=FRAME, y="y", **options):
-    return frame.bins.reg(y, "x", **{"nbins": 6} | options)
 
 
 def test_every_layer_with_groups_under_one_legend():
@@ -65,7 +26,11 @@ def test_every_layer_with_groups_under_one_legend():
         len(drawing.items("rule")),
         len(drawing.items("symbol")),
     ] == [2, 4, 12, 12]
-    order = [mark["marktype"] for mark in drawing.marks if mark["role"] == "mark"]
+    order = [
+        mark["marktype"]
+        for mark in drawing.marks
+        if mark["role"] == "mark" and mark["marktype"] not in ("trail", "text")
+    ]
     assert (order[0], order[-1]) == ("area", "symbol")
     assert drawing.texts("legend-label") == ["g = a", "g = b"]
     assert {(dot["fill"], dot["shape"]) for dot in drawing.items("symbol")} == {
@@ -311,7 +276,11 @@ def test_a_stored_frame_charts_as_the_original(dates):
 
 def test_a_frame_saved_by_the_first_release_still_charts():
     drawing = draw(pl.read_csv(Path(__file__).parent / "curve_0_1.csv"), slope=True)
-    assert (len(drawing.items("symbol")), len(drawing.paths("area")), len(drawing.texts("mark"))) == (6, 2, 2)
+    assert (
+        len(drawing.items("symbol")),
+        len(drawing.paths("area")),
+        sum("Slope" in text for text in drawing.texts("mark")),
+    ) == (6, 2, 2)
     assert drawing.texts("legend-label") == ["g = a", "g = b"]
 
 
@@ -345,8 +314,16 @@ def test_a_chart_holds_no_nan():
         ({"colors": {"a": "red"}}, "no series is labelled"),
         ({"colors": "viridis"}, "not a CSS colour"),
         ({"y_range": (50, None)}, "y_range holds no point"),
-        ({"dashes": [[2, 2]]}, "no line"),
-        ({"sample": 10}, "data="),
+        ({"xlabel": "a"}, "Did you mean 'x_title'"),
+        ({"xlim": (0, 1)}, "Did you mean 'x_range'"),
+        ({"hue": "g"}, "Did you mean 'by'"),
+        ({"nq": 5}, "Pass nbins to reg"),
+        ({"ax": None}, r"plot\(ax="),
+        ({"legend": "middle"}, "'left', 'right', 'top', 'bottom'"),
+        ({"slope": "all"}, "'full'"),
+        ({"y_format": "%.2f"}, "number format such as"),
+        ({"hlines": "zero"}, "hlines must hold numbers"),
+        ({"x_ticks": [np.inf]}, "finite"),
         ({"data": FRAME.drop("y")}, "no column 'y'"),
     ],
 )
@@ -358,3 +335,44 @@ def test_refusals(options, message):
 def test_raw_data_is_not_a_curve_frame():
     with pytest.raises(BinsError, match=r"\.bins\.reg"):
         FRAME.bins.chart()
+
+
+@pytest.mark.parametrize(
+    ("options", "panels"), [({"histogram": True}, 1), ({"facet": "g"}, 2), ({"facet": "g", "histogram": True}, 2)]
+)
+def test_a_rule_can_be_added_to_facets_and_under_a_histogram(options, panels):
+    chart = reg(by="g", line=1).bins.chart(**options)
+    rule = alt.Chart(pl.DataFrame({"y": [-9.0]})).mark_rule().encode(y="y")
+    drawing = Drawing((chart + rule).properties(title="Mine") | reg().bins.chart())
+    height = 220 if "facet" in options else 320
+    assert [rule["y"] for rule in drawing.items("rule")] == pytest.approx([height - 10] * panels)
+    assert "Mine" in drawing.texts("title-text")
+    assert json.dumps(chart.to_dict()).count('"rule"') == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"histogram": True}, {"facet": "g"}])
+def test_a_theme_keeps_a_size_set_at_its_top_level(options):
+    alt.theme.register("sized", enable=False)(lambda: {"width": 700, "height": 150})
+    with alt.theme.enable("sized"):
+        drawing = draw(reg(by="g"), hlines=1, vlines=0.5, **options)
+    across, up = drawing.items("rule")[:2]
+    assert (abs(across["x2"] - across["x"]), abs(up["y2"] - up["y"])) == (700, 150)
+
+
+def test_a_series_with_only_a_line_has_no_marker_in_the_legend():
+    drawing = draw(pl.concat([reg(), reg(quantile=0.5, line=1, dots=False)]))
+    dots, line = (mark["items"][0] for mark in drawing.marks if mark["role"] == "legend-symbol")
+    assert (dots["shape"], dots["strokeWidth"], line["shape"], line["strokeWidth"]) == ("circle", 0, "M-1.8,0H1.8", 1.5)
+
+
+def test_hollow_dots_are_hollow_in_the_legend_too():
+    drawing = draw(reg(by="g", band=True, line=1), hollow=True, legend="bottom", line_colors="red")
+    keys = [mark["items"][0] for mark in drawing.marks if mark["role"] == "legend-symbol"]
+    for symbols in (keys, drawing.items("symbol")):
+        assert {(each["fill"], each["stroke"]) for each in symbols} == {
+            ("transparent", "#0072B2"),
+            ("transparent", "#D55E00"),
+        }
+    assert {point["stroke"] for point in drawing.items("line")} == {"red"}
+    assert {point["fill"] for point in drawing.items("area")} == {"#0072B2", "#D55E00"}
+    assert [mark["items"][0]["orient"] for mark in drawing.marks if mark["role"] == "legend"] == ["bottom"]

@@ -1,0 +1,61 @@
+"""What a chart draws, read from vl-convert's scene graph, and what a plot draws, read from its artists."""
+
+import vl_convert
+from matplotlib.figure import Figure
+from samples import make_frame
+
+FRAME = make_frame(1200)
+
+
+class Drawing:
+    def __init__(self, chart):
+        self.spec = chart.to_dict()
+        self.marks = []
+        self._walk(vl_convert.vegalite_to_scenegraph(self.spec)["scenegraph"])
+
+    def _walk(self, mark):
+        self.marks.append(mark)
+        for item in mark["items"] if mark["marktype"] == "group" else ():
+            for child in item.get("items", ()):
+                self._walk(child)
+
+    def paths(self, kind):
+        """Each separately drawn line or area, or each layer's symbols or rules, in drawing order."""
+        return [
+            mark["items"]
+            for mark in self.marks
+            if mark["marktype"] == kind and mark["role"] == "mark" and mark["items"]
+        ]
+
+    def items(self, kind):
+        return [item for path in self.paths(kind) for item in path]
+
+    def texts(self, role):
+        texts = [
+            item["text"] for mark in self.marks if mark["role"] == role for item in mark["items"] if "text" in item
+        ]
+        return [(" ".join(text) if isinstance(text, list) else text).replace("\u2060", "") for text in texts]
+
+    @property
+    def caption(self):
+        return self.texts("mark")[-1]
+
+
+def draw(curve, **options):
+    return Drawing(curve.bins.chart(**options))
+
+
+def reg(frame=FRAME, y="y", **options):
+    return frame.bins.reg(y, "x", **{"nbins": 6} | options)
+
+
+def plot(curve, **options):
+    return curve.bins.plot(Figure(layout="constrained").subplots(), **options)
+
+
+def artists(ax, name):
+    return [artist for artist in ax.get_children() if artist.get_gid() == name]
+
+
+def caption(ax):
+    return " ".join(text.get_text() for text in artists(ax, "caption")).replace("\n", " ")
