@@ -15,7 +15,7 @@ income = "Annual income ($1,000s)"
 level = households.bins.reg("pira", "inc", **model)
 effect = households.bins.reg("pira", "inc", deriv=1, line=2, dots=False, **model)
 
-size = {"x_title": income, "x_range": (10, 110), "width": 320, "height": 260}
-left = level.bins.chart(title="Probability", y_title="Probability of having an IRA", **size)
-right = effect.bins.chart(title="Marginal effect", y_title="Change in probability per $1,000", **size)
+size = {"x_title": income, "x_range": (10, 130), "width": 320, "height": 260}
+left = level.bins.chart(title="Probability", y_title="Probability of having an IRA", y_format=".0%", **size)
+right = effect.bins.chart(title="Marginal effect", y_title="Change in probability per $1,000", hlines=0, **size)
 (left | right).save("binary.png", scale_factor=2)

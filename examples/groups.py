@@ -20,7 +20,7 @@ print(comparison.select("group", "reference", "null", "statistic", "p_value"))
 # On shared bins each dot is the difference of the two groups' own dots.
 effect = households.bins.diff("nettfa", "inc", same_bins=True, nbins=10, **model)
 effect.bins.chart(
-    title="Eligible less ineligible households, with a 95% uniform band",
+    title="Eligible less ineligible households",
     x_title="Annual income ($1,000s)",
     y_title="Difference in net financial assets ($1,000s)",
 ).save("groups.png", scale_factor=2)

@@ -18,6 +18,6 @@ fit.chart(
     title="Demand for air travel, with route and year effects",
     x_title="Log average one-way fare",
     y_title="Log passengers a day",
-    slope=True,
+    slope="full",
     histogram=True,
 ).save("panel.png", scale_factor=2)

@@ -15,7 +15,7 @@ mean = households.bins.reg("nettfa", "inc", band=True, **model)
 spread = households.bins.reg("nettfa", "inc", quantile=[0.1, 0.9], line=1, **model)
 
 # Curve frames stack, and their `model` column tells the series apart.
-labels = {"q0.9": "90th percentile", "mean": "Mean, with 95% band", "q0.1": "10th percentile"}
+labels = {"q0.9": "90th percentile", "mean": "Mean", "q0.1": "10th percentile"}
 curves = pl.concat([mean, spread]).sort(pl.col("model").cast(pl.Enum(list(labels))), maintain_order=True)
 curves.with_columns(pl.col("model").replace(labels)).bins.chart(
     title="The spread of wealth widens with income",
