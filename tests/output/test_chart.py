@@ -343,9 +343,8 @@ def test_raw_data_is_not_a_curve_frame():
 def test_a_rule_can_be_added_to_facets_and_under_a_histogram(options, panels):
     chart = reg(by="g", line=1).bins.chart(**options)
     rule = alt.Chart(pl.DataFrame({"y": [-9.0]})).mark_rule().encode(y="y")
-    drawing = Drawing((chart + rule).properties(title="Mine") | reg().bins.chart())
-    height = 220 if "facet" in options else 320
-    assert [rule["y"] for rule in drawing.items("rule")] == pytest.approx([height - 10] * panels)
+    drawing = Drawing((chart + rule).properties(title="Mine", width=200, height=150) | reg().bins.chart())
+    assert [(abs(rule["x2"] - rule["x"]), round(rule["y"])) for rule in drawing.items("rule")] == [(200, 140)] * panels
     assert "Mine" in drawing.texts("title-text")
     assert json.dumps(chart.to_dict()).count('"rule"') == 0
 

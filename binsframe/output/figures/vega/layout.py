@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import altair as alt
 
@@ -16,10 +16,15 @@ from binsframe.output.figures.vega.theme import Settings
 
 _ONE_LEGEND: dict[str, Any] = dict.fromkeys(("color", "shape", "strokeDash", "size"), "shared")
 _CAPTION_SIZE, _CAPTION_LETTER, _LINE_HEIGHT = 10, 4.8, 13
+_MARGIN_HEIGHT = 50
+
+
+def _take_size(properties: dict[str, Any]) -> dict[str, Any]:
+    return {side: properties.pop(side) for side in ("width", "height") if side in properties}
 
 
 class WithHistogram(alt.VConcatChart):
-    """A plot under its histogram. Altair cannot layer on stacked charts, so `+` layers on the plot."""
+    """A plot under its histogram. Altair cannot layer on stacked charts or size them, so both go to the plot."""
 
     def __add__(self, other: Any) -> Any:
         chart = self.copy(deep=False)
@@ -28,15 +33,27 @@ class WithHistogram(alt.VConcatChart):
         chart &= plot + other  # Altair's own operator moves any parameters of `other` to the top
         return chart
 
+    def properties(self, **kwargs: Any) -> Self:
+        size, (margin, plot) = _take_size(kwargs), self.vconcat
+        chart = super().properties(**kwargs)
+        chart.vconcat = [margin.properties(**size | {"height": _MARGIN_HEIGHT}), plot.properties(**size)]
+        return chart
+
 
 class Panels(alt.ConcatChart):
-    """Facets. `+` layers on each of them, and not on the caption."""
+    """Facets. A layer or a size goes to each of them, and not to the caption, which is a plain chart."""
 
     def __add__(self, other: Any) -> Any:
         chart = self.copy(deep=False)
         chart.concat = []
         for part in self.concat:
             chart = alt.ConcatChart.__ior__(chart, part if isinstance(part, alt.Chart) else part + other)
+        return chart
+
+    def properties(self, **kwargs: Any) -> Self:
+        size = _take_size(kwargs)
+        chart = super().properties(**kwargs)
+        chart.concat = [part if isinstance(part, alt.Chart) else part.properties(**size) for part in self.concat]
         return chart
 
     def __or__(self, other: Any) -> Any:
@@ -77,7 +94,7 @@ def _panel(panel: Panel, scene: Scene, settings: Settings) -> Any:
     top = chart
     if panel.margin:
         view = alt.ViewBackground(stroke=None)
-        top = alt.LayerChart(layer=marks.layers(panel.margin, to), width=width, height=50, view=view)
+        top = alt.LayerChart(layer=marks.layers(panel.margin, to), width=width, height=_MARGIN_HEIGHT, view=view)
     if panel.title is not None:
         top.title = alt.Title(inert(panel.title), anchor="middle", frame="group", fontSize=12)
     if panel.margin:
