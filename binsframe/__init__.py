@@ -24,7 +24,7 @@ from binsframe.errors import (
 )
 from binsframe.output.fit import Fit
 from binsframe.request.hypotheses import AtLeast, AtMost, Equals, Fitted, Poly
-from binsframe.request.losses import Huber
+from binsframe.request.losses import Huber, Lp, Trimmed
 
 __version__ = "0.1.0"
 
@@ -45,5 +45,7 @@ __all__ = [
     "InferenceWarning",
     "LabelWarning",
     "LimitError",
+    "Lp",
     "Poly",
+    "Trimmed",
 ]

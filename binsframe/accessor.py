@@ -7,7 +7,6 @@ from typing import Any, Generic, TypeVar, Unpack, overload
 import pandas as pd
 import polars as pl
 
-from binsframe.fitting.point import Point
 from binsframe.output import curves, results, summary
 from binsframe.output.display import Display
 from binsframe.output.fit import Fit
@@ -17,9 +16,9 @@ from binsframe.request.options import (
     AssignOptions,
     Column,
     Columns,
-    CurveOptions,
     DiffOptions,
     PwcOptions,
+    RegOptions,
     SelectOptions,
     TestOptions,
     spell_out,
@@ -27,13 +26,8 @@ from binsframe.request.options import (
 from binsframe.request.parse import parse_request
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
-from binsframe.verbs.assign import assign, check_name
+from binsframe.verbs import assign, diff, fit, pwc, select, test
 from binsframe.verbs.call import opened
-from binsframe.verbs.diff import differences
-from binsframe.verbs.pwc import compare
-from binsframe.verbs.reg import estimate
-from binsframe.verbs.select import list_candidates
-from binsframe.verbs.test import run_tests
 
 InputT = TypeVar("InputT")
 ResultT = TypeVar("ResultT")
@@ -61,7 +55,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         # A frame keeps its accessor and may be changed in place, so each verb looks at it afresh.
         self._data = frame
 
-    def reg(self, y: Columns, x: Column, **options: Unpack[CurveOptions]) -> ResultT:
+    def reg(self, y: Columns, x: Column, **options: Unpack[RegOptions]) -> ResultT:
         """Estimate y against x, and return a curve frame: dots, and any line, intervals, band or polynomial.
 
         The bins, controls and effects are fitted jointly. Unless `nbins` is given, the number of bins is the
@@ -71,31 +65,23 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> curve["layer"].unique(maintain_order=True).to_list()
         ['dots', 'ci', 'band']
         """
-        request, frame = parse_request("reg", y, x, options), as_frame(self._data)
+        request, frame = parse_request("reg", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            series, _ = estimate(sample, request, Point(sample, request.at))
+            series = [each for binscatter in fit.binscatters(sample, request)[1] for each in binscatter.series]
             result: ResultT = curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
         return result
 
-    def fit(self, y: Columns, x: Column, **options: Unpack[CurveOptions]) -> Fit[ResultT]:
+    def fit(self, y: Columns, x: Column, **options: Unpack[RegOptions]) -> Fit[ResultT]:
         """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
 
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
         0.5
         """
-        request, frame = parse_request("fit", y, x, options), as_frame(self._data)
+        request, frame = parse_request("fit", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            point = Point(sample, request.at)
-            series, details = estimate(sample, request, point)
-            return Fit(
-                Publisher.of(frame, sample),
-                tuple(series),
-                tuple(details),
-                tuple(summary.glance_rows(sample, request, series, details)),
-                tuple(map(point.described, range(sample.n_groups))),
-                request.inference.conf_level,
-                tuple(summary.heading(sample, request, [layer.name for layer in series[0].layers])),
-            )
+            fitted = fit.fit(sample, request)
+            heading = summary.heading(sample, request, [layer.name for layer in fitted.series[0].layers])
+            return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
 
     def test(self, y: Columns, x: Column, **options: Unpack[TestOptions]) -> ResultT:
         """Test the curve's form or shape: a row for each group and hypothesis in `null`.
@@ -104,9 +90,9 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> tests.select("null", pl.col("p_value") < 0.05).rows()
         [('the curve is linear', True), ('the curve is concave', False)]
         """
-        request, frame = parse_request("test", y, x, options), as_frame(self._data)
+        request, frame = parse_request("test", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            result: ResultT = results.test_frame(Publisher.of(frame, sample), run_tests(sample, request), sample.count)
+            result: ResultT = results.test_frame(Publisher.of(frame, sample), test.test(sample, request), sample.count)
         return result
 
     def pwc(self, y: Columns, x: Column, **options: Unpack[PwcOptions]) -> ResultT:
@@ -115,9 +101,9 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.pwc("y", "x", by="g", controls="w").select("group", "reference").rows()
         [('b', 'a')]
         """
-        request, frame = parse_request("pwc", y, x, options), as_frame(self._data)
+        request, frame = parse_request("pwc", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            comparisons = compare(sample, request)
+            comparisons = pwc.pwc(sample, request)
             result: ResultT = results.pwc_frame(
                 Publisher.of(frame, sample), comparisons, sample.count, request.deriv or 0
             )
@@ -129,9 +115,9 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.diff("y", "x", by="g", controls="w")["series"][0]
         'g: b vs a'
         """
-        request, frame = parse_request("diff", y, x, options), as_frame(self._data)
+        request, frame = parse_request("diff", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            pairs, series = differences(sample, request)
+            pairs, series = diff.diff(sample, request)
             publisher = Publisher.of(frame, sample)
             result: ResultT = curves.difference_frame(publisher, pairs, series, request.inference.conf_level)
         return result
@@ -142,9 +128,9 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.select("y", "x", controls="w")["method"].item()
         'dpi'
         """
-        request, frame = parse_request("select", y, x, options), as_frame(self._data)
+        request, frame = parse_request("select", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            result: ResultT = results.select_frame(Publisher.of(frame, sample), list_candidates(sample, request))
+            result: ResultT = results.select_frame(Publisher.of(frame, sample), select.select(sample, request))
         return result
 
     def assign(self, x: Column, **options: Unpack[AssignOptions]) -> InputT:
@@ -155,10 +141,10 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.assign("x", nbins=4)["bin"].value_counts()["count"].to_list()
         [250, 250, 250, 250]
         """
-        request, frame = parse_request("assign", None, x, options), as_frame(self._data)
-        check_name(frame, request.name)
+        request, frame = parse_request("assign", None, {"x": x}, options), as_frame(self._data)
+        assign.check_name(frame, request.name)
         with opened(frame, request) as sample:
-            result: InputT = assign(frame, sample, request)
+            result: InputT = assign.assign(frame, sample, request)
         return result
 
     def _result(self) -> Frame:

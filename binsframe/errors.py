@@ -5,7 +5,9 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -50,7 +52,7 @@ class BinsWarning(UserWarning):
 
 
 class DroppedRowsWarning(BinsWarning):
-    """Rows were left out: incomplete, of weight zero, or alone in a fixed effect.
+    """Rows were left out: incomplete, of weight zero, alone in a fixed effect, or in a level without events.
 
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", DroppedRowsWarning)
@@ -138,3 +140,34 @@ class Notes:
             frame, level = frame.f_back, level + 1
         for (category, _), labels_by_text in self._topics.items():
             warnings.warn(about_groups(labels_by_text), category, stacklevel=level)
+
+
+_NOTES: ContextVar[Notes] = ContextVar("notes")
+_GROUP: ContextVar[str | None] = ContextVar("group", default=None)
+
+
+@contextmanager
+def gathering_warnings() -> Iterator[None]:
+    """Hold back what `warn` is told, and give it if the block succeeds."""
+    notes = Notes()
+    token = _NOTES.set(notes)
+    try:
+        yield
+    finally:
+        _NOTES.reset(token)
+    notes.warn()
+
+
+@contextmanager
+def concerning(group: str | None) -> Iterator[None]:
+    """The block's warnings are about the group with this label."""
+    token = _GROUP.set(group)
+    try:
+        yield
+    finally:
+        _GROUP.reset(token)
+
+
+def warn(category: type[BinsWarning], topic: str, text: str) -> None:
+    """Add to the warnings of the call under way. A task that runs on batches cannot: it returns what it found."""
+    _NOTES.get().add(category, topic, text, _GROUP.get())

@@ -20,6 +20,7 @@ MAX_COLLECTED_ROWS = 20_000_000  # brought into memory from a scan or Dask for a
 
 BATCH_VALUES = 5_000_000  # rows × columns of a batch in memory; a query costs 2 ms however small its batch
 FEWEST_QUERY_ROWS = 5_000
+FEWEST_FOLDED_ROWS = 20_000  # from which a quantile is solved on a slice of the rows
 SCAN_BATCH_ROWS = 1_000_000
 SMALL_SCAN_ROWS = 2_000_000  # a lazy frame up to this size is read once and kept
 HELD_VALUES = 2_000_000  # single values of a column that a streaming pass may bring back

@@ -13,7 +13,7 @@ import binsframe
 from binsframe import Bins, Fit
 
 NAMES = """AtLeast AtMost BinningWarning Bins BinsError BinsWarning ControlWarning ConvergenceError DroppedRowsWarning
-Equals Fit Fitted Huber InferenceWarning LabelWarning LimitError Poly"""
+Equals Fit Fitted Huber InferenceWarning LabelWarning LimitError Lp Poly Trimmed"""
 
 
 def nones(names):

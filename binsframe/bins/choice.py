@@ -2,41 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from binsframe import limits
 from binsframe.bins.knots import DISTINCT, Spacing, warn_of_bins
-from binsframe.bins.selector import Selection, Selector, distinct_values
+from binsframe.bins.selection import Selection, Selector, distinct_values
 from binsframe.core.splines.partition import Partition
+from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError, listing
-from binsframe.fitting.fitter import Fitter, Shape, highest_degree
-from binsframe.fitting.losses import model_for
-from binsframe.fitting.point import Point
-from binsframe.fitting.problem import Problem
-from binsframe.request.records import Binning, LayerChoice, Request
-from binsframe.sample.dataset import Variable
+from binsframe.fitting.bases import Shape
+from binsframe.request.records import Binning, LayerChoice
 from binsframe.sample.labels import find_label
-from binsframe.sample.sample import Sample, build_sample
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
 
 
 @dataclass(frozen=True)
-class GroupBins:
-    """The bins of every group, for one outcome and derivative."""
+class Purpose:
+    """What bins are selected for."""
 
-    partitions: list[Partition]
-    choices: list[Selection]
-    spacing: Spacing
-    shared: Partition | None
+    outcome: Variable
     deriv: int
-    chosen_on: Sample  # the pooled rows, under same_bins
+    stopping: Stopping
+    shows_dots: bool = False  # an x with few values may then get a bin for each
+    has_limits: bool = False
+    is_final: bool = False  # no fit follows
+
+
+@dataclass(frozen=True)
+class ChosenBins:
+    partitions: list[Partition]
+    selections: list[Selection]
+    spacing: Spacing
+    shared: Partition | None  # under same_bins
+    deriv: int
 
     def shape(self, layer: LayerChoice) -> Shape:
         """With one bin per value there is no smoothing bias to correct."""
-        pairs = zip(self.choices, self.partitions, strict=True)
-        return Shape(tuple(layer.degree(c.degree, no_bias=p.values is not None and not self.deriv) for c, p in pairs))
+        pairs = zip(self.selections, self.partitions, strict=True)
+        return Shape(tuple(layer.degree(s.degree, no_bias=p.values is not None and not self.deriv) for s, p in pairs))
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """One group's selection at each candidate degree."""
+
+    selections: list[Selection]
+    chosen: int | None  # None when there are several, and no nbins to choose by
 
 
 def _given_nbins(sample: Sample, binning: Binning) -> list[int] | None:
@@ -45,112 +60,81 @@ def _given_nbins(sample: Sample, binning: Binning) -> list[int] | None:
         assert spacing.knots is not None
         return [len(spacing.knots) + len(np.setdiff1d(spacing.cutoffs, spacing.knots)) + 1] * sample.n_groups
     if isinstance(binning.nbins, Mapping):
-        counts = {find_label(key, sample.keys, "nbins"): count for key, count in binning.nbins.items()}
-        if absent := [sample.label(group) for group in range(sample.n_groups) if group not in counts]:
+        counts = {find_label(key, sample.group_keys, "nbins"): count for key, count in binning.nbins.items()}
+        if absent := [label for group, label in enumerate(sample.groups.labels) if group not in counts]:
             raise BinsError(f"nbins has no number for {listing(absent)}. Give one for every group.")
         return [counts[group] for group in range(sample.n_groups)]
     return [binning.nbins] * sample.n_groups if isinstance(binning.nbins, int) else None
 
 
-def candidates(
-    sample: Sample, request: Request, outcome: Variable, deriv: int
-) -> list[tuple[list[Selection], int | None]]:
-    """For each group, the selection at each candidate degree, and which one is chosen."""
-    binning, selector = request.binning, Selector(sample, request, outcome, deriv)
-    given = _given_nbins(sample, binning)
-    results: list[tuple[list[Selection], int | None]] = []
-    for group, found in enumerate(zip(*map(selector.select, binning.candidates(deriv)), strict=True)):
-        selections = list(found)
-        if given is not None:
-            results.append((selections, int(np.argmin([abs(each.nbins - given[group]) for each in selections]))))
-            continue
+def _has_few_values(selection: Selection, distinct: int, min_df: tuple[int, int]) -> bool:
+    return distinct <= max(min_df[0] + selection.degree.p + 3, min_df[1] + selection.degree.size(selection.nbins))
+
+
+def find_candidates(sample: Sample, binning: Binning, purpose: Purpose) -> list[Candidates]:
+    selectors = [
+        Selector(sample, purpose.outcome, binning, purpose.stopping, degree, purpose.deriv)
+        for degree in binning.candidates(purpose.deriv)
+    ]
+    by_degree = [selector.select(announce=purpose.is_final) for selector in selectors]
+    given, distinct = _given_nbins(sample, binning), distinct_values(sample, binning).astype(int)
+
+    def settled(selector: Selector, selection: Selection, group: int) -> Selection:
         if isinstance(binning.nbins, tuple):
-            selected = selections[0].nbins
-            selections = [replace(selections[0], nbins=min(binning.nbins, key=lambda count: abs(count - selected)))]
-        elif deriv == 0 and request.verb in ("reg", "fit", "select"):
-            distinct = int(distinct_values(sample, binning)[group])
-            selections = [
-                _by_value(each, distinct) if _too_few_values(each, distinct, binning) else each for each in selections
-            ]
-        results.append((selections, 0 if len(selections) == 1 else None))
-    return results
+            return replace(selection, nbins=min(binning.nbins, key=lambda count: abs(count - selection.nbins)))
+        if purpose.deriv or not purpose.shows_dots or not _has_few_values(selection, distinct[group], binning.min_df):
+            return selection
+        if binning.finite_sample and purpose.has_limits and sample.count[group] < 2 * distinct[group]:
+            return selector.minimum(group)  # most bins would have one row, and so no standard error
+        return replace(selection, nbins=int(distinct[group]), method="distinct")
+
+    def candidates(group: int) -> Candidates:
+        selections = [own[group] for own in by_degree]
+        if given is not None:
+            return Candidates(selections, int(np.argmin([abs(each.nbins - given[group]) for each in selections])))
+        selections = [settled(selector, each, group) for selector, each in zip(selectors, selections, strict=True)]
+        return Candidates(selections, 0 if len(selections) == 1 else None)
+
+    return list(map(candidates, range(sample.n_groups)))
 
 
-def _too_few_values(selection: Selection, distinct: int, binning: Binning) -> bool:
-    degree = selection.degree
-    return distinct <= max(binning.min_df[0] + degree.p + 3, binning.min_df[1] + degree.size(selection.nbins))
-
-
-def _by_value(selection: Selection, distinct: int) -> Selection:
-    return replace(selection, nbins=distinct, method="distinct")
-
-
-def _choices(sample: Sample, request: Request, outcome: Variable | None, deriv: int) -> list[Selection]:
-    binning, degrees = request.binning, request.binning.candidates(deriv)
-    given = _given_nbins(sample, binning)
+def _selections(sample: Sample, binning: Binning, purpose: Purpose | None) -> list[Selection]:
+    degrees, given = binning.candidates(purpose.deriv if purpose else 0), _given_nbins(sample, binning)
     if binning.nbins == "distinct":
         distinct = sample.order.distinct_upto(np.full(sample.n_groups, limits.MAX_BINS + 1))
-        what = f"nbins='distinct': the number of values of {sample.dataset.x.name!r}, which is at least this"
+        what = f"nbins='distinct': the number of values of {sample.roles.x.name!r}, which is at least this"
         limits.check_limit(int(distinct.max()), limits.MAX_BINS, what, "Round it, or give a number of bins.")
         return [Selection(degrees[0], int(count), "distinct") for count in distinct]
     if given is not None and len(degrees) == 1:
-        choices = [Selection(degrees[0], count, "given") for count in given]
+        selections = [Selection(degrees[0], count, "given") for count in given]
     else:
-        assert outcome is not None
-        choices = [selections[chosen or 0] for selections, chosen in candidates(sample, request, outcome, deriv)]
+        assert purpose is not None
+        selections = [own.selections[own.chosen or 0] for own in find_candidates(sample, binning, purpose)]
         if given is not None:
-            choices = [
-                replace(choice, nbins=count, method="given") for choice, count in zip(choices, given, strict=True)
-            ]
+            selections = [replace(own, nbins=n, method="given") for own, n in zip(selections, given, strict=True)]
     if binning.knots is not None:
-        return [replace(choice, method="knots") for choice in choices]
+        return [replace(own, method="knots") for own in selections]
     if binning.nbins is None:
-        return choices
-    counts = np.array([choice.nbins for choice in choices])
+        return selections
+    counts = np.array([own.nbins for own in selections])
     distinct = sample.order.distinct_upto(counts + 1) if binning.count_distinct else sample.count
-    return [replace(c, method="distinct") if c.nbins >= d else c for c, d in zip(choices, distinct, strict=True)]
+    return [
+        replace(own, method="distinct") if own.nbins >= d else own for own, d in zip(selections, distinct, strict=True)
+    ]
 
 
-def pooled_or_own(sample: Sample, binning: Binning) -> Sample:
-    """The rows that bins are chosen on."""
-    return build_sample(sample.dataset, pooled=True) if binning.same_bins else sample
-
-
-def choose_bins(sample: Sample, request: Request, outcome: Variable | None, deriv: int) -> GroupBins:
-    binning, chosen_on = request.binning, pooled_or_own(sample, request.binning)
+def choose_bins(sample: Sample, binning: Binning, purpose: Purpose | None = None) -> ChosenBins:
+    """Without a purpose, the number of bins or the knots must be given."""
+    chosen_on, deriv = sample.pooled if binning.same_bins else sample, purpose.deriv if purpose else 0
     spacing = Spacing.of(chosen_on, binning)
-    choices = _choices(chosen_on, request, outcome, deriv)
-    nbins = [DISTINCT if choice.method == "distinct" else choice.nbins for choice in choices]
+    selections = _selections(chosen_on, binning, purpose)
+    nbins = [DISTINCT if own.method == "distinct" else own.nbins for own in selections]
     partitions = spacing.partitions(nbins)
-    asked = binning.knots is not None or binning.nbins not in (None, "distinct")
-    warn_of_bins(chosen_on, spacing, partitions, [choice.nbins if asked else 0 for choice in choices])
-    if chosen_on is sample:
-        return GroupBins(partitions, choices, spacing, None, deriv, sample)
+    was_asked = binning.knots is not None or binning.nbins not in (None, "distinct")
+    warn_of_bins(chosen_on, spacing, partitions, [own.nbins if was_asked else 0 for own in selections])
+    if not binning.same_bins:
+        return ChosenBins(partitions, selections, spacing, None, deriv)
     spacing, [shared] = Spacing.of(sample, binning), partitions
     partitions = spacing.partitions(nbins * sample.n_groups, shared)
     warn_of_bins(sample, spacing, partitions, [0] * sample.n_groups)
-    return GroupBins(partitions, choices * sample.n_groups, spacing, shared, deriv, chosen_on)
-
-
-def fitters(
-    sample: Sample, request: Request, point: Point, deriv: int, layers: tuple[LayerChoice, ...], poly: int
-) -> Iterator[tuple[GroupBins, Fitter]]:
-    """A fitter for each outcome and model, ready for these layers and a polynomial of degree `poly`."""
-    models = [model_for(choice) for choice in request.losses]
-    for outcome in sample.dataset.of("y"):
-        models[0].check_outcome(sample, outcome)
-    for outcome in sample.dataset.of("y"):
-        bins = choose_bins(sample, request, outcome, deriv)
-        degree = max(highest_degree([bins.shape(layer) for layer in layers]), poly)
-        problem = Problem.of(
-            sample,
-            outcome,
-            bins.partitions,
-            point,
-            request.stopping,
-            order=degree if models[0].solves_from_moments else 0,
-            centred=models[0].link is None,
-            constant_pieces=degree == 0,
-        )
-        for model in models:
-            yield bins, Fitter(problem, model, request)
+    return ChosenBins(partitions, selections * sample.n_groups, spacing, shared, deriv)

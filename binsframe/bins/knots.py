@@ -11,7 +11,7 @@ import polars as pl
 from binsframe import limits
 from binsframe.core.arrays import Array, midpoint, starts_of
 from binsframe.core.splines.partition import Partition, even_steps, merged, share_bins, surviving_knots, thresholds
-from binsframe.errors import BinningWarning, BinsError, listing
+from binsframe.errors import BinningWarning, BinsError, listing, warn
 from binsframe.request.records import Binning
 from binsframe.sample.order.statistics import Order
 from binsframe.sample.sample import Sample
@@ -20,7 +20,8 @@ DISTINCT = 0  # as a number of bins: one for each distinct x
 
 
 def _positions(sample: Sample, values: Sequence[object], what: str, *, is_cutoff: bool) -> Array:
-    axis, low, high = sample.dataset.x.axis, sample.stat("min_x").min(), sample.stat("max_x").max()
+    x = sample.roles.x
+    axis, low, high = x.axis, sample.summary(x).low.min(), sample.summary(x).high.max()
     points = np.sort(axis.floats(values, what))
     if axis.dtype == pl.Float32 and len(points):
         # Rows stored as 0.7 in single precision are not at the double 0.7, but the user means them.
@@ -159,15 +160,15 @@ class _Draft:
 
 def warn_of_bins(sample: Sample, spacing: Spacing, partitions: list[Partition], asked: Sequence[int]) -> None:
     """Say where a group lacks a side of a cutoff, or has fewer bins than the user asked for."""
-    for group, partition in enumerate(partitions):
+
+    def check(group: int, partition: Partition, wanted: int) -> None:
         if partition.is_cutoff.sum() < len(spacing.cutoffs):
-            sample.warn(BinningWarning, "cutoffs", group, "There are no rows on one side of a cutoff.")
-        wanted = asked[group]
+            warn(BinningWarning, "cutoffs", "There are no rows on one side of a cutoff.")
         if len(partition) < wanted and spacing.least == 1:
-            sample.warn(
-                BinningWarning,
-                "fewer",
-                group,
+            text = (
                 f"There are {len(partition)} bins, not the {wanted} asked for: equal values of "
-                f"{sample.dataset.x.name!r} share a bin, and an empty bin joins its neighbour.",
+                f"{sample.roles.x.name!r} share a bin, and an empty bin joins its neighbour."
             )
+            warn(BinningWarning, "fewer", text)
+
+    sample.groups.map(check, partitions, asked)

@@ -54,11 +54,15 @@ class FamilyLoss:
         return limits
 
     @cached_property
-    def unreachable_ends(self) -> list[float]:
-        """The values that y may take, but that the mean reaches only as the index goes to infinity."""
+    def ends(self) -> list[float]:
+        """The ends of the mean's range that y may take."""
         low, high, closed = self._range
-        ends = [low, high] if closed else [high]
-        return [end for end in ends if np.isfinite(end) and (np.abs(self._limits(1e12) - end) < 1e-9).any()]
+        return [end for end in ([low, high] if closed else [high]) if np.isfinite(end)]
+
+    @cached_property
+    def unreachable_ends(self) -> list[float]:
+        """Those that the mean reaches only as the index goes to infinity."""
+        return [end for end in self.ends if (np.abs(self._limits(1e12) - end) < 1e-9).any()]
 
     @cached_property
     def index_is_unitless(self) -> bool:

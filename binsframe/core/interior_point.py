@@ -57,26 +57,32 @@ class _Groups:
 
 def solve_quantile(
     regress: WeightedRegression,
-    y: Array,
+    theta: list[Array],
+    residual: Array,
+    negligible: Array,
     weight: Array,
     starts: Array,
     taus: Array,
     tol: float,
     max_iter: int,
+    *,
+    has_folded_rows: bool = False,
 ) -> Optimum:
-    """The rows are sorted by group; `starts` says where each begins, and `taus` gives its quantile."""
+    """From the coefficients `theta` and their residuals. A group whose mean residual is `negligible` is solved.
+
+    The rows are sorted by group; `starts` says where each begins, and `taus` gives its quantile. If `regress` adds
+    the score of folded rows to X' score, the equalities do not hold at the start.
+    """
     groups = _Groups(starts, weight / np.repeat(np.add.reduceat(weight, starts[:-1]), np.diff(starts)))
-    theta, fitted = regress(weight * y, weight)
-    residual = y - fitted
     size = groups.mean(np.abs(residual))
-    active = size > 1e-13 * groups.mean(np.abs(y))
+    active = size > negligible
     # a and its slack s = 1 − a have multipliers z and w, and w − z is the residual.
     tau, balance, least_size = groups.spread(taus), taus * (1 - taus), 1e-4 * size
-    a, s = np.ones(len(y)) - tau, np.zeros(len(y)) + tau
+    a, s = np.ones(len(residual)) - tau, np.zeros(len(residual)) + tau
     margin = groups.spread(np.where(active, size, 1.0))
     z, w = np.maximum(-residual, 0) + margin, np.maximum(residual, 0) + margin
     iterations = np.zeros(len(active), dtype=np.int64)
-    breach = np.zeros(len(active))  # a bound on how far the damped steps have strayed from the equalities
+    breach = np.full(len(active), float(has_folded_rows))  # a bound on how far the equalities are from holding
     for iteration in range(max_iter + 1):
         az, sw = a * z, s * w
         gap = groups.mean(az + sw)
@@ -110,4 +116,4 @@ def solve_quantile(
         a, s = a + change, s - change
         z, w = z + groups.spread(dual) * z_change, w + groups.spread(dual) * w_change
         theta = [old + length * step for old, length, step in zip(theta, dual, move, strict=True)]
-    return Optimum(theta, iterations, ~active)
+    return Optimum(theta, iterations, ~active & (breach < 1))

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.curve import Loading
+from binsframe.core.estimand import Loading
 from binsframe.core.threads import blocks, in_parallel
 
 Side = Literal["equal", "at_most", "at_least"]

@@ -13,13 +13,13 @@ import polars as pl
 from scipy import sparse
 
 from binsframe.core.arrays import Array
-from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
+from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
-from binsframe.fitting.keyed_sums import Term, cross_table, dense_sums
-from binsframe.sample.dataset import FREQUENCY, WEIGHT
-from binsframe.sample.factors import GROUP, group_runs, of_group
+from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
+from binsframe.sample.factors import group_runs, level_column, of_group
 from binsframe.sample.order.locate import Locator
-from binsframe.sources.source import AS_WRITTEN
+from binsframe.sample.variables import FREQUENCY, WEIGHT
+from binsframe.sources.totals import AS_WRITTEN
 
 RowValues = Array | None  # None stands for ones
 
@@ -67,17 +67,6 @@ def over(values: Array, divisor: RowValues) -> Array:
     return values if divisor is None else values / divisor
 
 
-def sum_by_group(batch: pl.DataFrame, n_groups: int, values: Array) -> Array:
-    if GROUP not in batch.columns:
-        return np.array([values.sum()])
-    return np.bincount(batch[GROUP].to_numpy(), values, n_groups)
-
-
-def spread(batch: pl.DataFrame, values: Array) -> Array:
-    """One value for each group, as an array that broadcasts against the rows."""
-    return values[batch[GROUP].to_numpy()] if GROUP in batch.columns else values
-
-
 def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
     return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
 
@@ -87,12 +76,12 @@ def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
     return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
 
 
-def _powers(start: Term, count: int) -> list[Term]:
+def _powers(start: Monomial, count: int) -> list[Monomial]:
     return [start + ("t",) * power for power in range(count)]
 
 
 @dataclass(frozen=True)
-class RawDesign:
+class Design:
     """Sums over the raw design, with powers of t up to `order`."""
 
     layout: Layout
@@ -101,7 +90,7 @@ class RawDesign:
 
     @property
     def levels(self) -> list[str]:
-        return [f"level{index}" for index in range(self.layout.n_factors)]
+        return [level_column(index) for index in range(self.layout.n_factors)]
 
     def _index(self, coefficients: RawVector) -> pl.Expr:
         index = self._polynomial(coefficients.bins)
@@ -128,10 +117,10 @@ class RawDesign:
             value = value * pl.col("t") + _of_bin(column)
         return value
 
-    def _by_bin(self, start: Term) -> list[Term]:
+    def _by_bin(self, start: Monomial) -> list[Monomial]:
         return _powers(start, self.order + 1)
 
-    def _by_control(self, start: Term) -> list[Term]:
+    def _by_control(self, start: Monomial) -> list[Monomial]:
         return [(*start, name) for name in self.numeric]
 
     def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
@@ -155,15 +144,18 @@ class RawDesign:
         return self._products(_with(batch, c=curvature), curvature, [])[0]
 
     def normal_equations(
-        self, batch: pl.DataFrame, curvature: RowValues, score: Array, *, with_x: bool = False
-    ) -> tuple[Products, RawVector, Array]:
-        """Z' diag(c) Z, Z'u and, if asked, each bin's Σ c x, all from one group-by."""
+        self, batch: pl.DataFrame, curvature: RowValues, score: Array, also: Sequence[Monomial] = ()
+    ) -> Sums:
+        """All from one group-by. `also` may use the batch's columns, the curvature `c` and the score `u`."""
         rows = _with(batch, c=curvature, u=score)
-        more = self._by_bin(("u",)) + [("x",) if curvature is None else ("c", "x")] * with_x
-        products, sums = self._products(rows, curvature, more)
-        return products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :].ravel()
+        products, sums = self._products(rows, curvature, [*self._by_bin(("u",)), *also])
+        return Sums(products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :])
 
-    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[Term]) -> tuple[Products, Array]:
+    def moments(self, batch: pl.DataFrame, values: Array) -> Array:
+        """Each bin's Σ value × tᵃ, up to the order."""
+        return dense_sums(_with(batch, u=values), "bin", self.layout.n_bins, self._by_bin(("u",)))
+
+    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[Monomial]) -> tuple[Products, Array]:
         c, n_bins = () if curvature is None else ("c",), self.layout.n_bins
         moments = _powers(c, 2 * self.order + 1)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
@@ -189,7 +181,7 @@ class RawDesign:
                 products[group] += (block if curvature is None else block * curvature[part]) @ block.T
         return products
 
-    def _level_products(self, rows: pl.DataFrame, c: Term) -> KeyedTotals:
+    def _level_products(self, rows: pl.DataFrame, c: Monomial) -> KeyedTotals:
         size = self.layout.n_levels
         bins = sparse.csr_array((size, self.layout.n_bins * (self.order + 1)))
         upper = sparse.csr_array((size, size))

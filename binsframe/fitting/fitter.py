@@ -1,247 +1,197 @@
-"""Fits of one model to one problem, at any degree: each is solved once, and warns of what it had to do."""
+"""Fits of one loss to one set of binned rows, at any degree. Each is solved once, and comes back as a curve."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from binsframe import limits
-from binsframe.core.arrays import Array, moved_by
+from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
-from binsframe.core.splines.basis import Basis, Degree, spline_basis
-from binsframe.core.splines.partition import Partition, merged, surviving_knots
-from binsframe.errors import BinningWarning, ControlWarning, InferenceWarning, LimitError, listing
+from binsframe.core.finite_sample import as_gaussian, t_critical_value
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.partition import Partition
+from binsframe.errors import LimitError
+from binsframe.fitting import remarks
+from binsframe.fitting.bases import Shape, bearable_basis, check_size, varying_partitions
+from binsframe.fitting.binned import Binned
 from binsframe.fitting.bootstrap import bootstrap
-from binsframe.fitting.losses.base import Bases, GroupFit, Model, Solution
-from binsframe.fitting.problem import Problem
+from binsframe.fitting.correction import Corrector
+from binsframe.fitting.losses.base import GroupFit, Loss, Solution
 from binsframe.fitting.sandwich import Covariance, Sandwich
-from binsframe.groups import Failure
-from binsframe.request.records import Request
-
-
-class Shape(NamedTuple):
-    """A spline with each group's degree, or a polynomial between cutoffs."""
-
-    degrees: tuple[Degree, ...]
-    is_global: bool = False
+from binsframe.fitting.shocks import sum_by_value, warn_of_shared_shocks
+from binsframe.groups import Failure, PerGroup
+from binsframe.request.records import Binning, Inference
 
 
 @dataclass(frozen=True)
 class Coefficients:
+    """Of the controls, in the user's units."""
+
     names: tuple[str, ...]
     estimate: Array
     std_error: Array
+    df: float
 
+    def tests(self) -> tuple[Array, Array]:
+        """The statistic and p-value of each against 0."""
+        t = divide(self.estimate, self.std_error, np.nan)
+        return t, 2 * ndtr(-np.abs(as_gaussian(t, np.full(len(t), self.df))))
 
-def global_basis(partition: Partition, degree: int) -> Basis:
-    return spline_basis(partition, Degree(degree, degree), partition.is_cutoff)
-
-
-def lacks_values(partition: Partition, p: int) -> bool:
-    return bool(merged(partition.distinct, partition.is_cutoff).min() <= p)
-
-
-def _bins_in_words(partition: Partition, chosen: Array) -> str:
-    return f"bin{'s' if chosen.sum() > 1 else ''} {listing(partition.number[chosen], 12)}"
+    def limits(self, conf_level: float) -> tuple[Array, Array]:
+        margin = t_critical_value(ndtri(0.5 + conf_level / 2), np.array([self.df])) * self.std_error
+        return self.estimate - margin, self.estimate + margin
 
 
 class Fitter:
-    def __init__(self, problem: Problem, model: Model, request: Request) -> None:
-        self.problem = problem
-        self.model = model
-        self._request = request
-        self._sample = problem.sample
+    """Every limit and p-value starts from a curve made here, so this is where the correction is attached."""
+
+    def __init__(
+        self,
+        binned: Binned,
+        loss: Loss,
+        binning: Binning,
+        inference: Inference,
+        scale: str,
+        corrector: Corrector | None,
+    ) -> None:
+        self.binned, self.loss = binned, loss
+        self._binning, self._inference, self._corrector = binning, inference, corrector
+        self._scale = scale
+        self._link = loss.link if scale == "response" else None
         self._solutions: dict[Shape, Solution] = {}
-        self._covariances: dict[tuple[Shape, bool], dict[int, Covariance | Failure]] = {}
+        self._covariances: dict[tuple[Shape, bool, bool], PerGroup[Covariance]] = {}
+        self._has_sought_shocks = False
 
-    def polynomial(self, degree: int) -> Shape:
-        return Shape((Degree(degree, degree),) * self._sample.n_groups, is_global=True)
+    def on(self, binned: Binned) -> Fitter:
+        """The same fitter for other rows."""
+        return Fitter(
+            binned, self.loss, self._binning, self._inference, self._scale, self._corrector and Corrector(binned)
+        )
 
-    def _basis(self, group: int, degree: Degree, is_global: bool) -> Basis | Failure:
-        partition = self.problem.partitions[group]
-        binning = self._request.binning
-        x = self._sample.dataset.x
-        if partition.count.min() < (binning.min_bin_size or 1):
-            return Failure(f"There are too few rows for min_bin_size={binning.min_bin_size}. Lower it.")
-        if lacks_values(partition, degree.p):
-            where = " on one side of a cutoff" if partition.is_cutoff.any() else ""
-            return Failure(
-                f"{x.what} has too little variation{where}: a fit of degree {degree.p} needs "
-                f"{degree.p + 1} distinct values. Use a lower degree or derivative."
-            )
-        if is_global:
-            return global_basis(partition, degree.p)
-        amounts = partition.distinct if binning.check_bins else np.where(np.diff(partition.edges) > 0, np.inf, 1)
-        keep = surviving_knots(amounts, degree.p + 1, partition.is_cutoff)
-        if not keep.all():
-            few = _bins_in_words(partition, amounts <= degree.p)
-            text = f"In the {degree} fit, {few} joined a neighbour, having under {degree.p + 1} distinct values of x."
-            self._sample.warn(BinningWarning, "joined", group, text)
-        return spline_basis(partition, degree, keep)
+    @cached_property
+    def _partitions(self) -> PerGroup[Partition]:
+        sample = self.binned.sample
+        for factor in sample.absorbed if self.loss.is_biased_by_small_levels else ():
+            sample.groups.map(partial(remarks.small_levels, factor=factor, model=self.loss.name))
+        return varying_partitions(self.binned)
 
-    def _warn_of_size(self, bases: Bases) -> None:
-        sample, binning = self._sample, self._request.binning
+    def _warn_of_size(self, bases: PerGroup[Basis]) -> None:
+        sample, binning = self.binned.sample, self._binning
         needed = np.zeros(sample.n_groups)
-        for group, basis in bases.items():
-            needed[group] = (binning.min_df[1] + basis.size) * (basis.degree.p > 0)
-        size = sample.count if sample.n_clusters is None else np.minimum(sample.count, sample.n_clusters)
+        for group, basis in bases.results.items():
+            needed[group] = binning.min_df[1] + basis.size if basis.degree.p else 0
+        size, counted = sample.count, "rows, distinct x or clusters"
+        if sample.n_clusters is not None and self._inference.finite_sample:
+            counted = "rows or distinct x"  # the degrees of freedom answer for the clusters
+        elif sample.n_clusters is not None:
+            size = np.minimum(size, sample.n_clusters)
         if binning.count_distinct and needed.any():
             size = np.minimum(size, sample.order.distinct_upto(needed + 1))
-        for group in np.flatnonzero(size <= needed).tolist():
-            text = (
-                f"The {bases[group].degree} fit has K = {bases[group].size} coefficients for an effective sample "
-                f"size of N = {size[group]:.0f} (rows, distinct x or clusters), so its inference is unreliable. "
-                "Use fewer bins."
-            )
-            sample.warn(InferenceWarning, "size", group, text)
-
-    def _warn_of_fit(self, group: int, fit: GroupFit) -> None:
-        sample = self._sample
-        columns = fit.system.columns
-        partition = self.problem.partitions[group]
-        boundary = np.full(len(partition), np.nan) if fit.boundary is None else fit.boundary
-        if np.isnan(boundary).any():
-            warn_of_dropped_controls(self.problem, group, fit)
-        for end in np.unique(boundary[~np.isnan(boundary)]):
-            where = _bins_in_words(partition, boundary == end)
-            text = (
-                f"{self.problem.outcome.name!r} is {end:g} in every row of {where}: "
-                f"the estimate there is {end:g}, and its standard error is null."
-            )
-            sample.warn(InferenceWarning, "boundary", group, text)
-        lost = columns.basis.bins_of(moved_by(_blind(fit))) & np.isnan(boundary)
-        if lost.any():
-            cause = (
-                "the absorbed effects cut it off from the other bins"
-                if sample.absorbed
-                else "the rows do not pin it down"
-            )
-            text = f"The curve is not identified in {_bins_in_words(partition, lost)}, and is null there: {cause}."
-            sample.warn(InferenceWarning, "unidentified", group, text)
+        bases.map(partial(remarks.small_sample, counted=counted), size, needed)
 
     def solution(self, shape: Shape) -> Solution:
         if shape not in self._solutions:
-            unusable = self.problem.unusable
-            found = {
-                g: unusable.get(g) or self._basis(g, degree, shape.is_global) for g, degree in enumerate(shape.degrees)
-            }
-            bases = {group: basis for group, basis in found.items() if isinstance(basis, Basis)}
-            if self._sample.absorbed:
-                _check_size(bases)
+            binned, x = self.binned, self.binned.sample.roles.x
+            bases = self._partitions.map(
+                lambda partition, degree: bearable_basis(partition, degree, shape.is_global, self._binning, x),
+                shape.degrees,
+            )
+            if binned.sample.absorbed:
+                check_size(bases)
             if not shape.is_global:
                 self._warn_of_size(bases)
-            solution = self.model.solve(self.problem, bases) if bases else Solution({})
-            for group, fit in solution.fits.items():
-                self._warn_of_fit(group, fit)
-            failures = {group: failure for group, failure in found.items() if isinstance(failure, Failure)}
-            self._solutions[shape] = replace(solution, failures=failures | solution.failures)
+            solution = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
+            solution.fits.map(lambda fit: remarks.about_fit(fit, binned.outcome.name))
+            self._solutions[shape] = solution
         return self._solutions[shape]
 
-    def _covariance(self, shape: Shape, control_variance: bool) -> dict[int, Covariance | Failure]:
-        solution, inference = self.solution(shape), self._request.inference
-        if not solution.fits:
-            return {}
-        if (shape, control_variance) not in self._covariances:
-            _check_size({group: fit.system.columns.basis for group, fit in solution.fits.items()})
+    def _covariance(self, shape: Shape, control_variance: bool, by_bin: bool) -> PerGroup[Covariance]:
+        """`by_bin` lets a loss estimate its curvature bin by bin, which suits a spline's own coefficients."""
+        solution, inference = self.solution(shape), self._inference
+        if not solution.fits.results:
+            return solution.fits.failed()
+        key = (shape, control_variance, by_bin and self.loss.has_density and inference.vcov != "bootstrap")
+        if key not in self._covariances:
+            check_size(solution.bases)
             if inference.vcov == "bootstrap":
-                found = bootstrap(self.problem, self.model, solution, inference.nboot, self._request.seed)
+                self._covariances[key] = bootstrap(self.binned, self.loss, solution, inference.nboot, inference.seed)
             else:
-                sandwich = Sandwich(
-                    solution, self.model.scoring(self.problem, solution, inference.vcov), control_variance
-                )
-                found = sandwich.covariances(inference.vcov, "user" if self._sample.clusterings else None)
-            self._covariances[shape, control_variance] = found
-        return self._covariances[shape, control_variance]
+                solution = self.loss.for_sandwich(self.binned, solution, inference.vcov, by_bin)
+                self._covariances[key] = Sandwich(self.binned, solution, control_variance).covariances(inference.vcov)
+        return self._covariances[key]
 
-    def _curve(self, group: int, fit: GroupFit, covariance: Covariance | None, deriv: int) -> Curve:
-        basis, coefficients = fit.system.columns.basis, fit.system.curve(fit.theta)
-        partition, matrix = basis.partition, None
-        silent = np.zeros(len(partition), dtype=bool)
-        if covariance is not None:
-            # An exact fit leaves a variance of pure rounding, which would pass for a tiny real one.
-            unit = max(
-                np.abs(coefficients).max(),
-                self.problem.y_range[group] / self._sample.count[group] * (self.model.link is None),
+    def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
+        regressors = fit.regressors
+        coefficients = regressors.curve(fit.theta)
+        return Curve(
+            regressors.basis, coefficients, origin, fit.null_directions, fit.boundary_of_bins, self._link, deriv
+        )
+
+    def _without_rounding(self, curve: Curve, covariance: Array, group: int) -> Array:
+        """An exact fit leaves a variance of pure rounding, which would pass for a tiny real one."""
+        unit = np.abs(curve.coefficients).max()
+        if self.loss.link is None and not self.loss.resists_outliers:
+            unit = max(unit, self.binned.y_range[group] / self.binned.sample.count[group])
+        real = np.diag(covariance) > (1e-11 * unit) ** 2
+        return np.asarray(covariance * np.outer(real, real))
+
+    def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int, is_global: bool) -> Curve:
+        basis, partition, corrector = curve.basis, curve.basis.partition, self._corrector
+        flat = basis.bins_of(covariance.without_curvature)
+        why = 'where the loss has no curvature at the fit. Use fewer bins, or vcov="bootstrap".'
+        remarks.null_errors(partition, flat, "no curvature", why)
+        one_row = (np.bincount(basis.first, partition.count)[basis.first] == 1) & (basis.degree.p == 0)
+        remarks.null_errors(partition, one_row, "one row", "having one row.")
+        without_error, correction = flat | one_row, None
+        if fit.without_variance is not None:
+            remarks.null_errors(
+                partition, fit.without_variance, "at an end", "where y is at an end of its range in every row."
             )
-            real = np.diag(covariance.curve) > (1e-11 * unit) ** 2
-            matrix = covariance.curve * np.outer(real, real)
-            silent = basis.bins_of(covariance.uncurved)
-            if silent.any():
-                text = (
-                    f"The standard error is null in {_bins_in_words(partition, silent)}, where the loss has no "
-                    'curvature at the fit. Use fewer bins, or vcov="bootstrap".'
-                )
-                self._sample.warn(InferenceWarning, "uncurved", group, text)
-            if basis.degree.p == 0 and (alone := np.bincount(basis.first, partition.count)[basis.first] == 1).any():
-                text = f"The standard error is null in {_bins_in_words(partition, alone)}, having one row."
-                self._sample.warn(InferenceWarning, "alone", group, text)
-                silent = silent | alone
-        boundary = np.full(len(partition), np.nan) if fit.boundary is None else fit.boundary
-        link = self.model.link if self._request.scale == "response" else None
-        origin = float(self.problem.origin[group])
-        return Curve(basis, coefficients, origin, matrix, _blind(fit), silent, boundary, link, deriv)
+            without_error |= fit.without_variance
+        if corrector is not None:
+            one_cluster = corrector.rests_on_one_cluster(group, is_global) & ~one_row
+            why = "where one cluster holds over 80% of the weight. Use fewer bins, or finer clusters."
+            remarks.null_errors(partition, one_cluster, "one cluster", why)
+            without_error |= one_cluster
+            correction = corrector.correction(group, basis, is_global)
+            df = np.where(without_error, np.inf, correction.df)
+            remarks.few_degrees_of_freedom(partition, df, correction.is_clustered)
+        matrix = self._without_rounding(curve, covariance.curve, group)
+        return replace(curve, covariance=matrix, without_error=without_error, correction=correction)
 
-    def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> list[Curve | Failure]:
+    def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> PerGroup[Curve]:
         solution = self.solution(shape)
-        covariances = self._covariance(shape, self._request.inference.control_variance) if with_variance else {}
-        curves: list[Curve | Failure] = []
-        for group in range(self._sample.n_groups):
-            found = solution.failures.get(group) or covariances.get(group)
-            curves.append(
-                found if isinstance(found, Failure) else self._curve(group, solution.fits[group], found, deriv)
-            )
-        return curves
+        curves = solution.fits.map(lambda fit, origin: self._curve(fit, float(origin), deriv), self.binned.origin)
+        if not with_variance:
+            return curves
+        by_bin = self._inference.finite_sample and not shape.is_global
+        by_value = None if self._has_sought_shocks else sum_by_value(self.binned, solution)
+        self._has_sought_shocks = True
+        covariances = self._covariance(shape, self._inference.control_variance, by_bin)
+        if by_value is not None:
+            warn_of_shared_shocks(by_value.result(), covariances.numbers(), self.binned.sample.roles.x.name)
+        return curves.map(
+            partial(self._with_variance, is_global=shape.is_global), covariances, solution.fits, curves.numbers()
+        )
 
-    def coefficients(self, shape: Shape) -> list[Coefficients | Failure]:
-        """The controls' coefficients in the user's units. Their variance is always the full sandwich."""
-        solution = self.solution(shape)
+    def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
+        """`units` converts each group's from standardised controls. Their variance is always the full sandwich."""
+        fits = self.solution(shape).fits
+        if not self.binned.sample.roles.controls:
+            return fits.map(lambda fit: Coefficients((), np.zeros(0), np.zeros(0), np.inf))
         try:
-            covariances = self._covariance(shape, True) if self._sample.dataset.of("controls") else {}
+            covariances = self._covariance(shape, control_variance=True, by_bin=False)
         except LimitError as error:
-            return [Failure(str(error), LimitError)] * self._sample.n_groups
-        results: list[Coefficients | Failure] = []
-        for group in range(self._sample.n_groups):
-            found = solution.failures.get(group) or covariances.get(group)
-            if isinstance(found, Failure):
-                results.append(found)
-                continue
-            fit = solution.fits[group]
-            columns = fit.system.columns
-            own = slice(columns.basis.size, columns.size)
-            units = np.where(fit.system.dropped[own], np.nan, self.problem.point.units(group))
-            std_error = np.sqrt(np.maximum(found.controls, 0.0)) if found else units
-            results.append(Coefficients(columns.controls.names, fit.theta[own] / units, std_error / units))
-        return results
+            return fits.failed(Failure(str(error), LimitError))
 
+        def of_group(fit: GroupFit, covariance: Covariance, group: int) -> Coefficients:
+            own = slice(fit.regressors.basis.size, fit.regressors.size)
+            unit = np.where(fit.system.left_out[own], np.nan, units[group])
+            std_error = np.sqrt(np.maximum(covariance.controls, 0.0))
+            df = np.inf if self._corrector is None else self._corrector.overall_df(group)
+            return Coefficients(fit.regressors.controls.names, fit.theta[own] / unit, std_error / unit, df)
 
-def _blind(fit: GroupFit) -> Array:
-    if fit.runaway is None or not fit.runaway.any():
-        return fit.system.blind
-    unit_steps = np.arange(len(fit.runaway))[:, None] == np.flatnonzero(fit.runaway)
-    return np.hstack([fit.system.blind, unit_steps])
-
-
-def _check_size(bases: Bases) -> None:
-    size = max((basis.size for basis in bases.values()), default=0)
-    what = "The number of spline coefficients in a fit with standard errors or absorbed effects"
-    limits.check_limit(size, limits.MAX_COEFFICIENTS, what, "Use fewer bins, or more smoothness.")
-
-
-def warn_of_dropped_controls(problem: Problem, group: int, fit: GroupFit) -> None:
-    columns = fit.system.columns
-    dropped = [
-        repr(name)
-        for name, out in zip(columns.controls.names, fit.system.dropped[columns.basis.size :], strict=True)
-        if out
-    ]
-    if dropped:
-        effects = "absorbed by the effects, " if columns.controls.absorbed else ""
-        text = f"Dropped the control(s) {listing(dropped)}: constant, {effects}or collinear with x or earlier controls."
-        problem.sample.warn(ControlWarning, "dropped", group, text)
-
-
-def highest_degree(shapes: Sequence[Shape]) -> int:
-    return max((degree.p for shape in shapes for degree in shape.degrees), default=0)
+        return fits.map(of_group, covariances, fits.numbers())

@@ -12,12 +12,12 @@ from scipy import sparse
 
 from binsframe import limits
 from binsframe.core.arrays import Array, Sparse
-from binsframe.sources.source import aggregate
+from binsframe.sources.totals import aggregate
 
-Term = tuple[str, ...]  # the product of these columns; of none, 1
+Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 
-def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[Term]) -> tuple[Array, Array]:
+def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[Monomial]) -> tuple[Array, Array]:
     """The keys that occur, and the sums of the terms within each."""
     totals = [
         (reduce(operator.mul, map(pl.col, term)).sum() if term else pl.len()).alias(f"s{index}")
@@ -29,7 +29,7 @@ def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[Term]) -> tup
     return keys, np.array(columns, dtype=float).T
 
 
-def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Term]) -> Array:
+def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
     """key × term, for keys numbered from 0 to `size`."""
     dense = np.zeros((size, len(terms)))
     if rows.height < limits.FEWEST_QUERY_ROWS:
@@ -45,7 +45,7 @@ def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Term]) -
     return dense
 
 
-def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Term]) -> Sparse:
+def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> Sparse:
     """The sums within each pair of keys, with the terms side by side."""
     keys, sums = _sums(rows, pl.col(one).cast(pl.Int64) * shape[1] + pl.col(other), terms)
     row, column = np.divmod(keys, shape[1])

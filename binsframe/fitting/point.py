@@ -10,13 +10,14 @@ import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.core.equations.regressors import Controls
-from binsframe.errors import BinsError, ControlWarning, listing, suggestion
-from binsframe.sample.dataset import Variable
+from binsframe.errors import BinsError, ControlWarning, listing, suggestion, warn
+from binsframe.groups import PerGroup
 from binsframe.sample.factors import Factor
 from binsframe.sample.labels import find_label
-from binsframe.sample.order.statistics import weighted_quantile
+from binsframe.sample.order.statistics import weighted_quantiles
 from binsframe.sample.profile import weight_of
 from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable, term_name
 from binsframe.sources.text import as_text
 
 At = str | Mapping[Any, Any]
@@ -27,13 +28,13 @@ def _pooled_median(sample: Sample, alias: str) -> float:
         weight = weight_of(batch)
         return batch.select(alias) if weight is None else batch.select(alias, mass=weight)
 
-    mass = "mass" if sample.is_weighted else None
-    return float(weighted_quantile(sample.dataset.source.map(weighted), alias, mass, np.array([0.5]))[0])
+    mass = "mass" if sample.roles.weights else None
+    return float(weighted_quantiles(sample.rows.map(weighted), alias, mass, np.array([0.5]))[0])
 
 
 def _numeric_point(sample: Sample, variable: Variable, at: At) -> Array:
     """A control's value in each group, in its own units."""
-    means = sample.standard(variable).centre
+    means = sample.summary(variable).mean
     if at == "group_mean":
         return means
     if isinstance(at, Mapping) and variable.name in at:
@@ -43,7 +44,7 @@ def _numeric_point(sample: Sample, variable: Variable, at: At) -> Array:
     elif at == "median":
         value = _pooled_median(sample, variable.alias)
     else:
-        value = 0.0 if at == "zero" else means[0] + np.average(means - means[0], weights=sample.stat("mass"))
+        value = 0.0 if at == "zero" else means[0] + np.average(means - means[0], weights=sample.sizes.mass)
     return np.full(sample.n_groups, value)
 
 
@@ -52,7 +53,7 @@ def own_shares(factor: Factor) -> Array:
     return shares
 
 
-def _level_shares(sample: Sample, factor: Factor, at: At, quiet: bool) -> Array:
+def _level_shares(factor: Factor, at: At, groups: PerGroup[int]) -> Array:
     if at == "group_mean":
         return own_shares(factor)
     target = np.bincount(factor.pooled, factor.mass)
@@ -65,27 +66,37 @@ def _level_shares(sample: Sample, factor: Factor, at: At, quiet: bool) -> Array:
         target = (np.arange(len(target)) == chosen) * 1.0
     shares = target[factor.pooled] / target.sum()
     covered = np.bincount(factor.group, shares)
-    for group in np.flatnonzero(covered < 1 - 1e-12).tolist() if not quiet else ():
-        sample.warn(
-            ControlWarning,
-            "lacking",
-            group,
-            f"Some levels of {factor.name!r} do not occur, so their share of the evaluation point is spread over "
-            "those that do, and the controls are not held exactly as in the other groups.",
-        )
-    covered = covered[factor.group]
-    return np.asarray(np.divide(shares, covered, out=own_shares(factor), where=covered > 0))
+    text = (
+        f"Some levels of {factor.name!r} do not occur, so their share of the evaluation point is spread over "
+        "those that do, and the controls are not held exactly as in the other groups."
+    )
+    groups.map(lambda group: warn(ControlWarning, "lacking", text) if covered[group] < 1 - 1e-12 else None)
+    total = covered[factor.group]
+    return np.asarray(np.divide(shares, total, out=own_shares(factor), where=total > 0))
 
 
 def unshared_effects(sample: Sample) -> list[Factor]:
     """The absorbed factors that have a level missing from some group."""
-    return [f for f in sample.absorbed if sample.n_groups > 1 and f.sizes.min() < f.labels.height]
+    return [f for f in sample.absorbed if sample.n_groups > 1 and f.n_levels.min() < f.labels.height]
 
 
-def _checked(sample: Sample, at: At) -> At:
+def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) -> str | None:
+    """Why the groups' levels cannot be compared, if they cannot."""
+    if unshared := unshared_effects(sample):
+        cause = f"Some levels of {listing(repr(factor.name) for factor in unshared)} occur in only some groups"
+    elif has_unreachable_shares:
+        cause = "The absorbed effects fall into unconnected sets whose sizes differ between groups"
+    else:
+        return None
+    return (
+        f"{cause}, so each group sits at its own mean effect, and the groups' levels are not comparable. "
+        "Compare their slopes, with deriv=1."
+    )
+
+
+def _checked(names: list[str], at: At) -> At:
     if not isinstance(at, Mapping):
         return at
-    names = [variable.name for variable in sample.dataset.of("controls")]
     for name in map(str, at):
         if name not in names:
             advice = suggestion(name, names) or f" The controls are: {listing(map(repr, names), 8) or 'none'}."
@@ -93,49 +104,45 @@ def _checked(sample: Sample, at: At) -> At:
     return {str(name): value for name, value in at.items()}
 
 
-class Point:
+class EvaluationPoint:
     """The evaluation point of every group, and the controls that go with it."""
 
     def __init__(self, sample: Sample, at: At, *, quiet: bool = False) -> None:
-        self._sample, at = sample, _checked(sample, at)
-        self._values = [_numeric_point(sample, variable, at) for variable in sample.numeric]
-        self._standards = [sample.standard(variable) for variable in sample.numeric]
+        self._sample, at = sample, _checked([term_name(term) for term in sample.roles.controls], at)
+        self._values = [_numeric_point(sample, variable, at) for variable in sample.roles.numeric]
+        self._summaries = [sample.summary(variable) for variable in sample.roles.numeric]
         self._labels = [
-            [f"{factor.name} = {as_text(label)}" for label in factor.table[factor.keys[0]]]
+            [f"{factor.name} = {', '.join(map(as_text, label))}" for label in factor.table.select(factor.keys).rows()]
             for factor in sample.categorical
         ]
-        unshared = [factor.keys for factor in unshared_effects(sample)]
-        self._shares = [_level_shares(sample, factor, at, quiet) for factor in sample.categorical] + [
-            _level_shares(
-                sample,
-                factor,
-                "group_mean" if at == "group_mean" or factor.keys in unshared else "mean",
-                True,
-            )
-            for factor in sample.factors[len(sample.categorical) :]
+        no_groups, unshared = sample.groups.only([]), [factor.keys for factor in unshared_effects(sample)]
+        self._shares = [_level_shares(f, at, no_groups if quiet else sample.groups) for f in sample.categorical]
+        for factor in sample.effects:
+            is_own = at == "group_mean" or factor.keys in unshared
+            self._shares.append(_level_shares(factor, "group_mean" if is_own else "mean", no_groups))
+        self._numeric = [
+            (values - summary.mean) / summary.scale
+            for values, summary in zip(self._values, self._summaries, strict=True)
         ]
         self.controls = [self._controls(group) for group in range(sample.n_groups)]
 
     def _terms(self, group: int) -> list[tuple[int, str, bool]]:
         """In the user's order, each term's place among the raw ones, its name, and if it is a base level."""
         sample = self._sample
-        terms = {variable.alias: [(index, variable.name, False)] for index, variable in enumerate(sample.numeric)}
-        start = len(sample.numeric)
+        terms = {variable.alias: [(index, variable.name, False)] for index, variable in enumerate(sample.roles.numeric)}
+        start = len(sample.roles.numeric)
         for factor, labels in zip(sample.categorical, self._labels, strict=True):
             own = labels[factor.of(group)]
             terms[factor.keys[0]] = [(start + index, label, index == 0) for index, label in enumerate(own)]
             start += len(own)
-        return [term for variable in sample.dataset.of("controls") for term in terms[variable.alias]]
+        return [term for control in sample.roles.controls for term in terms[control[0].alias]]
 
     def _group_shares(self, group: int) -> list[Array]:
         return [shares[factor.of(group)] for factor, shares in zip(self._sample.factors, self._shares, strict=True)]
 
     def _controls(self, group: int) -> Controls:
         sample, shares = self._sample, self._group_shares(group)
-        numeric = [
-            (values[group] - standard.centre[group]) / standard.scale[group]
-            for values, standard in zip(self._values, self._standards, strict=True)
-        ]
+        numeric = [values[group] for values in self._numeric]
         used = [(index, name) for index, name, is_base in self._terms(group) if not is_base]
         return Controls(
             n_numeric=len(numeric),
@@ -149,7 +156,7 @@ class Point:
     def units(self, group: int) -> Array:
         """What one unit of each used term is in the user's units."""
         controls = self.controls[group]
-        scales = np.r_[[standard.scale[group] for standard in self._standards], np.ones(controls.n_dummies)]
+        scales = np.r_[[summary.scale[group] for summary in self._summaries], np.ones(controls.n_dummies)]
         units: Array = scales[controls.used]
         return units
 

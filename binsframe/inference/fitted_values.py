@@ -18,10 +18,10 @@ from binsframe.sources.text import as_text
 
 class FittedValues:
     def __init__(self, sample: Sample, data: Any) -> None:
-        frame, x = as_frame(data, "Fitted"), sample.dataset.x
+        frame, x = as_frame(data, "Fitted"), sample.roles.x
         columns = dict(zip(map(str, frame.labels), read_columns(frame, range(len(frame.labels))), strict=True))
         keys = {}
-        for index, variable in enumerate(sample.by):
+        for index, variable in enumerate(sample.roles.by):
             # Fit.grid() renames a grouping column called x.
             name = "x_by" if variable.name == "x" else variable.name
             if name in columns:
@@ -41,7 +41,7 @@ class FittedValues:
         for name, values in zip(numbers, self._values, strict=True):
             if not np.isfinite(values).all():
                 raise BinsError(f"Fitted: {name!r} has missing or infinite values. Remove those rows.")
-        self._group_keys = sample.keys
+        self._group_keys = sample.group_keys
         self._labels = {index: labels_as_text(column).to_numpy() for index, column in keys.items()}
 
     def of(self, group: int) -> tuple[Array, Array]:

@@ -10,15 +10,14 @@ import numpy as np
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.core.curve import Estimand, Values
+from binsframe.core.estimand import Estimand, Values
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
 from binsframe.core.splines.partition import Partition
-from binsframe.errors import InferenceWarning
+from binsframe.errors import InferenceWarning, warn
 from binsframe.groups import Failure
-from binsframe.inference.process import Process, simulation_points
-from binsframe.request.records import Layers, Request
-from binsframe.sample.sample import Sample
+from binsframe.inference.process import Process, Simulation
+from binsframe.request.records import Layers
 
 
 @dataclass(frozen=True)
@@ -71,13 +70,13 @@ class Layer:
     scale: str
     geometry: Geometry | None  # None for a pair of groups that have no bins in common
     points: Points
-    critical_value: float | None  # None for dots and lines, which have no limits
+    critical_value: float | None  # the Gaussian one; None for dots and lines, which have no limits
 
     @cached_property
     def values(self) -> Values:
         points = self.points
         if self.estimand is None:
-            return Values(np.full(len(points), np.nan), np.full(len(points), np.nan))
+            return Values.asymptotic(np.full(len(points), np.nan), np.full(len(points), np.nan))
         return self.estimand.at(points)
 
 
@@ -92,16 +91,16 @@ class Series:
     layers: list[Layer]
 
 
-def unplaced_layer(request: Request, name: str, scale: str) -> Layer:
+def unplaced_layer(name: str, deriv: int, scale: str) -> Layer:
     """One null row, which keeps a pair that cannot be compared in the result."""
-    deriv = 1 if name == "slope" else request.deriv or 0
+    deriv = 1 if name == "slope" else deriv
     return Layer(name, None, None, deriv, scale, None, loose_points(np.array([np.nan])), None)
 
 
-def check_result_size(request: Request, partitions: list[Partition]) -> None:
-    layers, nbins = request.layers, sum(map(len, partitions))
-    on_grid = layers.poly is not None or any(layer.name in ("line", "band") for layer in layers.splines)
-    rows = nbins * max(layers.dots_grid, (layers.curve_grid + 2) * on_grid)
+def check_result_size(layers: Layers, partitions: list[Partition]) -> None:
+    nbins = sum(map(len, partitions))
+    on_grid = bool(layers.polys) or any(layer.name in ("line", "band") for layer in layers.splines)
+    rows = nbins * max(layers.dots_grid, layers.curve_grid + 2 if on_grid else 0)
     limits.check_limit(rows, limits.MAX_RESULT_ROWS, "The rows of a layer", "Lower curve_grid, dots_at or nbins.")
 
 
@@ -109,44 +108,43 @@ def check_result_size(request: Request, partitions: list[Partition]) -> None:
 class LayerMaker:
     """Makes the layers of one series. A difference has `pieces` that are not the bins of its dots."""
 
-    sample: Sample
-    request: Request
-    label: str | None
+    layers: Layers
+    deriv: int
+    conf_level: float
+    simulation: Simulation
     bins: Geometry
     pieces: Geometry
     support: Array | None  # the only x there are, when each has its own bin
+    is_clustered: bool
 
-    def simulation_points(self) -> Points:
-        return simulation_points(self.sample, self.request, self.pieces.edges, self.support, self.label)
+    def supremum_points(self) -> Points:
+        return self.simulation.points(self.pieces.edges, self.support)
 
     def _band_critical_value(self, estimand: Estimand) -> float:
-        points = self.simulation_points()
-        process = Process.of(self.request, estimand, points)
-        if isinstance(process, Failure):
+        points = self.supremum_points()
+        try:
+            return Process(self.simulation, estimand, points).extremes.critical_value(self.conf_level)
+        except Failure as failure:
             if not len(points):
-                text = f"The band's limits are null. {process.text}"
-                self.sample.notes.add(InferenceWarning, "null", text, self.label)
+                warn(InferenceWarning, "null", f"The band's limits are null. {failure.text}")
             # Where every standard error is 0 or null, any multiple of it is the same.
             return 0.0 if len(points) else np.nan
-        return process.extremes.critical_value(self.request.inference.conf_level)
 
-    def layer(self, name: str, found: Estimand | Failure, degree: Degree | None, scale: str) -> Layer:
-        request, estimand = self.request, None if isinstance(found, Failure) else found
+    def layer(self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str) -> Layer:
         geometry = self.pieces if name in ("line", "band", "poly") else self.bins
         if name == "slope":
             points = geometry.segments()
         else:
-            points = geometry.dots(request.layers) if name in ("dots", "ci") else geometry.curve(request.layers)
+            points = geometry.dots(self.layers) if name in ("dots", "ci") else geometry.curve(self.layers)
         critical: float | None = None
         if name == "band":
             critical = np.nan if estimand is None else self._band_critical_value(estimand)
         elif name not in ("dots", "line"):
-            critical = NormalDist().inv_cdf(0.5 + request.inference.conf_level / 2)
-        deriv = 1 if name == "slope" else request.deriv or 0
-        layer = Layer(name, estimand, degree, deriv, scale, geometry, points, critical)
+            critical = NormalDist().inv_cdf(0.5 + self.conf_level / 2)
+        layer = Layer(name, estimand, degree, 1 if name == "slope" else self.deriv, scale, geometry, points, critical)
         if name in ("ci", "band"):
             std_error = layer.values.std_error
-            if (std_error == 0).any() and ((std_error > 0).any() or self.sample.clusterings):
+            if (std_error == 0).any() and ((std_error > 0).any() or self.is_clustered):
                 text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
-                self.sample.notes.add(InferenceWarning, "zero", text, self.label)
+                warn(InferenceWarning, "zero", text)
         return layer

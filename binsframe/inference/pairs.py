@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.core.curve import Curve, Difference
+from binsframe.core.curve import Curve
 from binsframe.core.splines.partition import Partition
-from binsframe.errors import BinsError, InferenceWarning, listing
-from binsframe.fitting.problem import Problem
-from binsframe.groups import Failure, report
-from binsframe.request.records import Request
+from binsframe.errors import BinsError, InferenceWarning, listing, warn
+from binsframe.fitting.point import incomparable_levels
+from binsframe.groups import Failure, PerGroup, report
+from binsframe.sample.factors import Factor
 from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
 from binsframe.sources.text import as_text
-from binsframe.verbs.reg import incomparable_levels
 
 
 @dataclass(frozen=True)
@@ -26,21 +26,16 @@ class Pair:
     group: int
     reference: int
     names: tuple[str, str]
-    label: str
     low: float
     high: float
 
-    @property
-    def failure(self) -> Failure | None:
-        if self.low < self.high:
-            return None
-        return Failure("The groups' ranges of x do not overlap, so there is nowhere to compare them.")
+    def overlapping(self) -> Pair:
+        if not self.low < self.high:
+            raise Failure("The groups' ranges of x do not overlap, so there is nowhere to compare them.")
+        return self
 
-    def difference(self, curves: list[Curve | Failure]) -> Difference | Failure:
-        one, other = curves[self.group], curves[self.reference]
-        if self.failure or isinstance(one, Failure) or isinstance(other, Failure):
-            return next(found for found in (self.failure, one, other) if isinstance(found, Failure))
-        return Difference(replace(one, stream=self.group + 1), replace(other, stream=self.reference + 1))
+    def curves(self, curves: PerGroup[Curve]) -> tuple[Curve, Curve]:
+        return curves[self.group], curves[self.reference]
 
     def edges(self, partitions: list[Partition]) -> Array:
         """The union of both groups' knots, on their common support."""
@@ -59,54 +54,52 @@ class Pair:
         return values[(values >= self.low) & (values <= self.high)]
 
 
-def refuse_incomparable(sample: Sample, request: Request, problem: Problem | None = None) -> None:
-    if not request.deriv and (text := incomparable_levels(sample, problem)):
+def independent(curves: PerGroup[Curve]) -> PerGroup[Curve]:
+    """Each group's curve with normal draws of its own."""
+    return curves.map(lambda curve, group: replace(curve, stream=group + 1), curves.numbers())
+
+
+def refuse_incomparable(sample: Sample, deriv: int, has_unreachable_shares: bool = False) -> None:
+    if not deriv and (text := incomparable_levels(sample, has_unreachable_shares)):
         raise BinsError(text)
 
 
-def find_pairs(sample: Sample, request: Request) -> list[Pair]:
-    count, by = sample.n_groups, listing(repr(variable.name) for variable in sample.by)
+def _indices(sample: Sample, reference: Any) -> list[tuple[int, int]]:
+    count = sample.n_groups
     if count < 2:
-        raise BinsError(f"by: {by} has only one group ({sample.label(0)}), and a comparison needs two or more.")
-    if request.reference is None:
-        remedy = "Compare each group with one, using reference=."
-        limits.check_limit(
-            count * (count - 1) // 2, limits.MAX_PAIRS, f"The number of pairs of {count:,} groups", remedy
-        )
-        indices = [(group, reference) for group in range(count) for reference in range(group)]
-    else:
-        limits.check_limit(count - 1, limits.MAX_PAIRS, "The number of pairs", "Group by a coarser column.")
-        reference = find_label(request.reference, sample.keys, "reference")
-        indices = [(group, reference) for group in range(count) if group != reference]
-    refuse_incomparable(sample, request)
-    names = [", ".join(map(as_text, key)) for key in sample.keys]
-    low = sample.stat("min_x")
-    high = sample.stat("max_x")
-    title = ", ".join(variable.name for variable in sample.by)
-    pairs = [
-        Pair(
-            a,
-            b,
-            (names[a], names[b]),
-            f"{title}: {names[a]} vs {names[b]}",
-            max(low[a], low[b]),
-            min(high[a], high[b]),
-        )
-        for a, b in indices
-    ]
-    if all(pair.failure for pair in pairs):
-        report(sample.notes, "", ((pair.label, pair.failure) for pair in pairs))
-    _warn_of_shared_clusters(sample, pairs)
+        by = listing(repr(variable.name) for variable in sample.roles.by)
+        raise BinsError(f"by: {by} has only one group ({sample.groups.labels[0]}), and a comparison needs two or more.")
+    if reference is None:
+        what, remedy = f"The number of pairs of {count:,} groups", "Compare each group with one, using reference=."
+        limits.check_limit(count * (count - 1) // 2, limits.MAX_PAIRS, what, remedy)
+        return [(group, other) for group in range(count) for other in range(group)]
+    limits.check_limit(count - 1, limits.MAX_PAIRS, "The number of pairs", "Group by a coarser column.")
+    other = find_label(reference, sample.group_keys, "reference")
+    return [(group, other) for group in range(count) if group != other]
+
+
+def find_pairs(sample: Sample, reference: Any, deriv: int) -> PerGroup[Pair]:
+    """All of them, whether they overlap or not. It is an error if none does."""
+    indices = _indices(sample, reference)
+    refuse_incomparable(sample, deriv)
+    names, x = [", ".join(map(as_text, key)) for key in sample.group_keys], sample.summary(sample.roles.x)
+    title = ", ".join(variable.name for variable in sample.roles.by)
+    pairs = PerGroup.of(
+        [f"{title}: {names[a]} vs {names[b]}" for a, b in indices],
+        (Pair(a, b, (names[a], names[b]), max(x.low[a], x.low[b]), min(x.high[a], x.high[b])) for a, b in indices),
+    )
+    if not (overlapping := pairs.map(Pair.overlapping)).results:
+        report("", overlapping)
+    for factor in sample.clusters:
+        _warn_of_shared_clusters(factor, pairs, np.array(indices))
     return pairs
 
 
-def _warn_of_shared_clusters(sample: Sample, pairs: list[Pair]) -> None:
-    for factor in sample.clusterings[: len(sample.dataset.roles.clusters)]:
-        membership = sparse.csr_array((np.ones(len(factor.group)), (factor.group, factor.pooled)))
-        shared = membership[[pair.group for pair in pairs]].multiply(membership[[pair.reference for pair in pairs]])
-        for index in np.flatnonzero(shared.sum(axis=1)):
-            text = (
-                f"Clusters of {factor.name!r} have rows in both groups, but the comparison takes the groups to be "
-                "independent, so its standard errors may be too large or too small."
-            )
-            sample.notes.add(InferenceWarning, "shared clusters", text, pairs[index].label)
+def _warn_of_shared_clusters(factor: Factor, pairs: PerGroup[Pair], indices: Array) -> None:
+    membership = sparse.csr_array((np.ones(len(factor.group)), (factor.group, factor.pooled)))
+    shared = membership[indices[:, 0]].multiply(membership[indices[:, 1]]).sum(axis=1)
+    text = (
+        f"Clusters of {factor.name!r} have rows in both groups, but the comparison takes the groups to be "
+        "independent, so its standard errors may be too large or too small."
+    )
+    pairs.only(np.flatnonzero(shared).tolist()).map(lambda pair: warn(InferenceWarning, "shared clusters", text))

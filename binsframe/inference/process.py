@@ -9,51 +9,63 @@ from functools import cached_property
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.curve import Estimand
+from binsframe.core.estimand import Estimand
+from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.simulate import Extremes, Side, simulate, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
-from binsframe.errors import BinsError, InferenceWarning
+from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
 from binsframe.request.conflicts import check_simulation
-from binsframe.request.records import Request
-from binsframe.sample.sample import Sample
+from binsframe.request.records import Inference, Testing
+from binsframe.sample.numbers import Axis
 
 
-def in_range(sample: Sample, request: Request, x: Array) -> Array:
-    """Which points lie in `x_range`."""
-    if request.testing.x_range is None:
-        return np.ones(len(x), dtype=bool)
-    low, high = (
-        open_end if end is None else sample.dataset.x.axis.floats([end], "x_range")[0]
-        for end, open_end in zip(request.testing.x_range, (-np.inf, np.inf), strict=True)
-    )
-    if not low < high:
-        raise BinsError(f"x_range must run from low to high, not {request.testing.x_range!r}.")
-    inside: Array = (x >= low) & (x <= high)
-    return inside
+@dataclass(frozen=True)
+class Simulation:
+    """The draws, and the points over which suprema run, with positions on x as floats."""
 
+    nsims: int
+    seed: int
+    grid: int | Array
+    x_range: tuple[float, float]
+    norm: float
 
-def within_support(sample: Sample, x: Array, edges: Array, what: str, label: str | None) -> Array:
-    inside: Array = (x >= edges[0]) & (x <= edges[-1])
-    if inside.any() and not inside.all():
-        text = f"{(~inside).sum():,} of the {len(x):,} points of {what} lie outside the range of x, and are left out."
-        sample.notes.add(InferenceWarning, "outside", text, label)
-    return inside
+    @classmethod
+    def of(cls, inference: Inference, testing: Testing, axis: Axis) -> Simulation:
+        low, high = (
+            open_end if end is None else axis.floats([end], "x_range")[0]
+            for end, open_end in zip(testing.x_range or (None, None), (-np.inf, np.inf), strict=True)
+        )
+        if not low < high:
+            raise BinsError(f"x_range must run from low to high, not {testing.x_range!r}.")
+        grid = inference.sim_grid
+        points = grid if isinstance(grid, int) else np.sort(axis.floats(grid, "sim_grid"))
+        return cls(inference.nsims, inference.seed, points, (low, high), testing.norm)
 
+    def admits(self, x: Array, edges: Array, what: str) -> Array:
+        """Which of the user's own points lie within the edges and in `x_range`."""
+        inside = (x >= edges[0]) & (x <= edges[-1])
+        if inside.any() and not inside.all():
+            text = (
+                f"{(~inside).sum():,} of the {len(x):,} points of {what} lie outside the range of x, and are left out."
+            )
+            warn(InferenceWarning, "outside", text)
+        return np.asarray(inside & self._in_range(x))
 
-def simulation_points(
-    sample: Sample, request: Request, edges: Array, support: Array | None, label: str | None
-) -> Points:
-    grid = request.inference.sim_grid
-    if not isinstance(grid, int):
-        x = np.sort(sample.dataset.x.axis.floats(grid, "sim_grid"))
-        points = loose_points(x[within_support(sample, x, edges, "sim_grid", label)])
-    elif support is not None:
-        points = loose_points(support)
-    else:
-        check_simulation(request, grid * (len(edges) - 1))
-        points = supremum_grid(edges, grid)
-    return points.where(in_range(sample, request, points.x))
+    def _in_range(self, x: Array) -> Array:
+        return np.asarray((x >= self.x_range[0]) & (x <= self.x_range[1]))
+
+    def points(self, edges: Array, support: Array | None) -> Points:
+        """`support` is the only x there are, when each has its own bin."""
+        if not isinstance(self.grid, int):
+            return loose_points(self.grid[self.admits(self.grid, edges, "sim_grid")])
+        if support is None:
+            check_simulation(self.nsims, self.grid * (len(edges) - 1))
+        points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
+        return points.where(self._in_range(points.x))
+
+    def metric(self, side: Side) -> str:
+        return f"L{self.norm:g}" if side == "equal" and self.norm < math.inf else "sup"
 
 
 @dataclass(frozen=True)
@@ -63,53 +75,53 @@ class Verdict:
     x_at_max: float
 
 
-@dataclass(frozen=True)
 class Process:
-    """Only the points that have an estimate and a positive standard error take part."""
+    """Only the points that have an estimate and a positive standard error are simulated."""
 
-    request: Request
-    estimand: Estimand
-    points: Points
-    usable: Array  # among the points that were offered
-    estimate: Array
-    std_error: Array
-
-    @classmethod
-    def of(cls, request: Request, estimand: Estimand, points: Points) -> Process | Failure:
+    def __init__(self, simulation: Simulation, estimand: Estimand, points: Points) -> None:
         if not len(points):
-            return Failure("No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame.")
-        values = estimand.at(points)
-        usable = values.std_error > 0
-        if not usable.any():
-            return Failure(
+            raise Failure("No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame.")
+        self._simulation, self._estimand, self._points = simulation, estimand, points
+        self._values = estimand.at(points)
+        self._usable = self._values.std_error > 0
+        if np.isnan(self._values.std_error).all():
+            raise Failure(
+                "There is no standard error to test with: each bin has one row, lies in one cluster, or has no "
+                "variation in the outcome. Use fewer bins, or finer clusters."
+            )
+        if not self._usable.any():
+            raise Failure(
                 "The outcome has no variation around the fitted curve, so there is no standard error to test with. "
                 "Is it constant, or an exact function of x and the controls?"
             )
-        return cls(request, estimand, points.where(usable), usable, values.estimate[usable], values.std_error[usable])
 
     @cached_property
     def extremes(self) -> Extremes:
-        request = self.request
-        check_simulation(request, len(self.points))
-        loadings = self.estimand.loadings(self.points)
-        return simulate(loadings, self.std_error, request.inference.nsims, request.seed, request.testing.norm)
+        simulation, points = self._simulation, self._points.where(self._usable)
+        check_simulation(simulation.nsims, len(points))
+        loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
+        return simulate(loadings, std_error, simulation.nsims, simulation.seed, simulation.norm)
 
-    def warn_of_gaps(self, sample: Sample, label: str | None) -> None:
-        if not self.usable.all():
-            text = (
-                f"The test leaves out {(~self.usable).mean():.0%} of its grid, where the standard error is null or 0."
-            )
-            sample.notes.add(InferenceWarning, "gaps", text, label)
-
-    def test(self, bound: Array | float, side: Side) -> Verdict | Failure:
-        """`bound` is a number, or has a value for each point that was offered."""
-        t = (self.estimate - (bound[self.usable] if isinstance(bound, np.ndarray) else bound)) / self.std_error
+    def p_value(self, bound: Array | float, side: Side) -> float:
+        """The distance is measured as the band measures it, so a test rejects just when the band excludes its bound."""
+        values = self._values
+        judged = values.band_error > 0
+        t = (values.estimate - bound)[judged] / values.band_error[judged]
         if np.isnan(t).any():
-            return Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
-        value, worst = statistic(t, side, self.request.testing.norm)
-        return Verdict(value, self.extremes.p_value(value, side), float(self.points.x[worst]))
+            raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
+        return self.extremes.p_value(statistic(as_gaussian(t, values.df[judged]), side, self._simulation.norm)[0], side)
 
-
-def metric_name(request: Request, side: Side) -> str:
-    norm = request.testing.norm
-    return f"L{norm:g}" if side == "equal" and norm < math.inf else "sup"
+    def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
+        """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
+        values, usable = self._values, self._usable
+        if (left_out := np.mean(~(values.band_error > 0))) > 0:
+            warn(
+                InferenceWarning,
+                "gaps",
+                f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0.",
+            )
+        p_value = self.p_value(bound, side) if p_value is None else p_value
+        value, worst = statistic(
+            (values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm
+        )
+        return Verdict(value, p_value, float(self._points.x[usable][worst]))

@@ -29,7 +29,7 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
     values, partition = layer.values, geometry.partition
     by_point = {"estimate": values.estimate, "segment": partition.segment[points.bin]}
     if layer.critical_value is not None:
-        low, high = values.limits(layer.critical_value)
+        low, high = values.limits(layer.critical_value, uniform=layer.name == "band")
         by_point |= {"std_error": values.std_error, "conf_low": low, "conf_high": high}
         columns["conf_level"] = conf_level
     if layer.name == "slope":

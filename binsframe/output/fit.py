@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import polars as pl
-from scipy.special import ndtr
 
-from binsframe.core.arrays import Array, divide
+from binsframe.core.arrays import Array
 from binsframe.core.splines.grids import loose_points
-from binsframe.errors import BinsError, InferenceWarning, Notes
-from binsframe.groups import Failure, report
+from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
+from binsframe.groups import report
 from binsframe.inference.layers import Layer, Series
 from binsframe.output import schemas, summary
 from binsframe.output.curves import curve_columns, curve_frame
@@ -25,7 +23,7 @@ from binsframe.request import values
 from binsframe.sample.numbers import Axis, to_float
 from binsframe.sources.frame import Frame
 from binsframe.sources.polars import PolarsFrame
-from binsframe.verbs.reg import Details
+from binsframe.verbs.fit import FitResult
 
 ResultT = TypeVar("ResultT")
 
@@ -44,12 +42,13 @@ class Fit(Display, Generic[ResultT]):
     """
 
     _publisher: Publisher
-    _series: tuple[Series, ...]
-    _details: tuple[Details, ...]
-    _glance: tuple[dict[str, Any], ...]
-    _point: tuple[list[tuple[str, float]], ...]
+    _fitted: FitResult
     _conf_level: float
     _heading: tuple[str, ...]
+
+    @property
+    def _series(self) -> list[Series]:
+        return self._fitted.series
 
     def tidy(self) -> ResultT:
         """The curve frame that `reg` returns.
@@ -70,32 +69,31 @@ class Fit(Display, Generic[ResultT]):
         (1000, 10, 'given')
         """
         order = self._in_order()
-        rows = [self._glance[index] for index in order]
+        rows = [self._fitted.details[index].glance for index in order]
         groups = [self._series[index].unit for index in order]
         frame: ResultT = self._publisher.from_rows(schemas.GLANCE, rows, groups)
         return frame
 
     def coefficients(self) -> ResultT:
-        """The controls' coefficients in the dots' fit, with normal p-values and limits.
+        """The controls' coefficients in the dots' fit, with p-values and limits.
 
         A GLM's are on the scale of its index. A control that was dropped has nulls.
 
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["term"].to_list()
         ['w']
         """
-        notes, rows, groups = Notes(), [], []
-        pairs = [(self._series[index], self._details[index].coefficients) for index in self._in_order()]
-        report(notes, "The table of coefficients", ((series.label, found) for series, found in pairs))
-        critical = NormalDist().inv_cdf(0.5 + self._conf_level / 2)
-        for series, found in pairs:
-            if isinstance(found, Failure):
+        order, details = self._in_order(), self._fitted.details
+        with gathering_warnings():
+            report("The table of coefficients", *(details[index].coefficients for index in order))
+        rows, groups = [], []
+        for index in order:
+            series = self._series[index]
+            if (found := details[index].coefficients.get(series.unit)) is None:
                 continue
-            z, margin = divide(found.estimate, found.std_error, np.nan), critical * found.std_error
-            columns = (found.names, found.estimate, found.std_error, z, 2 * ndtr(-np.abs(z)))
-            for row in zip(*columns, found.estimate - margin, found.estimate + margin, strict=True):
+            columns = (found.names, found.estimate, found.std_error, *found.tests(), *found.limits(self._conf_level))
+            for row in zip(*columns, strict=True):
                 rows.append(dict(zip(schemas.COEFFICIENTS, (*row, series.model, series.outcome), strict=True)))
                 groups.append(series.unit)
-        notes.warn()
         frame: ResultT = self._publisher.from_rows(schemas.COEFFICIENTS, rows, groups)
         return frame
 
@@ -109,18 +107,18 @@ class Fit(Display, Generic[ResultT]):
         >>> fit.predict([0.25, 0.5], layer="band")["x"].to_list()
         [0.25, 0.5]
         """
-        names = tuple(each.name for each in self._series[0].layers if each.name != "slope")
+        names = tuple(dict.fromkeys(each.name for each in self._series[0].layers if each.name != "slope"))
         if layer is not None and layer not in names:
             raise BinsError(f"layer={layer!r} was not fitted. This fit has {', '.join(map(repr, names))}.")
         positions, notes, series = self._positions(x), Notes(), []
         for each in self._series:
-            moved = _at(each.layers[names.index(layer or names[0])], positions)
-            if outside := int((moved.points.bin < 0).sum()):
+            moved = [_at(own, positions) for own in each.layers if own.name == (layer or names[0])]
+            if outside := int((moved[0].points.bin < 0).sum()):
                 text = (
                     f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, and get nulls."
                 )
                 notes.add(InferenceWarning, "outside", text, each.label)
-            series.append(replace(each, layers=[moved]))
+            series.append(replace(each, layers=moved))
         notes.warn()
         frame: ResultT = curve_frame(self._publisher, series, self._conf_level)
         return frame
@@ -143,7 +141,7 @@ class Fit(Display, Generic[ResultT]):
         >>> df.bins.fit("y", "x", controls="w", at={"w": 2}, nbins=10).at().rows()
         [('w', 2.0)]
         """
-        terms = [(group, name, value) for group, own in enumerate(self._point) for name, value in own]
+        terms = [(group, name, value) for group, own in enumerate(self._fitted.points) for name, value in own]
         rows = [{"term": name, "value": value} for _, name, value in terms]
         frame: ResultT = self._publisher.from_rows(schemas.AT, rows, [group for group, _, _ in terms])
         return frame
@@ -155,7 +153,7 @@ class Fit(Display, Generic[ResultT]):
         (59, 1)
         """
         by_group: dict[int, Array] = {}
-        for series, details in zip(self._series, self._details, strict=True):
+        for series, details in zip(self._series, self._fitted.details, strict=True):
             by_group[series.unit] = np.union1d(by_group.get(series.unit, []), details.grid)
         groups = np.repeat(list(by_group), [len(x) for x in by_group.values()])
         frame: ResultT = self._publisher.frame(schemas.GRID, {"x": np.concatenate(list(by_group.values()))}, groups)
@@ -166,7 +164,9 @@ class Fit(Display, Generic[ResultT]):
         return PolarsFrame(self._publisher.polars(schemas.CURVE, columns, groups))
 
     def _summary_rows(self) -> list[dict[str, Any]]:
-        return [{"series": self._series[index].label, **self._glance[index]} for index in self._in_order()]
+        return [
+            {"series": self._series[index].label, **self._fitted.details[index].glance} for index in self._in_order()
+        ]
 
     def __repr__(self) -> str:
         return summary.as_text(self._heading, self._summary_rows())

@@ -7,19 +7,16 @@ from dataclasses import asdict
 from typing import Any
 
 from binsframe.core.arrays import Array
-from binsframe.groups import Failure
-from binsframe.inference.process import Verdict
 from binsframe.output import schemas
 from binsframe.output.schemas import Publisher
 from binsframe.verbs.pwc import Comparison
-from binsframe.verbs.select import Candidate
+from binsframe.verbs.select import SelectResult
 from binsframe.verbs.test import TestResult
 
 
 def _judged(result: TestResult | Comparison) -> dict[str, Any]:
-    verdict: Verdict | Failure = result.verdict
     shared = {"null": result.null, "metric": result.metric, "model": result.model, "outcome": result.outcome}
-    return shared | (asdict(verdict) if isinstance(verdict, Verdict) else {})
+    return shared | ({} if result.verdict is None else asdict(result.verdict))
 
 
 def test_frame(publisher: Publisher, results: Sequence[TestResult], nobs: Array) -> Any:
@@ -55,7 +52,7 @@ def pwc_frame(publisher: Publisher, results: Sequence[Comparison], nobs: Array, 
     return publisher.from_rows(schemas.PWC, rows, None)
 
 
-def select_frame(publisher: Publisher, candidates: Sequence[Candidate]) -> Any:
+def select_frame(publisher: Publisher, candidates: Sequence[SelectResult]) -> Any:
     rows = []
     for candidate in candidates:
         selection = candidate.selection

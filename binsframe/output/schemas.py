@@ -60,8 +60,11 @@ class Publisher:
 
     @classmethod
     def of(cls, frame: Frame, sample: Sample) -> Publisher:
-        groups = {v.name: sample.groups[v.alias].cast(v.dtype) for v in sample.by}
-        return cls(sample.dataset.x.axis, groups, frame.exporter([v.column for v in sample.by]), frame.exporter([]))
+        by = sample.roles.by
+        groups = {variable.name: sample.keys[variable.alias].cast(variable.dtype) for variable in by}
+        return cls(
+            sample.roles.x.axis, groups, frame.exporter([variable.column for variable in by]), frame.exporter([])
+        )
 
     def _column(self, kind: Kind, values: Any) -> pl.Series:
         if kind == "text":

@@ -6,17 +6,9 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import polars as pl
-
-from binsframe.core.arrays import Array
 from binsframe.errors import listing
-from binsframe.inference.layers import Series
 from binsframe.request.records import Request
-from binsframe.sample.factors import look_up
 from binsframe.sample.sample import Sample
-from binsframe.sources.source import Table
-from binsframe.verbs.reg import Details
 
 _MOST_ROWS = 20
 _HEADINGS = {
@@ -35,53 +27,9 @@ _HEADINGS = {
 }
 
 
-def _by_group(sample: Sample, counts: Table | None) -> Array:
-    if counts is None:
-        return np.zeros(sample.n_groups)
-    found = look_up(sample.groups, counts.frame) if sample.by else counts.frame.to_series()
-    return found.cast(pl.Float64).fill_null(0).to_numpy()
-
-
-def glance_rows(
-    sample: Sample, request: Request, series: Sequence[Series], details: Sequence[Details]
-) -> list[dict[str, Any]]:
-    dropped = _by_group(sample, sample.dataset.dropped)
-    singletons = _by_group(sample, sample.singletons)
-    distinct, clusters, rows = sample.order.distinct, sample.n_clusters, []
-    for each, detail in zip(series, details, strict=True):
-        group, geometry = each.unit, each.layers[0].geometry
-        assert geometry is not None
-        rows.append(
-            {
-                "nobs": int(sample.count[group]),
-                "n_dropped": int(dropped[group]),
-                "n_singletons": int(singletons[group]),
-                "n_distinct": int(distinct[group]),
-                "n_distinct_estimated": bool(sample.order.estimated[group]),
-                "n_clusters": None if clusters is None else int(clusters[group]),
-                "nbins": len(geometry.partition),
-                "method": detail.method,
-                "ties_skipped": detail.ties_skipped,
-                "degree": detail.degree.p,
-                "smoothness": detail.degree.s,
-                "deriv": request.deriv,
-                "vcov": request.inference.vcov,
-                "conf_level": request.inference.conf_level,
-                "critical_value": next((layer.critical_value for layer in each.layers if layer.name == "band"), None),
-                "converged": detail.converged,
-                "iterations": detail.iterations,
-                "model": each.model,
-                "outcome": each.outcome,
-            }
-        )
-    return rows
-
-
 def heading(sample: Sample, request: Request, layers: Sequence[str]) -> list[str]:
-    dataset = sample.dataset
-
     def names(*roles: str) -> str:
-        return listing((variable.name for role in roles for variable in dataset.of(role)), 10)
+        return listing((variable.name for variable in sample.roles.variables if variable.role in roles), 10)
 
     facts = {
         "Derivative": str(request.deriv or ""),

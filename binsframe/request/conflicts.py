@@ -26,6 +26,8 @@ def refuse_conflicts(request: Request) -> None:
     _check_variance(request)
     if request.verb in ("reg", "fit", "diff"):
         _check_layers(request)
+    if request.residualize:
+        _check_residualize(request)
     if request.verb in ("test", "pwc"):
         _check_tests(request)
     derivs = {tested_derivative(request, null) for null in request.testing.hypotheses} or {request.deriv or 0}
@@ -39,14 +41,14 @@ def tested_derivative(request: Request, null: Hypothesis) -> int:
     if request.deriv is not None:
         return request.deriv
     # With controls the level depends on where they are held, and the slope does not.
-    variables = request.variables
-    adjusted = several(variables.controls) + several(variables.categorical) + several(variables.absorb)
+    columns = request.columns
+    adjusted = several(columns.controls) + several(columns.categorical) + several(columns.absorb)
     exact = null.side == "equal" and isinstance(null.bound, Poly) and not null.bound.shift
     return int(exact and len(adjusted) > 0)
 
 
 def _check_groups(request: Request) -> None:
-    binning, grouped = request.binning, len(several(request.variables.by)) > 0
+    binning, grouped = request.binning, len(several(request.columns.by)) > 0
     _refuse(
         request.verb in ("pwc", "diff") and not grouped,
         f"{request.verb} compares groups: name the grouping column with by=.",
@@ -67,7 +69,7 @@ def _check_bins(request: Request) -> None:
         f"nbins='distinct' and spacing={binning.spacing!r} exclude each other: pass one.",
     )
     _refuse(
-        binning.spacing == "weighted" and request.variables.weights is None and request.variables.freq_weights is None,
+        binning.spacing == "weighted" and request.columns.weights is None and request.columns.freq_weights is None,
         "spacing='weighted' needs weights=. Add them, or use spacing='quantile'.",
     )
     if isinstance(binning.nbins, int):
@@ -99,10 +101,10 @@ def _check_bins(request: Request) -> None:
 
 
 def _check_variance(request: Request) -> None:
-    inference, variables = request.inference, request.variables
+    inference, columns = request.inference, request.columns
     vcov = inference.vcov
     _refuse(
-        several(variables.cluster) and vcov in ("HC2", "HC3", "iid"),
+        several(columns.cluster) and vcov in ("HC2", "HC3", "iid"),
         f"vcov={vcov!r} and cluster exclude each other. Use vcov='robust' or 'bootstrap', or remove cluster.",
     )
     _refuse(
@@ -113,33 +115,48 @@ def _check_variance(request: Request) -> None:
         vcov == "bootstrap" and not inference.control_variance,
         "control_variance=False is a form of the analytic variance, and excludes vcov='bootstrap'. Pass one.",
     )
+
+
+def _check_residualize(request: Request) -> None:
+    columns, splines = request.columns, request.layers.splines
     _refuse(
-        several(variables.absorb) and not isinstance(request.losses[0], Mean),
-        "absorb works for least squares only. With family or quantile, pass the factors as categorical=.",
+        not (several(columns.controls) or several(columns.categorical) or several(columns.absorb)),
+        "residualize=True takes the controls and effects out of x and y, and there are none. Add some, or remove it.",
     )
+    unsupported = {
+        "family or quantile": not isinstance(request.losses[0], Mean),
+        "line, ci or band": any(layer.name != "dots" for layer in splines),
+        "deriv": request.deriv,
+        "at": request.at != "mean",
+        "control_variance=False": not request.inference.control_variance,
+    }
+    for names, given in unsupported.items():
+        _refuse(
+            given,
+            f"residualize=True draws least-squares dots and poly, as Stata's binscatter does, and excludes {names}. "
+            "Remove one of them.",
+        )
 
 
-def check_simulation(request: Request, points: int) -> None:
-    what = f"nsims × grid points ({request.inference.nsims:,} × {points:,})"
-    size = request.inference.nsims * points
-    limits.check_limit(size, limits.MAX_DRAWS_BY_GRID, what, "Lower nsims, sim_grid or nbins.")
+def check_simulation(nsims: int, points: int) -> None:
+    what = f"nsims × grid points ({nsims:,} × {points:,})"
+    limits.check_limit(nsims * points, limits.MAX_DRAWS_BY_GRID, what, "Lower nsims, sim_grid or nbins.")
 
 
 def _check_asked_simulation(request: Request) -> None:
     grid, nbins = request.inference.sim_grid, request.binning.nbins
-    check_simulation(request, grid * (nbins if isinstance(nbins, int) else 1) if isinstance(grid, int) else len(grid))
+    points = grid * (nbins if isinstance(nbins, int) else 1) if isinstance(grid, int) else len(grid)
+    check_simulation(request.inference.nsims, points)
 
 
 def _check_layers(request: Request) -> None:
     layers, inference, deriv = request.layers, request.inference, request.deriv or 0
     _refuse(
-        not layers.splines and layers.poly is None,
+        not layers.splines and not layers.polys,
         "dots=False leaves nothing to compute. Ask for line, ci, band or poly.",
     )
-    _refuse(
-        layers.poly is not None and layers.poly < deriv,
-        f"poly={layers.poly} has no derivative of order {deriv}. Use poly={deriv} or more.",
-    )
+    for degree in layers.polys:
+        _refuse(degree < deriv, f"poly={degree} has no derivative of order {deriv}. Use poly={deriv} or more.")
     if any(layer.name == "band" for layer in layers.splines):
         _check_asked_simulation(request)
         _refuse(

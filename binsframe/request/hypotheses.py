@@ -99,7 +99,8 @@ class Hypothesis:
     deriv: int | None = None  # a shape's name fixes it
     shape: str | None = None
 
-    def words(self, deriv: int, fitted_column: str = "") -> str:
+    def words(self, deriv: int, fitted_column: str = "", *, has_link: bool = False) -> str:
+        """Under a link, a polynomial is one in the index, whatever scale it is compared on."""
         subject = _DERIVATIVES[deriv] if deriv < len(_DERIVATIVES) else f"derivative {deriv}"
         if self.shape is not None:
             return f"the curve is {self.shape}"
@@ -109,8 +110,12 @@ class Hypothesis:
             degree, shift = self.bound.degree, self.bound.shift
             name = _POLYNOMIALS[degree] if degree < len(_POLYNOMIALS) else None
             if self.side == "equal" and not shift and deriv <= 1:
-                return f"the curve is {name or f'a polynomial of degree {degree}'}"
-            target = ("that of " if deriv else "") + f"the {name or f'degree-{degree}'} fit"
+                return (
+                    f"the {'index' if has_link and degree else 'curve'} is {name or f'a polynomial of degree {degree}'}"
+                )
+            form = name or f"degree-{degree}"
+            target = "that of " if deriv else ""
+            target += f"the fit with a {form} index" if has_link and degree else f"the {form} fit"
             target += f" {'plus' if shift > 0 else 'minus'} {abs(shift):.12g}" if shift else ""
         else:
             target = f"{self.bound:.12g}"

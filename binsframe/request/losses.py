@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any, TypeAlias, get_args
 
@@ -26,6 +27,41 @@ class Huber:
 
 
 @dataclass(frozen=True)
+class Lp:
+    """The sum of |residual| to a power above 1 and at most 4. A power of 2 is least squares.
+
+    >>> df.bins.reg("y", "x", family=binsframe.Lp(1.5), nbins=5)["model"][0]
+    'L1.5'
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        power = values.number("Lp(power)", self.power)
+        if not 1 < power <= 4:
+            hint = " For a power of 1, pass quantile=0.5." if power == 1 else ""
+            raise BinsError(f"Lp(power) must be above 1 and at most 4, not {power:g}.{hint}")
+        object.__setattr__(self, "power", power)
+
+
+@dataclass(frozen=True)
+class Trimmed:
+    """Least squares that ignores residuals beyond a threshold, by default 2.795 robust standard deviations.
+
+    The loss is not convex: the fit is the local optimum reached from Huber's.
+
+    >>> df.bins.reg("y", "x", family=binsframe.Trimmed(), nbins=5)["model"][0]
+    'trimmed'
+    """
+
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None:
+            object.__setattr__(self, "threshold", values.positive("Trimmed(threshold)", self.threshold))
+
+
+@dataclass(frozen=True)
 class Mean:
     pass
 
@@ -40,7 +76,7 @@ class Family:
     family: Any  # a statsmodels family, with its link
 
 
-LossChoice: TypeAlias = Mean | Quantile | Huber | Family
+LossChoice: TypeAlias = Mean | Quantile | Huber | Lp | Trimmed | Family
 
 
 def parse_losses(family: object, quantile: object) -> tuple[LossChoice, ...]:
@@ -53,21 +89,28 @@ def parse_losses(family: object, quantile: object) -> tuple[LossChoice, ...]:
         return tuple(Quantile(level) for level in levels)
     if family is None:
         return (Mean(),)
-    if isinstance(family, Huber):
+    if isinstance(family, Huber | Lp | Trimmed):
         return (family,)
-    if isinstance(family, str) and family == "huber":
-        return (Huber(),)
+    if isinstance(family, str) and family in ("huber", "trimmed"):
+        return (Huber() if family == "huber" else Trimmed(),)
     return (Family(_statsmodels_family(family)),)
 
 
 def _statsmodels_family(family: object) -> Any:
     from statsmodels.genmod import families
 
+    if isinstance(family, families.Binomial):
+        # A fit to counts leaves its numbers of trials in the family.
+        unfitted: Any = copy.copy(family)
+        unfitted.n, unfitted.variance = 1, families.varfuncs.binary
+        return unfitted
     if isinstance(family, families.Family):
         return family
     if isinstance(family, type):
         raise BinsError(f"family must be an instance: pass {family.__name__}(), with the brackets.")
-    name = values.choice("family", family, get_args(FamilyName), "None, a Huber or a statsmodels family")
+    name = values.choice(
+        "family", family, get_args(FamilyName), "None, a Huber, Lp or Trimmed, or a statsmodels family"
+    )
     if name == "poisson":
         return families.Poisson()
     return families.Binomial(families.links.Logit() if name == "logit" else families.links.Probit())

@@ -23,7 +23,7 @@ MassPoints = Literal["noadjust", "nolocalcheck"]
 Vcov = Literal["robust", "HC0", "HC1", "HC2", "HC3", "iid", "bootstrap"]
 At = Literal["mean", "median", "zero", "group_mean"]
 Scale = Literal["response", "link"]
-FamilyName = Literal["logit", "probit", "poisson", "huber"]
+FamilyName = Literal["logit", "probit", "poisson", "huber", "trimmed"]
 
 
 class BinOptions(TypedDict, total=False):
@@ -59,6 +59,7 @@ class SampleOptions(BinOptions, total=False):
     tol: float
     max_iter: int | None
     seed: int
+    finite_sample: bool
 
 
 class SelectOptions(SampleOptions, total=False):
@@ -84,9 +85,13 @@ class CurveOptions(ModelOptions, total=False):
     line: LayerDegree
     ci: LayerDegree
     band: LayerDegree
-    poly: int | None
+    poly: int | Sequence[int] | None
     curve_grid: int
     min_bin_size: int | None
+
+
+class RegOptions(CurveOptions, total=False):
+    residualize: bool
 
 
 class DiffOptions(CurveOptions, total=False):
@@ -116,6 +121,8 @@ _DEFAULTS: dict[str, Any] = {
     "min_df": (20, 30),
     "tol": 1e-10,
     "seed": 0,
+    "finite_sample": True,
+    "residualize": False,
     "scale": "response",
     "at": "mean",
     "vcov": "robust",
@@ -140,8 +147,8 @@ def _keywords(options: type, **own_defaults: Any) -> dict[str, Any]:
 
 
 KEYWORDS: dict[str, dict[str, Any]] = {
-    "reg": _keywords(CurveOptions),
-    "fit": _keywords(CurveOptions),
+    "reg": _keywords(RegOptions),
+    "fit": _keywords(RegOptions),
     "diff": _keywords(DiffOptions, band=True),
     "test": _keywords(TestOptions, null="linear", deriv=None),
     "pwc": _keywords(PwcOptions, null="equal"),

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from typing import Any, get_args
 
 from binsframe import limits
-from binsframe.core.equations.effects import Stopping
 from binsframe.core.splines.basis import Degree
+from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError, UnknownOptionError, suggestion
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
 from binsframe.request.hypotheses import parse_comparison, parse_hypothesis
 from binsframe.request.losses import parse_losses
-from binsframe.request.records import Binning, Inference, LayerChoice, Layers, Request, Testing, Variables
+from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
 
 Arguments = Mapping[str, Any]
 
@@ -32,7 +32,7 @@ _OUR_SPELLING = {
 }
 
 
-def parse_request(verb: str, y: Any, x: Any, given: Arguments) -> Request:
+def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Request:
     _refuse_unknown(verb, given)
     arguments = {**options.ALL_DEFAULTS, **options.KEYWORDS[verb], **given}
     deriv, at, progress, name = (arguments[key] for key in ("deriv", "at", "progress", "name"))
@@ -42,7 +42,7 @@ def parse_request(verb: str, y: Any, x: Any, given: Arguments) -> Request:
         at = values.choice("at", at, get_args(options.At), "a mapping from control to value")
     request = Request(
         verb=verb,
-        variables=_variables(y, x, arguments),
+        columns=_columns(y, axes, arguments),
         binning=_binning(arguments),
         inference=_inference(arguments),
         layers=_layers(arguments),
@@ -57,7 +57,7 @@ def parse_request(verb: str, y: Any, x: Any, given: Arguments) -> Request:
             values.proportion("tol", arguments["tol"]),
             values.optional_integer("max_iter", arguments["max_iter"], 1),
         ),
-        seed=values.integer("seed", arguments["seed"], 0),
+        residualize=values.flag("residualize", arguments["residualize"]),
         progress=None if progress is None else values.flag("progress", progress),
     )
     refuse_conflicts(request)
@@ -75,10 +75,12 @@ def _refuse_unknown(verb: str, given: Arguments) -> None:
         raise UnknownOptionError(f"{verb} has no option {name!r}.{suggestion(_OUR_SPELLING.get(name, name), known)}")
 
 
-def _variables(y: Any, x: Any, arguments: Arguments) -> Variables:
+def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster")
     columns = {role: arguments[role] for role in roles}
-    return Variables(y, x, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"]))
+    return GivenColumns(
+        y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
+    )
 
 
 def _order(name: str, value: object) -> int:
@@ -144,6 +146,8 @@ def _binning(arguments: Arguments) -> Binning:
         count_distinct=mass_points in ("on", "nolocalcheck"),
         check_bins=mass_points in ("on", "noadjust"),
         min_df=(min_df[0], min_df[1]),
+        finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
+        seed=values.integer("seed", arguments["seed"], 0),
     )
 
 
@@ -161,6 +165,8 @@ def _inference(arguments: Arguments) -> Inference:
         conf_level=values.proportion("conf_level", arguments["conf_level"]),
         nsims=values.integer("nsims", arguments["nsims"], 1, limits.MAX_DRAWS),
         sim_grid=grid,
+        finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
+        seed=values.integer("seed", arguments["seed"], 0),
     )
 
 
@@ -186,9 +192,10 @@ def _layers(arguments: Arguments) -> Layers:
         found = values.shown(arguments["dots_at"])
         raise BinsError(f"dots_at must be 'mean', a number of points a bin, or ('mean', m); got {found}.")
     splines = (_layer(name, arguments[name]) for name in ("dots", "line", "ci", "band"))
+    polys = {values.integer("poly", p, 0, limits.MAX_POLY_DEGREE) for p in _not_empty("poly", arguments["poly"])}
     return Layers(
         splines=tuple(layer for layer in splines if layer is not None),
-        poly=values.optional_integer("poly", arguments["poly"], 0, limits.MAX_POLY_DEGREE),
+        polys=tuple(sorted(polys)),
         dots_at_mean=at_mean,
         dots_grid=values.integer("dots_at", counts[0], 1 - at_mean, limits.MAX_GRID) if counts else 0,
         curve_grid=values.integer("curve_grid", arguments["curve_grid"], 0, limits.MAX_GRID),

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from binsframe import limits
-from binsframe.core.equations.effects import Stopping
 from binsframe.core.splines.basis import Degree
+from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.losses import LossChoice
 
 
 @dataclass(frozen=True)
-class Variables:
+class GivenColumns:
     """The columns, as the user spelled them."""
 
     y: Any
-    x: Any
+    axes: Mapping[str, Any]  # x, or x1 and x2
     controls: Any
     categorical: Any
     absorb: Any
@@ -47,6 +47,8 @@ class Binning:
     count_distinct: bool
     check_bins: bool
     min_df: tuple[int, int]
+    finite_sample: bool
+    seed: int
 
     def candidates(self, deriv: int) -> tuple[Degree, ...]:
         """The (p, s) that the dots may have. There is one unless lists were given."""
@@ -75,6 +77,8 @@ class Inference:
     conf_level: float
     nsims: int
     sim_grid: int | tuple[Any, ...]
+    finite_sample: bool
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -105,10 +109,14 @@ class Layers:
     """The layers of a curve frame."""
 
     splines: tuple[LayerChoice, ...]  # among dots, line, ci and band, in that order
-    poly: int | None
+    polys: tuple[int, ...]  # the degrees of the global polynomials
     dots_at_mean: bool
     dots_grid: int
     curve_grid: int
+
+    @property
+    def have_limits(self) -> bool:
+        return bool(self.polys) or any(layer.name in ("ci", "band") for layer in self.splines)
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,7 @@ class Testing:
 @dataclass(frozen=True)
 class Request:
     verb: str
-    variables: Variables
+    columns: GivenColumns
     binning: Binning
     inference: Inference
     layers: Layers
@@ -134,5 +142,5 @@ class Request:
     reference: Any
     name: str
     stopping: Stopping
-    seed: int
+    residualize: bool
     progress: bool | None

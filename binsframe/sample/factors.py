@@ -10,9 +10,19 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
-from binsframe.sample.dataset import Variable
+from binsframe.sample.variables import Term, aliases, term_name
 
 GROUP = "group"
+
+
+def level_column(index: int) -> str:
+    """Where an encoded batch has each row's level of one of `Sample.factors`."""
+    return f"level{index}"
+
+
+def cluster_column(index: int) -> str:
+    """The same for `Sample.clusterings`."""
+    return f"cluster_id{index}"
 
 
 def look_up(batch: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
@@ -35,37 +45,48 @@ def of_group(values: Array) -> pl.Expr:
     return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col(GROUP))
 
 
+def spread(batch: pl.DataFrame, values: Array) -> Array:
+    """The same as an array that broadcasts against the rows."""
+    return values[batch[GROUP].to_numpy()] if GROUP in batch.columns else values
+
+
+def sum_by_group(batch: pl.DataFrame, n_groups: int, values: Array) -> Array:
+    if GROUP not in batch.columns:
+        return np.array([values.sum()])
+    return np.bincount(batch[GROUP].to_numpy(), values, n_groups)
+
+
 @dataclass(frozen=True)
 class Factor:
     """A level belongs to one group: the same label in two groups is two levels."""
 
-    variables: tuple[Variable, ...]
+    term: Term
     table: pl.DataFrame  # sorted: group, the keys, and the sizes
     n_groups: int
 
     @property
     def name(self) -> str:
-        return " × ".join(variable.name for variable in self.variables)
+        return term_name(self.term)
 
     @property
     def keys(self) -> list[str]:
-        return [variable.alias for variable in self.variables]
+        return list(aliases(self.term))
 
     @cached_property
     def group(self) -> Array:
         return self.table[GROUP].to_numpy().astype(np.int64)
 
     @cached_property
-    def sizes(self) -> Array:
+    def n_levels(self) -> Array:
         return np.bincount(self.group, minlength=self.n_groups)
 
     @cached_property
     def starts(self) -> Array:
-        return starts_of(self.sizes)
+        return starts_of(self.n_levels)
 
     @cached_property
     def mass(self) -> Array:
-        return self.table["mass"].to_numpy()
+        return self.table["mass"].to_numpy().astype(float)
 
     @cached_property
     def pooled(self) -> Array:

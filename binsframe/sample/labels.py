@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from binsframe.errors import BinsError, LabelWarning, Notes, listing, suggestion
-from binsframe.sample.dataset import Variable
+from binsframe.errors import BinsError, LabelWarning, listing, suggestion, warn
 from binsframe.sample.factors import look_up
 from binsframe.sample.numbers import is_text, spells_missing
+from binsframe.sample.variables import Variable
 from binsframe.sources.text import as_text
 
 
@@ -38,13 +38,13 @@ def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int
     raise BinsError(f"{what}: {wanted!r} does not occur in the rows used.{advice}")
 
 
-def check_labels(variable: Variable, labels: pl.Series, notes: Notes) -> None:
+def check_labels(variable: Variable, labels: pl.Series) -> None:
     """Warn of labels that are probably one, or probably missing. They are used as they are."""
     if not is_text(variable.dtype):
         return
     labels = labels.unique().cast(pl.String).sort()
     if len(missing := labels.filter(spells_missing(labels))):
-        notes.add(
+        warn(
             LabelWarning,
             "missing",
             f"{variable.name!r} has the label(s) {listing(map(repr, missing))}, kept as ordinary values. "
@@ -52,7 +52,7 @@ def check_labels(variable: Variable, labels: pl.Series, notes: Notes) -> None:
         )
     plain = labels.str.normalize("NFKC").str.strip_chars().str.strip_suffix(".").str.to_lowercase()
     if len(alike := labels.gather(plain.arg_sort()).filter(plain.sort().is_duplicated())):
-        notes.add(
+        warn(
             LabelWarning,
             "alike",
             f"{variable.name!r} has labels that differ only in case, outer spaces, a final full stop or Unicode "

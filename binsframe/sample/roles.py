@@ -2,60 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
 from binsframe import limits
-from binsframe.errors import BinsError, listing, suggestion
-from binsframe.request.records import Variables
+from binsframe.errors import BinsError, ControlWarning, listing, suggestion, warn
+from binsframe.request.records import GivenColumns
 from binsframe.request.values import is_flag, is_several, shown
+from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable
 from binsframe.sources.frame import Column, Frame, evaluating
 
 
-@dataclass(frozen=True)
-class Roles:
-    outcomes: tuple[Column, ...]
-    x: Column
-    controls: tuple[Column, ...]
-    categorical: tuple[Column, ...]  # those of the controls that were named as such
-    absorb: tuple[tuple[Column, ...], ...]
-    by: tuple[Column, ...]
-    clusters: tuple[tuple[Column, ...], ...]
-    weights: Column | None
-    freq_weights: Column | None
-
-
-def resolve_roles(frame: Frame, variables: Variables, *, needs_outcome: bool = True) -> Roles:
-    outcomes = resolve(frame, "y", variables.y) if needs_outcome else []
+def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = True) -> Roles:
+    outcomes = resolve(frame, "y", given.y) if needs_outcome else []
     if needs_outcome and not outcomes:
         raise BinsError("y names no column. Give one or more outcomes.")
-    categorical = resolve(frame, "categorical", variables.categorical)
-    controls = resolve(frame, "controls", variables.controls)
-    controls += [column for column in categorical if not any(map(column.same_as, controls))]
-    clusters = _factors(frame, "cluster", variables.cluster)
+    controls = _controls(frame, given.controls, given.categorical)
+    clusters = _factors(frame, "cluster", given.cluster)
     limits.check_limit(len(clusters), limits.MAX_CLUSTER_COLUMNS, "The number of cluster columns", "Use fewer.")
-    if isinstance(variables.absorb, tuple) and variables.absorb and not _positions(frame, variables.absorb):
-        given = variables.absorb
+    if isinstance(given.absorb, tuple) and given.absorb and not _positions(frame, given.absorb):
         raise BinsError(
-            f"absorb={shown(given)} is ambiguous. Pass {shown(list(given))} for separate effects, "
-            f"or {shown([given])} for their interaction."
+            f"absorb={shown(given.absorb)} is ambiguous. Pass {shown(list(given.absorb))} for separate effects, "
+            f"or {shown([given.absorb])} for their interaction."
         )
+    axes = zip(("x", "x2"), given.axes.items(), strict=False)
+    weights = [(WEIGHT, "weights", given.weights), (FREQUENCY, "freq_weights", given.freq_weights)]
     return Roles(
-        outcomes=_numbered(_once(outcomes)),
-        x=resolve_one(frame, "x", variables.x),
-        controls=_numbered(controls),
-        categorical=tuple(categorical),
-        absorb=_factors(frame, "absorb", variables.absorb),
-        by=_numbered(_once(resolve(frame, "by", variables.by))),
-        clusters=clusters,
-        weights=None if variables.weights is None else resolve_one(frame, "weights", variables.weights),
-        freq_weights=(
-            None if variables.freq_weights is None else resolve_one(frame, "freq_weights", variables.freq_weights)
+        outcomes=_variables("y", "y", _numbered(_once(outcomes)), is_key=False),
+        axes=tuple(Variable(alias, role, resolve_one(frame, role, spec)) for alias, (role, spec) in axes),
+        controls=controls,
+        absorb=_terms("effect", "absorb", _factors(frame, "absorb", given.absorb)),
+        by=_variables("by", "by", _numbered(_once(resolve(frame, "by", given.by))), is_key=True),
+        clusters=_terms("cluster", "cluster", clusters),
+        weights=tuple(
+            Variable(alias, role, resolve_one(frame, role, spec)) for alias, role, spec in weights if spec is not None
         ),
     )
+
+
+def _variables(prefix: str, role: str, columns: tuple[Column, ...], *, is_key: bool) -> tuple[Variable, ...]:
+    return tuple(Variable(f"{prefix}{index}", role, column, is_key) for index, column in enumerate(columns))
+
+
+def _terms(prefix: str, role: str, factors: Sequence[tuple[Column, ...]]) -> tuple[Term, ...]:
+    return tuple(_variables(f"{prefix}{index}_", role, factor, is_key=True) for index, factor in enumerate(factors))
+
+
+def _controls(frame: Frame, controls: Any, categorical: Any) -> tuple[Term, ...]:
+    """In the user's order, and then the categorical ones that `controls` does not name."""
+    factors = _factors(frame, "categorical", categorical)
+    declared = [factor[0] for factor in factors if len(factor) == 1]
+    columns = resolve(frame, "controls", controls)
+    for item in controls if isinstance(controls, list) else []:
+        if isinstance(item, tuple) and len(resolve(frame, "controls", item)) > 1:
+            text = (
+                f"controls: the tuple {shown(item)} lists separate columns. For their interaction, pass "
+                "it inside categorical=[...], or multiply them in an expression."
+            )
+            warn(ControlWarning, "tuple", text)
+    columns += [column for column in declared if not any(map(column.same_as, columns))]
+    single = tuple(
+        (Variable(f"w{index}", "controls", column, any(map(column.same_as, declared))),)
+        for index, column in enumerate(_numbered(columns))
+    )
+    return single + _terms("interaction", "controls", [factor for factor in factors if len(factor) > 1])
 
 
 def resolve_one(frame: Frame, role: str, spec: Any) -> Column:

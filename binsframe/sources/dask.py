@@ -16,8 +16,9 @@ from binsframe.errors import BinsError
 from binsframe.sources.frame import ROW_NUMBER, Projection, evaluating
 from binsframe.sources.pandas import PandasFrame, select, with_integers
 from binsframe.sources.progress import Progress
-from binsframe.sources.source import Source, T, in_batches, total
+from binsframe.sources.source import Source, T, in_batches
 from binsframe.sources.streaming import StreamingSource
+from binsframe.sources.totals import total
 
 _FAN_IN = 8
 

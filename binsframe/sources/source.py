@@ -2,73 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import polars as pl
 
 from binsframe import limits
 from binsframe.core.threads import in_parallel
 from binsframe.sources.progress import Progress
+from binsframe.sources.totals import total
 
 T = TypeVar("T")
-# Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
-AS_WRITTEN = pl.QueryOptFlags.none()
 _WORTH_TWO_THREADS = 200_000
 Step = Callable[[pl.DataFrame], pl.DataFrame]
-
-
-@dataclass(frozen=True)
-class Table:
-    """Partial totals by key. Columns named `min_…` and `max_…` keep their extreme; the others add up."""
-
-    frame: pl.DataFrame
-    keys: tuple[str, ...]
-
-    def __add__(self, other: Table) -> Table:
-        def merge(name: str) -> pl.Expr:
-            column = pl.col(name)
-            return {"min_": column.min(), "max_": column.max()}.get(name[:4], column.sum())
-
-        totals = [merge(name) for name in self.frame.columns if name not in self.keys]
-        return Table(aggregate(pl.concat([self.frame, other.frame]), self.keys, totals), self.keys)
-
-
-def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
-    """`totals` within each value of the keys; with no keys, one row."""
-    keys, lazy = list(keys), rows.lazy()
-    query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
-    # The streaming engine fuses the products with their sums, several times faster even in memory.
-    return query.collect(engine="streaming", optimizations=AS_WRITTEN)
-
-
-def add(one: Any, other: Any) -> Any:
-    """The total of two partial results. Tuples and records add by field; lists join."""
-    if one is None or other is None:
-        return other if one is None else one
-    if isinstance(one, tuple):
-        return tuple(map(add, one, other))
-    if dataclasses.is_dataclass(one) and not isinstance(one, Table | type):
-        names = [field.name for field in dataclasses.fields(one)]
-        return type(one)(*(add(getattr(one, name), getattr(other, name)) for name in names))
-    return one + other
-
-
-def total(parts: Iterable[Any]) -> Any:
-    """Add in a balanced tree, so that a large table is not copied again for every batch."""
-    pending: list[tuple[int, Any]] = []
-    for part in parts:
-        depth = 0
-        while pending and pending[-1][0] == depth:
-            part, depth = add(pending.pop()[1], part), depth + 1
-        pending.append((depth, part))
-    result = None
-    while pending:
-        result = add(pending.pop()[1], result)
-    return result
 
 
 def in_batches(frame: pl.DataFrame) -> list[pl.DataFrame]:
@@ -78,6 +26,21 @@ def in_batches(frame: pl.DataFrame) -> list[pl.DataFrame]:
         count += count % 2
     size = -(-frame.height // count)
     return [frame.slice(index * size, size) for index in range(count)]
+
+
+@dataclass(eq=False)
+class Later(Generic[T]):
+    """A task whose total is not needed yet. A source that is read for every pass takes it along on the next."""
+
+    source: Source
+    label: str
+    task: Callable[[pl.DataFrame], T]
+    totals: list[T] = field(default_factory=list)  # empty until it has run
+
+    def result(self) -> T:
+        if not self.totals:
+            self.source.run_now(self)
+        return self.totals[0]
 
 
 class Source(ABC):
@@ -96,6 +59,22 @@ class Source(ABC):
     @abstractmethod
     def reduce(self, label: str, task: Callable[[pl.DataFrame], T]) -> T:
         """One pass. `label` says what it is for on the progress bar."""
+
+    def later(self, label: str, task: Callable[[pl.DataFrame], T]) -> Later[T]:
+        return Later(self, label, task)
+
+    def run_now(self, later: Later[T]) -> None:
+        later.totals.append(self.reduce(later.label, later.task))
+
+    def select(self, columns: Sequence[str]) -> Source:
+        """Some columns of a source that has had no steps. It is a chance to read less."""
+        return self.map(lambda batch: batch.select(columns))
+
+    def check_collectable(self, rows: int, what: str) -> None:
+        if not self.in_memory:
+            remedy = "Sample or filter the rows, or collect the frame yourself if memory allows."
+            what = f"{what} needs all rows in memory; their number"
+            limits.check_limit(rows, limits.MAX_COLLECTED_ROWS, what, remedy)
 
     def collect(self) -> pl.DataFrame:
         return pl.concat(self.reduce("collecting rows", lambda batch: [batch]), rechunk=True)

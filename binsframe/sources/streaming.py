@@ -2,32 +2,56 @@
 
 from __future__ import annotations
 
+import operator
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from binsframe import limits
 from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError
 from binsframe.sources.progress import Progress
-from binsframe.sources.source import Source, Step, T, total
+from binsframe.sources.source import Later, Source, Step, T
+from binsframe.sources.totals import total
 
 
-def _fingerprint(batch: pl.DataFrame) -> tuple[int, int]:
-    """The row count and a checksum that depends on neither the order of the rows nor the batches."""
-    stable = batch.with_columns(pl.col(pl.Categorical).cast(pl.String))
-    return batch.height, int(stable.hash_rows().to_numpy().sum())
+@dataclass(frozen=True)
+class _Fingerprint:
+    """Checksums that depend on neither the order of the rows nor the batches."""
+
+    rows: int
+    checksums: dict[tuple[str, ...], int]  # of each column, and of all together
+
+    @classmethod
+    def of(cls, batch: pl.DataFrame) -> _Fingerprint:
+        checksums, mixed = {}, np.zeros(batch.height, dtype=np.uint64)
+        for column in batch.get_columns():
+            if column.dtype == pl.Float64 and not column.has_nulls():
+                bits = column.to_numpy().view(np.uint64)
+            else:
+                bits = (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
+            checksums[(column.name,)] = int(bits.sum())
+            mixed ^= bits
+        if batch.width > 1:
+            checksums[tuple(batch.columns)] = int(mixed.sum())
+        return cls(batch.height, checksums)
+
+    def __add__(self, other: _Fingerprint) -> _Fingerprint:
+        checksums = {key: (own + other.checksums[key]) % 2**64 for key, own in self.checksums.items()}
+        return _Fingerprint(self.rows + other.rows, checksums)
 
 
-def _run(steps: tuple[Step, ...], task: Callable[[pl.DataFrame], Any], batch: pl.DataFrame) -> Any:
-    fingerprint = _fingerprint(batch)
+def _run(steps: tuple[Step, ...], tasks: list[tuple[int, Callable[[pl.DataFrame], Any]]], batch: pl.DataFrame) -> Any:
+    """Each task comes with the number of steps that its batch has had."""
+    stages = [batch]
     for step in steps:
-        batch = step(batch)
-    return fingerprint, task(batch)
+        stages.append(step(stages[-1]))
+    return _Fingerprint.of(batch), tuple(task(stages[depth]) for depth, task in tasks)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +60,9 @@ class StreamingSource(Source):
 
     progress: Progress
     steps: tuple[Step, ...] = ()
-    first_seen: list[tuple[int, int]] = field(default_factory=list)  # shared with the sources mapped from it
+    # Shared with the sources mapped from it.
+    first_seen: list[_Fingerprint] = field(default_factory=list)
+    waiting: list[tuple[tuple[Step, ...], Later[Any]]] = field(default_factory=list)
 
     @abstractmethod
     def run(self, task: Callable[[pl.DataFrame], T]) -> T:
@@ -49,27 +75,43 @@ class StreamingSource(Source):
     def map(self, step: Step) -> Source:
         return replace(self, steps=(*self.steps, step))
 
+    def later(self, label: str, task: Callable[[pl.DataFrame], T]) -> Later[T]:
+        later = Later(self, label, task)
+        self.waiting.append((self.steps, later))
+        return later
+
+    def run_now(self, later: Later[T]) -> None:
+        self.reduce(later.label, lambda batch: None)
+
+    def _is_on_the_way(self, steps: tuple[Step, ...]) -> bool:
+        return len(steps) <= len(self.steps) and all(map(operator.is_, steps, self.steps))
+
     def reduce(self, label: str, task: Callable[[pl.DataFrame], T]) -> T:
         self.progress.start_pass(label)
+        riders = [(len(steps), later) for steps, later in self.waiting if self._is_on_the_way(steps)]
+        self.waiting[:] = [(steps, later) for steps, later in self.waiting if not self._is_on_the_way(steps)]
+        tasks = [(len(self.steps), task), *((depth, later.task) for depth, later in riders)]
         result: T
         try:
-            fingerprint, result = self.run(partial(_run, self.steps, task))
+            fingerprint, (result, *totals) = self.run(partial(_run, self.steps, tasks))
         except Exception:
             # Rows that changed can break a task before the pass ends. If so, that is the error to give.
             if self.first_seen:
-                self._check(self.run(_fingerprint))
+                self._check(self.run(_Fingerprint.of))
             raise
         self._check(fingerprint)
+        for (_, later), own in zip(riders, totals, strict=True):
+            later.totals.append(own)
         return result
 
-    def _check(self, fingerprint: tuple[int, int]) -> None:
-        seen = (fingerprint[0], fingerprint[1] % 2**64)
+    def _check(self, seen: _Fingerprint) -> None:
         if not self.first_seen:
             self.first_seen.append(seen)
-        if seen != self.first_seen[0]:
+        first = self.first_seen[0]
+        if seen.rows != first.rows or any(first.checksums.get(key, own) != own for key, own in seen.checksums.items()):
             raise BinsError(
-                f"The data changed between passes: {self.first_seen[0][0]:,} rows at first, and then "
-                f"{seen[0]:,} rows that are not the same. A file may have been rewritten, or a step of the query "
+                f"The data changed between passes: {first.rows:,} rows at first, and then "
+                f"{seen.rows:,} rows that are not the same. A file may have been rewritten, or a step of the query "
                 "may be random, or round differently each time, as a group-by mean does. "
                 "Collect the frame, or write it to Parquet, first."
             )
@@ -80,6 +122,9 @@ class ScanSource(StreamingSource):
     """A polars query, run by the streaming engine."""
 
     query: pl.LazyFrame
+
+    def select(self, columns: Sequence[str]) -> Source:
+        return replace(self, query=self.query.select(columns), waiting=[])
 
     def run(self, task: Callable[[pl.DataFrame], T]) -> T:
         rows = min(limits.batch_rows(len(self.query.collect_schema())), limits.SCAN_BATCH_ROWS)

@@ -12,10 +12,11 @@ from binsframe.bins.choice import choose_bins
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.request.records import Request
-from binsframe.sample.dataset import Variable, parse
+from binsframe.sample.cleaning import parse
 from binsframe.sample.factors import GROUP, look_up
 from binsframe.sample.order.locate import Locator
-from binsframe.sample.sample import Sample, numbered_groups
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
 from binsframe.sources.frame import Frame, Projection
 
 
@@ -47,11 +48,11 @@ def check_name(frame: Frame, name: str) -> None:
 
 
 def assign(frame: Frame, sample: Sample, request: Request) -> Any:
-    partitions = choose_bins(sample, request, None, 0).partitions
-    variables = (sample.dataset.x, *sample.by)
+    partitions = choose_bins(sample, request.binning).partitions
+    variables = (sample.roles.x, *sample.roles.by)
     numbering = _Numbering(
         variables,
-        numbered_groups(sample.groups, sample.by) if sample.by else None,
+        sample.keys if sample.roles.by else None,
         Locator.of([partition.thresholds for partition in partitions]),
         *(
             np.concatenate([getattr(partition, name) for partition in partitions])

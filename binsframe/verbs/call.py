@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import closing, contextmanager
 from functools import cache
 from typing import Any
 
 import threadpoolctl
 
-from binsframe.errors import BinsError, Notes
+from binsframe.errors import BinsError, gathering_warnings
+from binsframe.fitting.losses import loss_for
 from binsframe.request.records import Request
-from binsframe.sample.dataset import open_dataset
-from binsframe.sample.roles import Roles, resolve_roles
-from binsframe.sample.sample import Sample, build_sample, check_sample
-from binsframe.sample.singletons import without_singletons
+from binsframe.sample.checks import check_sample
+from binsframe.sample.dropped_levels import without_idle_levels
+from binsframe.sample.roles import resolve_roles
+from binsframe.sample.sample import Sample, open_sample
+from binsframe.sample.variables import Roles
 from binsframe.sources.frame import Frame
 from binsframe.sources.progress import Progress
 
@@ -62,22 +63,22 @@ def _check_roles(request: Request, roles: Roles) -> None:
         raise BinsError("vcov='bootstrap' takes one cluster column at most. Use vcov='robust' for several.")
 
 
+def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
+    is_assign, loss = request.verb == "assign", loss_for(request.losses[0])
+    roles = resolve_roles(frame, request.columns, needs_outcome=not is_assign)
+    _check_roles(request, roles)
+    # assign keeps every row, so it has no drops to announce.
+    is_numbered = request.binning.subsample is not None
+    sample = open_sample(frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign)
+    for outcome in sample.roles.outcomes:
+        loss.check_outcome(outcome, sample.summary(outcome))
+    sample = without_idle_levels(sample, request.columns.drop_singletons, loss.bounds)
+    check_sample(sample)
+    return sample
+
+
 @contextmanager
 def opened(frame: Frame, request: Request) -> Iterator[Sample]:
     """The sample of a request. The call's warnings are given when it succeeds."""
-    roles = resolve_roles(frame, request.variables, needs_outcome=request.verb != "assign")
-    _check_roles(request, roles)
-    notes, progress = Notes(), Progress(request.progress)
-    try:
-        with _SINGLE_THREADED_BLAS:
-            # assign keeps every row, so it has no drops to announce.
-            drops = Notes() if request.verb == "assign" else notes
-            dataset = open_dataset(frame, roles, drops, progress, numbered=request.binning.subsample is not None)
-            sample = build_sample(replace(dataset, notes=notes))
-            if request.variables.drop_singletons:
-                sample = without_singletons(sample)
-            check_sample(sample)
-            yield sample
-    finally:
-        progress.close()
-    notes.warn()
+    with gathering_warnings(), closing(Progress(request.progress)) as progress, _SINGLE_THREADED_BLAS:
+        yield _open(frame, request, progress)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
-from binsframe.bins.choice import fitters
 from binsframe.core.curve import Curve
 from binsframe.core.simulate import holm
 from binsframe.core.splines.partition import Partition
-from binsframe.fitting.point import Point
-from binsframe.groups import Failure, report
-from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable
-from binsframe.inference.process import Process, Verdict, in_range, metric_name, simulation_points
+from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.remarks import relative_level
+from binsframe.groups import PerGroup, report
+from binsframe.inference.hypotheses import Tester
+from binsframe.inference.pairs import Pair, find_pairs, independent, refuse_incomparable
+from binsframe.inference.process import Simulation, Verdict
+from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.test import warn_if_relative
+from binsframe.verbs.reg import Needs, fitters
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Comparison:
     pair: Pair
     order: tuple[int, int]  # of the pair and the hypothesis
     null: str
-    verdict: Verdict | Failure
+    verdict: Verdict | None
     p_holm: float
     metric: str
     nbins: tuple[int, int]
@@ -32,45 +36,45 @@ class Comparison:
     outcome: str
 
 
-def _verdicts(
-    sample: Sample, request: Request, pair: Pair, partitions: list[Partition], curves: list[Curve | Failure]
-) -> list[Verdict | Failure]:
-    nulls, process = request.testing.hypotheses, pair.difference(curves)
-    if isinstance(process, Failure):
-        return [process] * len(nulls)
-    points = simulation_points(sample, request, pair.edges(partitions), pair.support(partitions), pair.label)
-    found = Process.of(request, process, points)
-    if isinstance(found, Failure):
-        return [found] * len(nulls)
-    found.warn_of_gaps(sample, pair.label)
-    return [found.test(null.bound, null.side) for null in nulls if isinstance(null.bound, float)]
+def _compare(
+    simulation: Simulation,
+    nulls: tuple[Hypothesis, ...],
+    partitions: list[Partition],
+    curves: PerGroup[Curve],
+    pair: Pair,
+) -> list[Verdict]:
+    both = pair.overlapping().curves(curves)
+    tester = Tester(simulation, both, simulation.points(pair.edges(partitions), pair.support(partitions)))
+    return [tester.against_values(null.bound, null.side) for null in nulls if isinstance(null.bound, float)]
 
 
-def compare(sample: Sample, request: Request) -> list[Comparison]:
-    pairs, deriv, testing = find_pairs(sample, request), request.deriv or 0, request.testing
-    in_range(sample, request, np.zeros(0))  # refuse a wrong range before the work
-    results = []
-    for bins, fitter in fitters(sample, request, Point(sample, request.at), deriv, (testing.degree,), 0):
-        refuse_incomparable(sample, request, fitter.problem)
-        curves = fitter.curves(bins.shape(testing.degree), deriv, with_variance=True)
-        warn_if_relative(sample, deriv)
-        verdicts = [_verdicts(sample, request, pair, bins.partitions, curves) for pair in pairs]
-        for position, null in enumerate(testing.hypotheses):
-            family = [own[position] for own in verdicts]
-            adjusted = holm(np.array([each.p_value if isinstance(each, Verdict) else np.nan for each in family]))
+def pwc(sample: Sample, request: Request) -> list[Comparison]:
+    deriv, layer, nulls = request.deriv or 0, request.testing.degree, request.testing.hypotheses
+    pairs = find_pairs(sample, request.reference, deriv)
+    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
+    results, outcomes = [], []
+    for bins, fitter in fitters(sample, request, EvaluationPoint(sample, request.at), Needs(deriv, (layer,), 0)):
+        refuse_incomparable(sample, deriv, bool(fitter.binned.unreachable_shares))
+        curves = independent(fitter.curves(bins.shape(layer), deriv, with_variance=True))
+        if not deriv:
+            sample.groups.map(relative_level, sample.nested)
+        outcomes.append(pairs.map(partial(_compare, simulation, nulls, bins.partitions, curves)))
+        for position, null in enumerate(nulls):
+            verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))
+            adjusted = holm(np.array([np.nan if verdict is None else verdict.p_value for verdict in verdicts]))
             results += [
                 Comparison(
                     pair=pair,
                     order=(index, position),
                     null=null.words_for_pair(deriv),
-                    verdict=family[index],
+                    verdict=verdicts[index],
                     p_holm=adjusted[index],
-                    metric=metric_name(request, null.side),
+                    metric=simulation.metric(null.side),
                     nbins=(len(bins.partitions[pair.group]), len(bins.partitions[pair.reference])),
-                    model=fitter.model.name,
-                    outcome=fitter.problem.outcome.name,
+                    model=fitter.loss.name,
+                    outcome=fitter.binned.outcome.name,
                 )
-                for index, pair in enumerate(pairs)
+                for index, pair in pairs.results.items()
             ]
-    report(sample.notes, "The comparison", ((result.pair.label, result.verdict) for result in results))
+    report("The comparison", *outcomes)
     return sorted(results, key=lambda result: result.order)

@@ -1,24 +1,45 @@
-"""reg and fit: every layer of every group, outcome and model."""
+"""reg: the binscatter, step by step. The other verbs are built from these steps."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from binsframe.bins.choice import GroupBins, fitters
-from binsframe.core.arrays import Array
+import numpy as np
+
+from binsframe.bins.choice import ChosenBins, Purpose, choose_bins
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Degree
-from binsframe.errors import ControlWarning, listing
-from binsframe.fitting.fitter import Coefficients, Fitter
-from binsframe.fitting.point import Point, unshared_effects
-from binsframe.fitting.problem import Problem
-from binsframe.fitting.ties import ties_skipped
-from binsframe.groups import Failure, report
+from binsframe.errors import ControlWarning, warn
+from binsframe.fitting.bases import Shape
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.correction import Corrector
+from binsframe.fitting.fitter import Fitter
+from binsframe.fitting.losses import loss_for
+from binsframe.fitting.point import EvaluationPoint, incomparable_levels
+from binsframe.groups import PerGroup, report
 from binsframe.inference.layers import Geometry, LayerMaker, Series, check_result_size
+from binsframe.inference.process import Simulation
 from binsframe.request.records import LayerChoice, Request
 from binsframe.sample.sample import Sample
 
-DOTS = LayerChoice("dots", None, False)
+DOTS = LayerChoice("dots", None, corrects_bias=False)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a verb will fit, which decides the sums that are taken."""
+
+    deriv: int
+    layers: tuple[LayerChoice, ...]
+    poly: int  # the highest degree of a global polynomial
+    has_limits: bool = True
+
+    @classmethod
+    def of_layers(cls, request: Request) -> Needs:
+        layers = request.layers
+        splines = (*layers.splines, DOTS) if request.verb == "fit" else layers.splines
+        return cls(request.deriv or 0, splines, max(layers.polys, default=0), layers.have_limits)
 
 
 @dataclass(frozen=True)
@@ -26,94 +47,97 @@ class FittedLayer:
     """One layer's curve in every group."""
 
     name: str
-    curves: list[Curve | Failure]
+    curves: PerGroup[Curve]
     degrees: tuple[Degree, ...]
     scale: str
 
 
-@dataclass(frozen=True)
-class Details:
-    """What a `Fit` knows of a series beyond its layers."""
+def fitters(
+    sample: Sample, request: Request, point: EvaluationPoint, needs: Needs
+) -> Iterator[tuple[ChosenBins, Fitter]]:
+    """For each outcome and loss: its bins, and a fitter for the rows in them."""
+    losses = [loss_for(choice) for choice in request.losses]
+    for outcome in sample.roles.outcomes:
+        # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
+        purpose = Purpose(outcome, needs.deriv, request.stopping, request.verb in ("reg", "fit"), needs.has_limits)
+        bins = choose_bins(sample, request.binning, purpose)
+        # 2. Put each row in its bin. Dummies and effects need the moments of x itself, to see if they explain it.
+        degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
+        order = max(*degrees, needs.poly, 1 if sample.factors else 0)
+        is_centred = losses[0].link is None
+        binned = Binned.of(
+            sample, outcome, bins.partitions, point.controls, request.stopping, order, centred=is_centred
+        )
+        is_corrected = request.inference.finite_sample and (needs.has_limits or request.verb == "fit")
+        corrector = Corrector(binned) if is_corrected else None
+        for loss in losses:
+            yield bins, Fitter(binned, loss, request.binning, request.inference, request.scale, corrector)
 
-    method: str
-    degree: Degree
-    iterations: int
-    converged: bool
-    ties_skipped: bool
-    coefficients: Coefficients | Failure
-    grid: Array
 
+def fit_layers(request: Request, bins: ChosenBins, fitter: Fitter) -> list[FittedLayer]:
+    """3. Minimise the loss over the spline, the controls and the effects together, at each layer's degree.
 
-def fit_layers(request: Request, bins: GroupBins, fitter: Fitter) -> list[FittedLayer]:
-    """Fit what the request asks for. A layer that no group can have is an error."""
-    sample, layers, deriv = fitter.problem.sample, request.layers, bins.deriv
-    check_result_size(request, bins.partitions)
+    Intervals and bands are a degree above the dots, which corrects their bias.
+    """
+    layers, n_groups = request.layers, len(bins.partitions)
+    check_result_size(layers, bins.partitions)
     shapes = [(layer.name, bins.shape(layer)) for layer in layers.splines]
-    if layers.poly is not None:
-        shapes.append(("poly", fitter.polynomial(layers.poly)))
+    shapes += [("poly", Shape.polynomial(degree, n_groups)) for degree in layers.polys]
     fitted = []
     for name, shape in shapes:
-        curves = fitter.curves(shape, deriv, with_variance=name not in ("dots", "line"))
-        report(sample.notes, "The result", ((sample.label(group), curve) for group, curve in enumerate(curves)))
+        curves = fitter.curves(shape, bins.deriv, with_variance=name not in ("dots", "line"))
+        report("The result", curves)
         fitted.append(FittedLayer(name, curves, shape.degrees, request.scale))
-    if layers.poly == 1:
-        # One number describes the line only on the scale where it is straight.
-        slopes = [c if isinstance(c, Failure) else replace(c, deriv=1, link=None) for c in fitted[-1].curves]
-        scale = request.scale if fitter.model.link is None else "link"
-        fitted.append(FittedLayer("slope", slopes, fitted[-1].degrees, scale))
+        if name == "poly" and shape.degrees[0].p == 1:
+            # One number describes the line only on the scale where it is straight.
+            slopes = curves.map(lambda curve: replace(curve, deriv=1, link=None))
+            scale = request.scale if fitter.loss.link is None else "link"
+            fitted.append(FittedLayer("slope", slopes, shape.degrees, scale))
     return fitted
 
 
-def incomparable_levels(sample: Sample, problem: Problem | None = None) -> str | None:
-    """Why the groups' levels cannot be compared, if they cannot."""
-    if unshared := unshared_effects(sample):
-        cause = f"Some levels of {listing(repr(factor.name) for factor in unshared)} occur in only some groups"
-    elif problem is not None and problem.unreachable_shares:
-        cause = "The absorbed effects fall into unconnected sets whose sizes differ between groups"
-    else:
-        return None
-    return (
-        f"{cause}, so each group sits at its own mean effect, and the groups' levels are not comparable. "
-        "Compare their slopes, with deriv=1."
-    )
+def layer_makers(request: Request, binned: Binned) -> PerGroup[LayerMaker]:
+    """4. Place the dots at the bins' means of x, and grids within the bins."""
+    least, sample = request.binning.min_bin_size, binned.sample
+    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
 
-
-def _details(bins: GroupBins, fitter: Fitter, makers: dict[int, LayerMaker]) -> list[Details]:
-    shape = bins.shape(DOTS)
-    solution, coefficients = fitter.solution(shape), fitter.coefficients(shape)
-    return [
-        Details(
-            method=bins.choices[group].method,
-            degree=bins.choices[group].degree,
-            iterations=solution.fits[group].iterations if group in solution.fits else 0,
-            converged=group in solution.fits,
-            ties_skipped=bins.choices[group].dpi is not None and ties_skipped(bins.chosen_on),
-            coefficients=coefficients[group],
-            grid=maker.simulation_points().x,
+    def maker(group: int) -> LayerMaker:
+        partition = binned.partitions[group]
+        geometry = Geometry.of(partition, binned.mean_x(group), conceal_ends=least is not None)
+        level, is_clustered = request.inference.conf_level, bool(sample.clusters)
+        return LayerMaker(
+            request.layers, request.deriv or 0, level, simulation, geometry, geometry, partition.values, is_clustered
         )
-        for group, maker in makers.items()
-    ]
+
+    # Even the position and count of a bin that is too small would disclose its rows.
+    large_enough = np.flatnonzero([partition.count.min() >= (least or 1) for partition in binned.partitions])
+    return sample.groups.only(large_enough.tolist()).map(maker)
 
 
-def estimate(sample: Sample, request: Request, point: Point) -> tuple[list[Series], list[Details]]:
-    """The details, which cost further passes, are only for `fit`."""
-    deriv, least, detailed = request.deriv or 0, request.binning.min_bin_size, request.verb == "fit"
-    series: list[Series] = []
-    details: list[Details] = []
-    layers = request.layers.splines + ((DOTS,) if detailed else ())
-    for bins, fitter in fitters(sample, request, point, deriv, layers, request.layers.poly or 0):
-        problem, fitted = fitter.problem, fit_layers(request, bins, fitter)
-        if deriv == 0 and (text := incomparable_levels(sample, problem)):
-            sample.notes.add(ControlWarning, "incomparable", text)
-        makers = {}
-        for group, partition in enumerate(bins.partitions):
-            # Even the position and count of a bin that is too small would disclose its rows.
-            if partition.count.min() >= (least or 1):
-                geometry = Geometry.of(partition, problem.dot_positions(group), conceal_ends=least is not None)
-                makers[group] = LayerMaker(sample, request, sample.label(group), geometry, geometry, partition.values)
-        for group, maker in makers.items():
-            own = [maker.layer(each.name, each.curves[group], each.degrees[group], each.scale) for each in fitted]
-            series.append(Series(group, maker.label, problem.outcome.name, fitter.model.name, own))
-        if detailed:
-            details += _details(bins, fitter, makers)
-    return series, details
+def make_series(makers: PerGroup[LayerMaker], fitted: list[FittedLayer], outcome: str, model: str) -> list[Series]:
+    """5. Evaluate each curve there, with its intervals, or with the band from a simulated supremum."""
+
+    def series(maker: LayerMaker, group: int) -> Series:
+        layers = [maker.layer(each.name, each.curves.get(group), each.degrees[group], each.scale) for each in fitted]
+        return Series(group, makers.labels[group], outcome, model, layers)
+
+    return list(makers.map(series, makers.numbers()).results.values())
+
+
+@dataclass(frozen=True)
+class Binscatter:
+    """Of one outcome and loss, in every group."""
+
+    series: list[Series]
+    bins: ChosenBins
+    fitter: Fitter
+    makers: PerGroup[LayerMaker]
+
+
+def reg(sample: Sample, request: Request, point: EvaluationPoint) -> Iterator[Binscatter]:
+    for bins, fitter in fitters(sample, request, point, Needs.of_layers(request)):
+        binned, fitted = fitter.binned, fit_layers(request, bins, fitter)
+        if not bins.deriv and (text := incomparable_levels(sample, bool(binned.unreachable_shares))):
+            warn(ControlWarning, "incomparable", text)
+        makers = layer_makers(request, binned)
+        yield Binscatter(make_series(makers, fitted, binned.outcome.name, fitter.loss.name), bins, fitter, makers)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from binsframe.bins.choice import candidates, pooled_or_own
-from binsframe.bins.selector import Selection, distinct_values
-from binsframe.groups import report
+from binsframe.bins.choice import Purpose, find_candidates
+from binsframe.bins.selection import Selection, distinct_values
+from binsframe.groups import PerGroup, report
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 
 
 @dataclass(frozen=True)
-class Candidate:
+class SelectResult:
     group: int
     selection: Selection
     chosen: bool | None  # None when there are several, and no nbins to choose by
@@ -22,19 +22,27 @@ class Candidate:
     outcome: str
 
 
-def list_candidates(sample: Sample, request: Request) -> list[Candidate]:
+def _succeeded(selection: Selection) -> None:
+    if selection.failure is not None:
+        raise selection.failure
+
+
+def select(sample: Sample, request: Request) -> list[SelectResult]:
     """Under same_bins, every group's row describes the one choice made on the pooled rows."""
-    rows = pooled_or_own(sample, request.binning)
-    distinct, clusters, found = distinct_values(rows, request.binning), rows.n_clusters, []
-    for outcome in sample.dataset.of("y"):
-        by_group = candidates(rows, request, outcome, request.deriv or 0)
+    binning = request.binning
+    rows = sample.pooled if binning.same_bins else sample
+    results = []
+    for outcome in sample.roles.outcomes:
+        purpose = Purpose(outcome, request.deriv or 0, request.stopping, shows_dots=True, is_final=True)
+        by_group, distinct = find_candidates(rows, binning, purpose), distinct_values(rows, binning)
         for group in range(sample.n_groups):
-            own = group if rows is sample else 0
-            selections, chosen = by_group[own]
-            sizes = rows.count[own], distinct[own], None if clusters is None else clusters[own]
-            found += [
-                Candidate(group, selection, None if chosen is None else index == chosen, *sizes, outcome.name)
-                for index, selection in enumerate(selections)
+            own = 0 if binning.same_bins else group
+            chosen = by_group[own].chosen
+            sizes = rows.count[own], distinct[own], None if rows.n_clusters is None else rows.n_clusters[own]
+            results += [
+                SelectResult(group, selection, None if chosen is None else index == chosen, *sizes, outcome.name)
+                for index, selection in enumerate(by_group[own].selections)
             ]
-    report(sample.notes, "The selection", ((sample.label(each.group), each.selection.failure) for each in found))
-    return sorted(found, key=lambda candidate: candidate.group)
+    labels = [sample.groups.labels[result.group] for result in results]
+    report("The selection", PerGroup.of(labels, (result.selection for result in results)).map(_succeeded))
+    return sorted(results, key=lambda result: result.group)

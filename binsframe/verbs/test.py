@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
-import numpy as np
-
-from binsframe.bins.choice import GroupBins, fitters
+from binsframe.bins.choice import ChosenBins
 from binsframe.core.curve import Curve
+from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import loose_points
-from binsframe.errors import InferenceWarning
+from binsframe.fitting.bases import Shape
 from binsframe.fitting.fitter import Fitter
-from binsframe.fitting.point import Point
-from binsframe.groups import Failure, report
+from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.remarks import relative_level
+from binsframe.groups import Failure, PerGroup, report
 from binsframe.inference.fitted_values import FittedValues
-from binsframe.inference.process import (
-    Process,
-    Verdict,
-    in_range,
-    metric_name,
-    simulation_points,
-    within_support,
-)
+from binsframe.inference.hypotheses import Tester
+from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.conflicts import tested_derivative
 from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
-from binsframe.request.records import Request
+from binsframe.request.records import LayerChoice, Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.reg import Needs, fitters
 
 
 @dataclass(frozen=True)
@@ -36,7 +31,7 @@ class TestResult:
     group: int
     position: int  # of the hypothesis in the call
     null: str
-    verdict: Verdict | Failure
+    verdict: Verdict | None
     metric: str
     nbins: int
     degree: Degree
@@ -45,109 +40,92 @@ class TestResult:
     outcome: str
 
 
-def warn_if_relative(sample: Sample, deriv: int) -> None:
-    for group in np.flatnonzero(sample.nested.any(axis=1)).tolist() if deriv == 0 else ():
-        text = (
-            "The absorbed effects are nested in the clusters, so the standard errors describe the curve relative to "
-            "its mean, and inference on its level ignores the mean's uncertainty. Use deriv=1."
-        )
-        sample.warn(InferenceWarning, "relative", group, text)
-
-
 class _Tests:
-    """The tests of one derivative, outcome and model, which share a fit and its draws."""
+    """The tests of one derivative, outcome and loss, which share a fit and its draws."""
 
-    def __init__(self, request: Request, bins: GroupBins, fitter: Fitter) -> None:
-        self._request = request
-        self._bins = bins
-        self._fitter = fitter
-        self._sample = fitter.problem.sample
-        self.shape = bins.shape(request.testing.degree)
+    def __init__(self, simulation: Simulation, layer: LayerChoice, bins: ChosenBins, fitter: Fitter) -> None:
+        self._simulation, self._fitter, self._deriv, self.shape = simulation, fitter, bins.deriv, bins.shape(layer)
         self._curves = fitter.curves(self.shape, bins.deriv, with_variance=True)
-        self._processes: dict[int, Process | Failure] = {}
-        self._polynomials: dict[int, list[Curve | Failure]] = {}
+        self._on_grid: PerGroup[Tester] | None = None
 
-    def _on_grid(self, group: int, curve: Curve, null: Hypothesis) -> Verdict | Failure:
-        sample = self._sample
-        partition = self._bins.partitions[group]
-        label = self._sample.label(group)
-        points = simulation_points(sample, self._request, partition.edges, partition.values, label)
-        if group not in self._processes:
-            self._processes = {group: Process.of(self._request, curve, points)}
-        process = self._processes[group]
-        if isinstance(process, Failure):
-            return process
-        process.warn_of_gaps(sample, label)
-        if not isinstance(null.bound, Poly):
-            assert isinstance(null.bound, float)
-            return process.test(null.bound, null.side)
-        degree, basis = null.bound.degree, curve.basis
-        if basis.degree.p <= degree and basis.size == (basis.degree.p + 1) * (partition.is_cutoff.sum() + 1):
-            return Failure(
-                f"{sample.dataset.x.what} has too little variation, or too few bins, to test a polynomial of degree "
-                f"{degree}: the fit is itself one. Use more bins, or nbins='distinct' with deriv=0."
-            )
-        if degree not in self._polynomials:
-            self._polynomials[degree] = self._fitter.curves(
-                self._fitter.polynomial(degree), curve.deriv, with_variance=False
-            )
-        polynomial = self._polynomials[degree][group]
-        if isinstance(polynomial, Failure):
-            return polynomial
-        return process.test(polynomial.at(points).estimate + null.bound.shift, null.side)
+    def _testers(self) -> PerGroup[Tester]:
+        def tester(curve: Curve) -> Tester:
+            partition = curve.basis.partition
+            return Tester(self._simulation, (curve,), self._simulation.points(partition.edges, partition.values))
 
-    def _at_own_points(
-        self, group: int, curve: Curve, null: Hypothesis, fitted: FittedValues
-    ) -> Iterator[Verdict | Failure]:
-        sample, label = self._sample, self._sample.label(group)
-        x, columns = fitted.of(group)
-        keep = within_support(sample, x, self._bins.partitions[group].edges, "Fitted", label)
-        keep &= in_range(sample, self._request, x)
-        process = Process.of(self._request, curve, loose_points(x[keep]))
-        for column in columns:
-            if isinstance(process, Failure):
-                yield process
-            else:
-                process.warn_of_gaps(sample, label)
-                yield process.test(column[keep], null.side)
+        self._on_grid = self._on_grid or self._curves.map(tester)
+        return self._on_grid
 
-    def verdicts(self, group: int, null: Hypothesis, fitted: FittedValues | None) -> list[Verdict | Failure]:
-        curve = self._curves[group]
-        if isinstance(curve, Failure):
-            return [curve] * (len(fitted.names) if fitted else 1)
-        return list(self._at_own_points(group, curve, null, fitted)) if fitted else [self._on_grid(group, curve, null)]
+    def _against_polynomial(self, null: Hypothesis, poly: Poly) -> PerGroup[Verdict]:
+        def testable(tester: Tester, curve: Curve) -> Tester:
+            basis = curve.basis
+            if basis.degree.p <= poly.degree and basis.size == (basis.degree.p + 1) * (basis.partition.side[-1] + 1):
+                raise Failure(
+                    f"{self._fitter.binned.sample.roles.x.what} has too little variation, or too few bins, to test a "
+                    f"polynomial of degree {poly.degree}: the fit is itself one. Use more bins, or nbins='distinct' "
+                    "with deriv=0."
+                )
+            return tester
+
+        testers = self._testers().map(testable, self._curves)
+        if not testers.results:
+            return testers.failed()
+        fits = self._fitter.curves(Shape.polynomial(poly.degree, len(testers.labels)), self._deriv, with_variance=False)
+        return testers.map(lambda tester, fit: tester.against_polynomial(fit, poly.shift, null.side), fits)
+
+    def _against_fitted(self, null: Hypothesis, fitted: FittedValues) -> Iterator[tuple[str, PerGroup[Verdict]]]:
+        def at_own_points(curve: Curve, group: int) -> list[Verdict]:
+            x, columns = fitted.of(group)
+            keep = self._simulation.admits(x, curve.basis.partition.edges, "Fitted")
+            tester = Tester(self._simulation, (curve,), loose_points(x[keep]))
+            return [tester.against_values(column[keep], null.side) for column in columns]
+
+        verdicts = self._curves.map(at_own_points, self._curves.numbers())
+        for index, name in enumerate(fitted.names):
+            yield name, verdicts.map(itemgetter(index))
+
+    def verdicts(self, null: Hypothesis, fitted: FittedValues | None) -> list[tuple[str, PerGroup[Verdict]]]:
+        """With the name of each column of a `Fitted`."""
+        bound = null.bound
+        if fitted is not None:
+            return list(self._against_fitted(null, fitted))
+        if isinstance(bound, Poly):
+            return [("", self._against_polynomial(null, bound))]
+        return [("", self._testers().map(lambda tester: tester.against_values(bound, null.side)))]
 
 
-def run_tests(sample: Sample, request: Request) -> list[TestResult]:
-    nulls, point = request.testing.hypotheses, Point(sample, request.at)
-    in_range(sample, request, np.zeros(0))  # refuse a wrong range before the work
+def test(sample: Sample, request: Request) -> list[TestResult]:
+    nulls, point = request.testing.hypotheses, EvaluationPoint(sample, request.at)
+    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     fitted = [FittedValues(sample, null.bound.frame) if isinstance(null.bound, Fitted) else None for null in nulls]
     derivs = [tested_derivative(request, null) for null in nulls]
-    results = []
+    results, outcomes = [], []
     for deriv in sorted(set(derivs)):
         positions = [position for position, own in enumerate(derivs) if own == deriv]
-        poly = max(bound.degree if isinstance(bound := nulls[position].bound, Poly) else 0 for position in positions)
-        if not all(isinstance(nulls[position].bound, Poly) for position in positions):
-            warn_if_relative(sample, deriv)
-        for bins, fitter in fitters(sample, request, point, deriv, (request.testing.degree,), poly):
-            tests = _Tests(request, bins, fitter)
-            for group, position in itertools.product(range(sample.n_groups), positions):
-                null, values = nulls[position], fitted[position]
-                verdicts = tests.verdicts(group, null, values)
-                for name, verdict in zip(values.names if values else [""], verdicts, strict=True):
-                    results.append(
+        polys = [bound.degree for position in positions if isinstance(bound := nulls[position].bound, Poly)]
+        if len(polys) < len(positions) and not deriv:
+            sample.groups.map(relative_level, sample.nested)
+        needs = Needs(deriv, (request.testing.degree,), max(polys, default=0))
+        for bins, fitter in fitters(sample, request, point, needs):
+            tests = _Tests(simulation, request.testing.degree, bins, fitter)
+            for position in positions:
+                null = nulls[position]
+                for name, verdicts in tests.verdicts(null, fitted[position]):
+                    outcomes.append(verdicts)
+                    results += [
                         TestResult(
                             group=group,
                             position=position,
-                            null=null.words(deriv, name),
-                            verdict=verdict,
-                            metric=metric_name(request, null.side),
-                            nbins=len(bins.partitions[group]),
+                            null=null.words(deriv, name, has_link=not is_identity(fitter.loss.link)),
+                            verdict=verdicts.get(group),
+                            metric=simulation.metric(null.side),
+                            nbins=len(partition),
                             degree=tests.shape.degrees[group],
                             deriv=deriv,
-                            model=fitter.model.name,
-                            outcome=fitter.problem.outcome.name,
+                            model=fitter.loss.name,
+                            outcome=fitter.binned.outcome.name,
                         )
-                    )
-    report(sample.notes, "A test", ((sample.label(result.group), result.verdict) for result in results))
+                        for group, partition in enumerate(bins.partitions)
+                    ]
+    report("A test", *outcomes)
     return sorted(results, key=lambda result: (result.group, result.position))

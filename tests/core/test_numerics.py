@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from binsframe.core.curve import Loading
 from binsframe.core.equations.cholesky import Arrow, ArrowFactor, square_root
 from binsframe.core.equations.effects import peel_singletons
+from binsframe.core.estimand import Loading
 from binsframe.core.simulate import holm, simulate
 from binsframe.core.splines.basis import Degree, spline_basis
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
@@ -25,7 +25,7 @@ def test_basis_matches_scipy(degree):
     for deriv in range(degree[0] + 1):
         expected = oracle.basis(x, edges, *degree, deriv)
         found = np.zeros_like(expected)
-        np.put_along_axis(found, basis.alive[bins], basis.evaluate(bins, x, deriv), axis=1)
+        np.put_along_axis(found, basis.active[bins], basis.evaluate(bins, x, deriv), axis=1)
         np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
 
 

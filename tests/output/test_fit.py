@@ -80,10 +80,10 @@ def test_glance_and_at(df, fit):
 
 def test_a_fit_is_immutable_and_holds_no_rows():
     frame = make_frame(30_000).to_pandas()
-    fit, alive = frame.bins.fit("y", "x", **OPTIONS), weakref.ref(frame)
+    fit, active = frame.bins.fit("y", "x", **OPTIONS), weakref.ref(frame)
     del frame
     gc.collect()
-    assert alive() is None
+    assert active() is None
     stored = pickle.dumps(fit)
     assert len(stored) < 100_000
     assert_same(pickle.loads(stored).tidy(), fit.tidy())

@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 from binsframe import limits
-from binsframe.sample.order.distinct import estimate_distinct
+from binsframe.sample.order.distinct import ValueSample
 from binsframe.sample.order.statistics import order_of
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import MemorySource
@@ -47,4 +47,4 @@ def test_distinct_values_are_estimated_closely(distinct, heap, monkeypatch):
     monkeypatch.setattr(limits, "HELD_VALUES", 80_000)
     x = np.r_[np.resize(np.random.default_rng(1).random(distinct), 200_000 - heap), np.zeros(heap)]
     source = MemorySource(list(pl.DataFrame({"x": x}).iter_slices(50_000)), Progress(False))
-    assert estimate_distinct(source, "x", np.array([200_000.0]))[0] == pytest.approx(distinct, rel=0.04)
+    assert ValueSample(source, "x", np.array([200_000.0])).distinct()[0] == pytest.approx(distinct, rel=0.04)

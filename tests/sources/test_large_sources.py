@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -78,12 +79,17 @@ def test_knots_stay_exact_when_values_cannot_be_held(streaming, monkeypatch):
 
 
 def test_common_ties_are_still_clustered_on_when_values_cannot_be_held(streaming, monkeypatch):
+    rng = np.random.default_rng(0)
+    value = rng.integers(20_000, size=100_000)
+    frame = pl.DataFrame({"x": value, "y": np.sin(value / 3000) + rng.normal(size=20_000)[value]})
     options = {"pilot_nbins": 8, "effective_n": 500}
-    expected = FRAME.bins.select("y", "x", **options)
-    monkeypatch.setattr(limits, "HELD_VALUES", 300)
-    result = FRAME.lazy().bins.select("y", "x", **options)
+    expected = frame.bins.select("y", "x", **options)
+    monkeypatch.setattr(limits, "HELD_VALUES", 15_000)
+    monkeypatch.setattr(limits, "SCAN_BATCH_ROWS", 30_000)
+    result = frame.lazy().bins.select("y", "x", **options)
+    # Ignoring the ties would make it six times too small. The sample of 750 values has a standard error of 7%.
     per_value = [(table["variance_dpi"] / table["n_distinct"]).item() for table in (result, expected)]
-    assert per_value[0] == pytest.approx(per_value[1], rel=2e-3)
+    assert per_value[0] == pytest.approx(per_value[1], rel=0.2)
     assert result["bias2_dpi"].item() == pytest.approx(expected["bias2_dpi"].item())
 
 
@@ -179,7 +185,7 @@ def test_progress_shows_passes_and_draws(streaming, monkeypatch, capsys):
     FRAME.lazy().bins.reg("y", "x", nbins=3, ci=True, vcov="bootstrap", nboot=4, progress=True)
     shown = capsys.readouterr()
     assert shown.out == ""
-    assert "pass 2, finding groups" in shown.err
+    assert "pass 1, finding groups" in shown.err
     assert "bootstrap" in shown.err
     assert "0/4" in shown.err
 
@@ -228,12 +234,12 @@ def test_dask_categories_and_objects_keep_their_values():
 @pytest.mark.parametrize(
     ("options", "passes"),
     [
-        ({}, 4),
-        ({"ci": True, "band": True, "line": 3, "by": "g", "cluster": "school"}, 5),
-        ({"ci": True, "vcov": "HC3"}, 5),
-        ({"ci": True, "absorb": ["firm", "year"]}, 5),
-        ({"ci": True, "absorb": ["firm", "year"], "cluster": "school"}, 6),
-        ({"ci": True, "nbins": None}, 9),
+        ({}, 3),
+        ({"ci": True, "band": True, "line": 3, "by": "g", "cluster": "school"}, 4),
+        ({"ci": True, "vcov": "HC3"}, 4),
+        ({"ci": True, "absorb": ["firm", "year"]}, 4),
+        ({"ci": True, "absorb": ["firm", "year"], "cluster": "school"}, 5),
+        ({"ci": True, "nbins": None}, 7),
     ],
 )
 def test_the_number_of_passes(options, passes, streaming, monkeypatch):

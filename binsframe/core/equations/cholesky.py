@@ -11,6 +11,7 @@ from binsframe.core.arrays import Array
 
 # A column is collinear when under this share of its sum of squares is its own.
 COLLINEAR = 1e-11
+ROUNDING = 1e-14
 
 
 def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
@@ -27,7 +28,10 @@ class DenseFactor:
     """Solves with a symmetric matrix. A column whose pivot is at most its `floor` gets coefficient 0."""
 
     def __init__(self, matrix: Array, floor: Array) -> None:
-        self.dropped = np.zeros(len(matrix), dtype=bool)
+        self.dropped = np.isinf(floor)
+        if self.dropped.any():
+            matrix = _zero_rows(_zero_rows(matrix, self.dropped).T, self.dropped) + np.diag(self.dropped)
+            floor = np.where(self.dropped, 0.0, floor)
         self._lower = matrix
         if len(matrix):
             self._lower, failed_at = lapack.dpotrf(matrix, lower=True)
@@ -109,7 +113,7 @@ class ArrowFactor:
     """Solves with an `Arrow` in time linear in the size of the basis."""
 
     def __init__(self, arrow: Arrow, floor: Array) -> None:
-        size = len(arrow.border)
+        size, self._arrow = len(arrow.border), arrow
         self.basis = BandFactor(arrow.band, floor[:size])
         self._explained = self.basis.solve(arrow.border)
         self._controls = DenseFactor(arrow.corner - arrow.border.T @ self._explained, floor[size:])
@@ -119,6 +123,19 @@ class ArrowFactor:
         size = len(self._explained)
         controls = self._controls.solve(right[size:] - self._explained.T @ right[:size])
         return np.concatenate([self.basis.solve(right[:size]) - self._explained @ controls, controls])
+
+    def without_dropped(self, theta: Array) -> Array:
+        """Dropped controls at 0. A dropped basis function keeps its value, which no row feels."""
+        size = len(self._explained)
+        return np.concatenate([theta[:size], _zero_rows(theta[size:], self._controls.dropped)])
+
+    def null_directions(self) -> Array:
+        lost = np.flatnonzero(self.basis.dropped)
+        if not len(lost):
+            return np.zeros((len(self._explained), 0))
+        directions = -self.basis.solve(self._arrow.basis_columns(lost))
+        directions[lost, np.arange(len(lost))] = 1.0
+        return directions
 
 
 def square_root(covariance: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,25 +11,12 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.stopping import Stopping
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When an iterative solver stops. Each solver has its own default for `max_iter`."""
-
-    tol: float
-    max_iter: int | None
-
-    def failure(self, what: str, iterations: int, cause: str = "") -> str:
-        return (
-            f"{what} did not converge to tol={self.tol:g} in {iterations:,} iteration(s). "
-            f"{cause}Raise max_iter, or loosen tol."
-        )
 
 
 class Effects:
@@ -39,7 +25,8 @@ class Effects:
     def __init__(self, table: Sparse, sizes: tuple[int, ...], stopping: Stopping) -> None:
         self._table, self._starts, self._stopping = table, starts_of(sizes), stopping
         self.n_first = first = sizes[0]
-        self.weight = table.diagonal()
+        self.tol, self.weight = stopping.tol, table.diagonal()
+        self.inverse_weight = divide(1.0, self.weight)  # a loss can leave a level without curvature
         self._inner = table[first:, first:]
         self._cross = table[:first, first:]
         # The mean of the other factors' dummies within each level of the first.
@@ -48,7 +35,7 @@ class Effects:
         self._n_components: dict[tuple[int, int], int] = {}
 
     def first_means(self, sums: Sparse) -> Sparse:
-        means = sums.data / np.repeat(self.weight[: self.n_first], np.diff(sums.indptr))
+        means = sums.data * np.repeat(self.inverse_weight[: self.n_first], np.diff(sums.indptr))
         return sparse.csr_array((means, sums.indices, sums.indptr), shape=sums.shape)
 
     def components(self, one: int, other: int) -> tuple[Array, Array]:
@@ -64,11 +51,11 @@ class Effects:
             self._n_components[one, other] = int(self.components(one, other)[0].max()) + 1
         return self._n_components[one, other]
 
-    def solve(self, totals: Array, norm: float) -> Array:
-        """Every factor's effects on one column, from its totals by level and its weighted norm."""
+    def solve(self, totals: Array, allowed: float) -> Array:
+        """Every factor's effects on one column, from its totals by level. `allowed` is the norm of the residual."""
         first, rest = totals[: self.n_first], totals[self.n_first :]
-        others = self.solve_others((rest - self.shares.T @ first)[:, None], np.array([norm]))[:, 0]
-        return np.concatenate([first / self.weight[: self.n_first] - self.shares @ others, others])
+        others = self.solve_others((rest - self.shares.T @ first)[:, None], np.array([allowed]))[:, 0]
+        return np.concatenate([first * self.inverse_weight[: self.n_first] - self.shares @ others, others])
 
     @cached_property
     def _reduced(self) -> Sparse | None:
@@ -95,7 +82,7 @@ class Effects:
     def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
         weight = self.weight[self.n_first :]
         cross = self._cross
-        squares = cross.data**2 / np.repeat(self.weight[: self.n_first], np.diff(cross.indptr))
+        squares = cross.data**2 * np.repeat(self.inverse_weight[: self.n_first], np.diff(cross.indptr))
         diagonal = weight - np.bincount(cross.indices, squares, len(weight))
         # A level that the first factor explains in full has no equation of its own.
         inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
@@ -113,21 +100,22 @@ class Effects:
             return None
         band = np.zeros((width, len(order)))
         band[lower.row - lower.col, lower.col] = lower.data
-        band[0] += 1e-10 * self.weight[self.n_first :][order]  # the equations themselves are singular
+        weight = self.weight[self.n_first :][order]
+        band[0] += np.where(weight > 0, 1e-10 * weight, 1.0)  # the equations themselves are singular
         factor = cholesky_banded(band, lower=True, overwrite_ab=True)
         restore = np.argsort(order)
         return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
 
-    def solve_others(self, right: Array, norms: Array) -> Array:
+    def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> Array:
         """The other factors' effects on many columns at once, by preconditioned conjugate gradients."""
-        solution, residual = np.zeros_like(right), right
-        inverse_weight = 1 / self.weight[self.n_first :]
+        solution, residual = (np.zeros_like(right), right) if start is None else (start, right - self.apply(start))
+        inverse_weight = self.inverse_weight[self.n_first :]
         most = self._stopping.max_iter or max(1000, 2 * len(right))
         direction, previous = np.zeros_like(right), np.zeros(right.shape[1])
         precondition = self._diagonal_preconditioner
 
         def unmet(errors: Array) -> Array:
-            result: Array = ~(inverse_weight @ errors**2 <= (self._stopping.tol * norms) ** 2)
+            result: Array = ~(inverse_weight @ errors**2 <= allowed**2)
             return result
 
         for iteration in range(most + 1):

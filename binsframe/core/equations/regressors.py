@@ -1,4 +1,4 @@
-"""The columns X of one group's model, and how sums over the raw design map onto them."""
+"""The regressors X of one group's model, and how sums over the raw design map onto them."""
 
 from __future__ import annotations
 
@@ -27,10 +27,19 @@ class Controls:
     def none(self) -> Controls:
         return replace(self, used=self.used[:0], names=(), absorbed=())
 
+    def factors_only(self) -> Controls:
+        dummies = np.flatnonzero(self.used >= self.n_numeric)
+        return replace(self, used=self.used[dummies], names=tuple(self.names[index] for index in dummies))
+
+    @property
+    def shares(self) -> Array:
+        """Of the absorbed levels."""
+        return self.point[self.n_numeric + self.n_dummies :][: sum(self.absorbed)]
+
 
 @dataclass(frozen=True)
-class Columns:
-    """X = [basis, controls]."""
+class Regressors:
+    """X = [basis, controls]. θ holds its coefficients, and then any absorbed effects."""
 
     basis: Basis
     controls: Controls
@@ -38,6 +47,10 @@ class Columns:
     @property
     def size(self) -> int:
         return self.basis.size + len(self.controls.used)
+
+    @property
+    def dummies(self) -> Array:
+        return np.asarray(self.basis.size + np.flatnonzero(self.controls.used >= self.controls.n_numeric))
 
     def gram(self, products: Products) -> Arrow:
         """X' diag(c) X."""
@@ -68,10 +81,16 @@ class Columns:
         terms = np.concatenate([totals.numeric, totals.levels[: self.controls.n_dummies]])
         return np.concatenate([self.basis.collect(totals.bins), terms[self.controls.used]])
 
+    def gradient(self, totals: RawVector) -> Array:
+        """The same with an entry for each of θ."""
+        by_level = totals.levels[self.controls.n_dummies :][: sum(self.controls.absorbed)]
+        return np.concatenate([self.project(totals), by_level])
+
     def expand(self, theta: Array) -> RawVector:
-        """The coefficients on Z that give Xθ."""
+        """The coefficients on Z that give the index."""
         terms = np.zeros(len(self.controls.point))
-        terms[self.controls.used] = theta[self.basis.size :]
+        terms[self.controls.used] = theta[self.basis.size : self.size]
+        terms[len(terms) - sum(self.controls.absorbed) :] = theta[self.size :]
         split = self.controls.n_numeric
         return RawVector(self.basis.polynomials(theta[: self.basis.size]), terms[:split], terms[split:])
 
@@ -84,3 +103,7 @@ class Columns:
         size = self.basis.size
         shifted: Array = theta[:size] + self.controls.point[self.controls.used] @ theta[size : self.size]
         return shifted
+
+    def curve(self, theta: Array) -> Array:
+        """The same for θ, with the effects at their shares."""
+        return self.at_point(theta) + float(self.controls.shares @ theta[self.size :])

@@ -43,6 +43,15 @@ class Products:
 
 
 @dataclass(frozen=True)
+class Sums:
+    """Both sides of the normal equations."""
+
+    products: Products
+    totals: RawVector
+    also: Array  # bin × any further sums that were asked for
+
+
+@dataclass(frozen=True)
 class Layout:
     """Which bins and levels belong to each group."""
 

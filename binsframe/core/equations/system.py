@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from binsframe.core.arrays import Array, Sparse
-from binsframe.core.equations.cholesky import COLLINEAR, ArrowFactor
-from binsframe.core.equations.regressors import Columns
+from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor
+from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.steps import StepFactor
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
 
 
@@ -45,11 +46,11 @@ class Leverage:
         return total
 
 
-def raw_rows(columns: Columns, matrix: Array) -> Array:
+def raw_rows(regressors: Regressors, matrix: Array) -> Array:
     """Rewrite a matrix with a row for each column of X so that it has one for each raw column."""
-    basis, controls = columns.basis, columns.controls
+    basis, controls = regressors.basis, regressors.controls
     terms = np.zeros((controls.n_numeric + controls.n_dummies, matrix.shape[1]))
-    terms[controls.used] = matrix[basis.size : columns.size]
+    terms[controls.used] = matrix[basis.size : regressors.size]
     return np.vstack([basis.operator(basis.degree.p + 1) @ matrix[: basis.size], terms])
 
 
@@ -65,57 +66,71 @@ def outer_sum(scores: Sparse) -> Array:
 class System:
     """The equations without absorbed effects.
 
-    `dropped` names columns to leave out whatever their pivots, for a solver that has settled on them.
+    A solver whose curvature changes passes the system that it began with as `like`. The same columns are then left
+    out, and another only if its pivot is pure rounding, unless the system is `strict`.
     """
 
     def __init__(
-        self, columns: Columns, products: Products, dropped: Array | None = None, collinear: float = COLLINEAR
+        self, regressors: Regressors, products: Products, like: System | None = None, *, strict: bool = False
     ) -> None:
-        self.columns = columns
-        self._gram = columns.gram(products)
-        floor = self._gram.diagonal() * collinear
-        self._factor = ArrowFactor(self._gram, floor if dropped is None else np.where(dropped, np.inf, floor))
-        self.dropped: Array = self._factor.dropped
+        self.regressors, gram = regressors, regressors.gram(products)
+        collinear = COLLINEAR if like is None or strict else ROUNDING
+        left_out = np.zeros(regressors.size, dtype=bool) if like is None else like.left_out
+        n_basis = regressors.basis.size
+
+        def in_steps() -> StepFactor:
+            return StepFactor(gram.dense(), gram.dense(), n_basis, regressors.dummies, collinear, left_out)
+
+        self._factor: ArrowFactor | StepFactor
+        if like is not None and isinstance(like._factor, StepFactor):
+            self._factor = in_steps()
+        else:
+            self._factor = ArrowFactor(gram, np.where(left_out, np.inf, gram.diagonal() * collinear))
+        if like is None and self.dropped[regressors.dummies].any():
+            # If it is the basis that explains a dummy, some bins cannot be told from the dummies.
+            steps = in_steps()
+            if steps.dropped[:n_basis].sum() > self.dropped[:n_basis].sum():
+                self._factor = steps
+        self.left_out: Array = self.dropped if like is None else like.left_out
+
+    @property
+    def dropped(self) -> Array:
+        return self._factor.dropped
 
     @property
     def rank(self) -> int:
         return int((~self.dropped).sum())
 
     @cached_property
-    def blind(self) -> Array:
+    def null_directions(self) -> Array:
         """Changes to the spline coefficients that the rows cannot see: function × direction."""
-        lost = np.flatnonzero(self._factor.basis.dropped)
-        directions = -self._factor.basis.solve(self._gram.basis_columns(lost))
-        directions[lost, np.arange(len(lost))] = 1.0
-        return directions
+        return self._factor.null_directions()
+
+    def without_dropped(self, theta: Array) -> Array:
+        """A starting value in which nothing is left on the columns that are dropped."""
+        size = self.regressors.size
+        return np.concatenate([self._factor.without_dropped(theta[:size]), theta[size:]])
 
     def solve(self, right: Array) -> Array:
         return self._factor.solve(right)
 
-    def regress(self, totals: RawVector) -> Array:
-        """θ from Z'u."""
-        return self.solve(self.columns.project(totals))
-
-    def expand(self, theta: Array) -> RawVector:
-        return self.columns.expand(theta)
-
-    def curve(self, theta: Array) -> Array:
-        """The spline coefficients at the evaluation point."""
-        return self.columns.at_point(theta)
+    def regress(self, totals: RawVector, negligible: float = 0.0) -> Array:
+        """θ from Z'u. An iterative solve may leave a residual whose norm is `negligible`."""
+        return self.solve(self.regressors.project(totals))
 
     def curve_influence(self, influence: Array) -> Array:
-        """The same map for a matrix with a row for each column of the sandwich."""
-        return self.columns.at_point(influence)
+        """`Regressors.curve` for a matrix with a row for each column of the sandwich."""
+        return self.regressors.at_point(influence)
 
     def inverse(self) -> Array:
-        return self.solve(np.eye(self.columns.size))
+        return self.solve(np.eye(self.regressors.size))
 
     def row_meat(self, squares: Products) -> Array:
-        return self.columns.gram(squares).dense()
+        return self.regressors.gram(squares).dense()
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
-        return outer_sum(self.columns.cross(scores))
+        return outer_sum(self.regressors.cross(scores))
 
     def leverage(self) -> Leverage:
-        square = raw_rows(self.columns, raw_rows(self.columns, self.inverse()).T)
-        return Leverage(self.columns.basis.degree.p + 1, square)
+        square = raw_rows(self.regressors, raw_rows(self.regressors, self.inverse()).T)
+        return Leverage(self.regressors.basis.degree.p + 1, square)

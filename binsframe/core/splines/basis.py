@@ -1,4 +1,4 @@
-"""B-splines as a small map, in each bin, from the powers of t to the functions alive there.
+"""B-splines as a small map, in each bin, from the powers of t to the functions active there.
 
 scipy evaluates B-splines at points. Sums over rows need the maps themselves, so they are built here.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, hankel, starts_of
-from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.partition import BinValues, Partition
 
 
 class Degree(NamedTuple):
@@ -54,7 +54,7 @@ class Basis:
 
     partition: Partition
     degree: Degree
-    first: Array  # the first function alive in each bin
+    first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
 
     @property
@@ -62,27 +62,27 @@ class Basis:
         return int(self.first[-1]) + self.degree.p + 1
 
     @cached_property
-    def alive(self) -> Array:
-        """The functions alive in each bin: bin × (p + 1)."""
+    def active(self) -> Array:
+        """The functions active in each bin: bin × (p + 1)."""
         return self.first[:, None] + np.arange(self.degree.p + 1)
 
     def bins_of(self, functions: Array) -> Array:
-        """The bins in which any of the marked functions is alive."""
-        return np.asarray(functions[self.alive].any(axis=1))
+        """The bins in which any of the marked functions is active."""
+        return np.asarray(functions[self.active].any(axis=1))
 
     def band(self, moments: Array) -> Array:
         """Σ b b' from each bin's sums of powers, in LAPACK's lower band storage."""
         width = self.degree.p + 1
         blocks = self.maps @ hankel(moments, width, width) @ self.maps.transpose(0, 2, 1)
         row, column = _lower_triangle(width)
-        places = (row - column) * self.size + self.alive[:, column]
+        places = (row - column) * self.size + self.active[:, column]
         band = np.bincount(places.ravel(), blocks[:, row, column].ravel(), width * self.size)
         return band.reshape(width, self.size)
 
     def scatter(self, local: Array) -> Array:
-        """Add values held by bin and alive function into one for each function."""
+        """Add values held by bin and active function into one for each function."""
         total = np.zeros((self.size, *local.shape[2:]))
-        np.add.at(total, self.alive, local)
+        np.add.at(total, self.active, local)
         return total
 
     def collect(self, sums: Array) -> Array:
@@ -91,7 +91,7 @@ class Basis:
 
     def polynomials(self, coefficients: Array) -> Array:
         """The spline as a polynomial in t in each bin."""
-        result: Array = np.einsum("jfa,jf->ja", self.maps, coefficients[self.alive])
+        result: Array = np.einsum("jfa,jf->ja", self.maps, coefficients[self.active])
         return result
 
     def operator(self, powers: int) -> Sparse:
@@ -101,13 +101,24 @@ class Basis:
         return sparse.csr_array((self.maps.ravel(), places), shape=(len(self.first) * powers, self.size))
 
     def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
-        """The functions alive in `bins`, or their derivatives, at x: point × (p + 1)."""
+        """The functions active in `bins`, or their derivatives, at x: point × (p + 1)."""
         maps = differentiate(self.maps, deriv, self.partition.scale)
-        t = (x - self.partition.centre[bins]) / self.partition.scale[bins]
+        t = self.partition.position(bins, x)
         values: Array = maps[bins, :, -1]
         for power in range(maps.shape[-1] - 2, -1, -1):
             values = values * t[:, None] + maps[bins, :, power]
         return values
+
+    def quadratic_form(self, matrix: Array, bins: Array, local: Array) -> Array:
+        """g'Mg at each point, for a g that is zero but for the functions active there."""
+        blocks = matrix[self.active[:, :, None], self.active[:, None, :]]
+        return np.asarray(np.maximum(np.einsum("na,nab,nb->n", local, blocks[bins], local), 0.0))
+
+    def along(self, values: Array) -> BinValues:
+        """A value for each bin as a function of x, which is continuous if the spline is."""
+        if self.degree.s:
+            return self.partition.interpolated(values)
+        return BinValues(values, np.zeros(len(values)), np.zeros(len(values)))
 
 
 def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
@@ -129,3 +140,13 @@ def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
         maps[:, 1:, :-1] += (centre - low)[:, :, None] * term
         maps[:, 1:, 1:] += scale * term
     return Basis(partition, degree, first, maps)
+
+
+def full_basis(partition: Partition, degree: Degree) -> Basis:
+    """With a knot at every inner edge."""
+    return spline_basis(partition, degree, np.ones(len(partition) - 1, dtype=bool))
+
+
+def global_basis(partition: Partition, degree: int) -> Basis:
+    """One polynomial between each pair of cutoffs."""
+    return spline_basis(partition, Degree(degree, degree), partition.is_cutoff)

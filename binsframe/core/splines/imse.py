@@ -13,7 +13,6 @@ from scipy.special import bernoulli
 from binsframe.core.arrays import Array, hankel
 from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
 from binsframe.core.splines.basis import Basis, differentiate
-from binsframe.core.splines.partition import Partition
 
 NORMAL_975 = 1.959964
 
@@ -51,11 +50,10 @@ def rule_of_thumb(p: int, deriv: int, mean_noise: float, mean_roughness: float) 
     return Constants(bias2, _derivative_trace(p, deriv) * mean_noise)
 
 
-def reference_density(standardised: Array, sd: Array | float) -> Array:
-    """The normal density, floored in its tails."""
-    exponent = np.minimum(standardised * standardised, NORMAL_975**2) / -2
-    density: Array = np.exp(exponent) / (sd * math.sqrt(2 * math.pi))
-    return density
+def normal_density(standardised: Array, power: int) -> Array:
+    """A power of the standard normal density, floored in its tails."""
+    exponent = np.minimum(standardised * standardised, NORMAL_975**2) + math.log(2 * math.pi)
+    return np.asarray(np.exp(exponent * (-power / 2)))
 
 
 @cache
@@ -93,17 +91,5 @@ def mean_variance(basis: Basis, covariance: Array, moments: Array, deriv: int) -
     maps = differentiate(basis.maps, deriv, basis.partition.scale)
     powers = maps.shape[-1]
     squares = maps @ hankel(moments, powers, powers) @ maps.transpose(0, 2, 1)
-    blocks = covariance[basis.alive[:, :, None], basis.alive[:, None, :]]
+    blocks = covariance[basis.active[:, :, None], basis.active[:, None, :]]
     return float((squares * blocks).sum() / moments[:, 0].sum())
-
-
-def mean_and_sd(partition: Partition, moments: Array, count: float) -> tuple[float, float]:
-    """Of x, from each bin's weighted sums of 1, t and t²."""
-    mass = moments[:, 0]
-    first = partition.scale * moments[:, 1]
-    second = partition.scale**2 * moments[:, 2]
-    offset = partition.centre - partition.centre[0]
-    mean = (offset * mass + first).sum() / mass.sum()
-    square = ((offset - mean) ** 2 * mass + 2 * (offset - mean) * first + second).sum() / mass.sum()
-    sd = math.sqrt(max(square, 0.0) * count / (count - 1))
-    return float(partition.centre[0] + mean), max(sd, 1e-8 * partition.width)

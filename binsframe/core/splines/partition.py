@@ -4,15 +4,41 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
-from binsframe.core.arrays import Array, starts_of
+from binsframe.core.arrays import Array, Sparse, divide, starts_of
 
 
 def thresholds(knots: Array, is_cutoff: Array) -> Array:
     """The largest x left of each knot. Bins close on the right, but a row at a cutoff goes right."""
     return np.where(is_cutoff, np.nextafter(knots, -np.inf), knots)
+
+
+def _incidence(members: Array, n_columns: int) -> Sparse:
+    """A table of ones from a row of column numbers for each of its rows. A negative number is skipped."""
+    present = members >= 0
+    return sparse.csr_array(
+        (np.ones(present.sum()), members[present], starts_of(present.sum(axis=1))), shape=(len(members), n_columns)
+    )
+
+
+@dataclass(frozen=True)
+class BinValues:
+    """A value at each bin's midpoint, and its slope in t on either side."""
+
+    middle: Array
+    left: Array
+    right: Array
+
+    @classmethod
+    def joined(cls, parts: list[BinValues]) -> BinValues:
+        return cls(*np.hstack([(part.middle, part.left, part.right) for part in parts]))
+
+    def at(self, bins: Array, t: Array) -> Array:
+        return np.asarray(self.middle[bins] + t * np.where(t < 0, self.left[bins], self.right[bins]))
 
 
 @dataclass(frozen=True)
@@ -29,6 +55,7 @@ class Partition:
     left: Array
     right: Array
     values: Array | None = None  # the x of each bin, when there is one bin per distinct x
+    noun: ClassVar[str] = "bin"
 
     def __len__(self) -> int:
         return len(self.count)
@@ -53,6 +80,34 @@ class Partition:
 
     def locate(self, x: Array) -> Array:
         return np.searchsorted(self.thresholds, x, side="left")
+
+    def position(self, bins: Array, x: Array) -> Array:
+        """t."""
+        return np.asarray((x - self.centre[bins]) / self.scale[bins])
+
+    @cached_property
+    def side(self) -> Array:
+        """For each bin, the number of cutoffs to its left."""
+        return starts_of(self.is_cutoff)
+
+    def neighbours(self, reach: int) -> Array:
+        """A row for each bin: itself and the bins within reach, with −1 for those past an end or a cutoff."""
+        around = np.arange(len(self))[:, None] + np.arange(-reach, reach + 1)
+        clipped = np.clip(around, 0, len(self) - 1)
+        return np.where((around == clipped) & (self.side[clipped] == self.side[:, None]), around, -1)
+
+    def windows(self, reach: int) -> Sparse:
+        """The same as a bin × bin table of ones."""
+        return _incidence(self.neighbours(reach), len(self))
+
+    def sides(self) -> Sparse:
+        """The bins between each pair of cutoffs, as a side × bin table of ones."""
+        return _incidence(self.side[:, None], self.side[-1] + 1).T
+
+    def interpolated(self, values: Array) -> BinValues:
+        """Straight lines between the bins' midpoints, and flat towards an end, a cutoff or a NaN."""
+        slopes = np.nan_to_num(divide(np.diff(values), np.diff(self.centre)) * ~self.is_cutoff)
+        return BinValues(values, np.append(0.0, slopes) * self.scale, np.append(slopes, 0.0) * self.scale)
 
     def within_bins(self, means: Array) -> Array:
         """Each bin's mean of x, with any rounding that took it out of the bin undone."""

@@ -1,25 +1,27 @@
-"""What a model provides: a solution, and each row's curvature and score at it."""
+"""What a loss provides: a solution, and each row's curvature and score at it."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.core.curve import Link
-from binsframe.core.equations.sums import Products, RawVector
+from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.sums import Layout, Products, RawVector
 from binsframe.core.equations.system import System
+from binsframe.core.estimand import Link
 from binsframe.core.splines.basis import Basis
-from binsframe.fitting.design import RawDesign, RowValues
-from binsframe.fitting.problem import Problem
-from binsframe.groups import Failure
-from binsframe.sample.dataset import Variable
-from binsframe.sample.sample import Sample
-
-Bases = dict[int, Basis]  # by group
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import RowValues
+from binsframe.groups import PerGroup
+from binsframe.sample.profile import Summary
+from binsframe.sample.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,8 @@ class RowTerms:
     curvature: RowValues
     score: Array
     loss: Array | None = None  # for step halving
-    square: Array | None = None  # the score's variance, where the model knows it
-    dispersion: tuple[Array, Array] | None = None  # for "iid": the numerator, and which rows bear on it
+    square: Array | None = None  # the score's variance, where the loss knows it
+    dispersion: tuple[Array, Array] | None = None  # for "iid", if not u²/c and 1: u²/ω and c/ω
 
 
 Terms = Callable[[pl.DataFrame], RowTerms]
@@ -41,46 +43,67 @@ class GroupFit:
     system: System
     theta: Array
     iterations: int = 0
-    runaway: Array | None = None  # the spline coefficients whose optimum is infinite
-    boundary: Array | None = None  # the mean in each bin where those put it at the end of its range
+    # Only a GLM has the rest.
+    infinite: Array | None = None  # the spline coefficients whose optimum is infinite
+    n_unfitted: int = 0  # those of them that were known to be, and so are not in the system's rank
+    boundary: Array | None = None  # the mean in each bin where they put it at the end of its range
+    without_variance: Array | None = None  # the bins where a finite index does
+
+    @property
+    def regressors(self) -> Regressors:
+        return self.system.regressors
+
+    @property
+    def boundary_of_bins(self) -> Array:
+        return np.full(len(self.regressors.basis.partition), np.nan) if self.boundary is None else self.boundary
+
+    @cached_property
+    def null_directions(self) -> Array:
+        if self.infinite is None or not self.infinite.any():
+            return self.system.null_directions
+        each_alone = np.arange(len(self.infinite))[:, None] == np.flatnonzero(self.infinite)
+        return np.hstack([self.system.null_directions, each_alone])
+
+
+def coefficients_of(layout: Layout, fits: PerGroup[GroupFit]) -> RawVector:
+    """Every group's fit, ready to apply to the rows."""
+    return layout.stack({group: fit.regressors.expand(fit.theta) for group, fit in fits.results.items()})
+
+
+def _no_terms(batch: pl.DataFrame) -> RowTerms:
+    raise AssertionError("No group has a fit to take terms at.")
 
 
 @dataclass(frozen=True)
 class Solution:
-    fits: dict[int, GroupFit]
-    failures: dict[int, Failure] = field(default_factory=dict)
-    terms_at: Callable[[RawVector], Terms] | None = None  # as the solver last used them
+    fits: PerGroup[GroupFit]
+    terms: Terms  # at the fits
+    bread: Products | None = None  # Z' diag(c) Z, if the fits' systems are built on it
+    has_known_variance: bool = False  # the terms carry `square`, so there is no dispersion to estimate
 
-    def coefficients(self, problem: Problem) -> RawVector:
-        return problem.layout.stack({group: fit.system.expand(fit.theta) for group, fit in self.fits.items()})
+    @classmethod
+    def failed(cls, groups: PerGroup[Any]) -> Solution:
+        return cls(groups.failed(), _no_terms)
 
-
-@dataclass(frozen=True)
-class Scoring:
-    """What the sandwich needs. `problem` has the rows that `terms` is to be run on."""
-
-    problem: Problem
-    terms: Terms
-    bread: Products | None = None  # Z' diag(c) Z, if the solution's systems are built on it
-    failures: dict[int, Failure] = field(default_factory=dict)
-    known_variance: bool = False  # the terms carry `square`, so there is no dispersion to estimate
+    @property
+    def bases(self) -> PerGroup[Basis]:
+        return self.fits.map(lambda fit: fit.regressors.basis)
 
 
-def raw_design(problem: Problem, bases: Bases) -> RawDesign:
-    return problem.raw(max((basis.degree.p for basis in bases.values()), default=0))
-
-
-class Model(ABC):
-    name: str
+class Loss(ABC):
+    name: str  # as the `model` column reads
     link: Link | None = None  # None for the identity, in which case y may be centred
-    solves_from_moments = False
+    bounds: Sequence[float] = ()  # values of y that only an infinite index fits
+    resists_outliers = False
+    has_density = False  # its curvature is estimated, and `for_sandwich` minds `by_bin`
+    is_biased_by_small_levels = False
 
-    def check_outcome(self, sample: Sample, outcome: Variable) -> None:  # noqa: B027
+    def check_outcome(self, outcome: Variable, summary: Summary) -> None:  # noqa: B027
         """Refuse values that the loss is not defined for."""
 
     @abstractmethod
-    def solve(self, problem: Problem, bases: Bases) -> Solution: ...
+    def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution: ...
 
-    def scoring(self, problem: Problem, solution: Solution, vcov: str) -> Scoring:
-        assert solution.terms_at is not None
-        return Scoring(problem, solution.terms_at(solution.coefficients(problem)))
+    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+        """The solution with the terms of its variance, where those take more work than the solver's."""
+        return solution

@@ -10,104 +10,149 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, in_blocks
-from binsframe.core.equations.sums import RawVector
+from binsframe.core.equations.sums import RawVector, Sums
 from binsframe.core.families import FamilyLoss
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import BinsError
-from binsframe.fitting.design import RawDesign, times, weights
-from binsframe.fitting.losses.base import Bases, GroupFit, Model, RowTerms, Solution, Terms, raw_design
-from binsframe.fitting.losses.newton import newton
-from binsframe.fitting.problem import Problem
-from binsframe.sample.dataset import Variable
-from binsframe.sample.sample import Sample
+from binsframe.fitting.binned import Binned, build_system
+from binsframe.fitting.design import Design, times, weights
+from binsframe.fitting.losses.base import GroupFit, Loss, RowTerms, Solution, Terms, coefficients_of
+from binsframe.fitting.losses.newton import Start, newton
+from binsframe.groups import PerGroup
+from binsframe.sample.profile import Summary
+from binsframe.sample.variables import Variable
 
 
 @dataclass(frozen=True)
-class _Start:
-    theta: Array
-    runaway: Array
-    boundary: Array
+class _AtEnds:
+    """Where y is at one end of its range in every row that a basis function touches."""
+
+    infinite: Array  # the functions that then have no finite optimum
+    boundary: Array  # their bins' mean, and NaN in the other bins
+    without_variance: Array  # the bins where the link reaches that end at a finite index
+
+    @classmethod
+    def of(cls, family: FamilyLoss, basis: Basis, means: Array) -> _AtEnds:
+        infinite, boundary = np.zeros(basis.size, dtype=bool), np.full(len(means), np.nan)
+        without_variance = np.zeros(len(means), dtype=bool)
+        for end in family.ends:
+            is_mixed = np.abs(means - end) > 1e-14 * end
+            functions = basis.scatter(np.broadcast_to(is_mixed[:, None], basis.active.shape)) == 0
+            if end in family.unreachable_ends:
+                infinite |= functions
+                boundary[basis.bins_of(functions)] = end
+            else:
+                without_variance |= basis.bins_of(functions)
+        return cls(infinite, boundary, without_variance)
 
 
-def _terms(
-    loss: FamilyLoss, raw: RawDesign, escape: Array | None, coefficients: RawVector, batch: pl.DataFrame
-) -> RowTerms:
-    parts = in_blocks(loss.terms, batch["y"].to_numpy(), raw.index(batch, coefficients))
-    if escape is not None:
-        # Where a function with an infinite coefficient is alive, the row is fitted exactly and drops out.
-        exact = raw.polynomial(batch, escape) > 1e-12
-        parts = tuple(np.where(exact, 0.0, part) for part in parts)
-    weight = weights(batch)
-    curvature, score, deviance = (times(weight, part) for part in parts)
-    return RowTerms(curvature, score, deviance)
+@dataclass(frozen=True)
+class _Rows:
+    """The family's arithmetic on a batch."""
+
+    family: FamilyLoss
+    design: Design
+    infinite: Array | None  # the sum of the functions with an infinite coefficient, as a polynomial in each bin
+
+    def _weighted(self, batch: pl.DataFrame, index: Array) -> list[Array]:
+        parts = in_blocks(self.family.terms, batch["y"].to_numpy(), index)
+        if self.infinite is not None:
+            # Where such a function is above zero, the row is fitted exactly and drops out.
+            is_exact = self.design.polynomial(batch, self.infinite) > 1e-12
+            parts = [np.where(is_exact, 0.0, part) for part in parts]
+        return [times(weights(batch), part) for part in parts]
+
+    def terms(self, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
+        curvature, score, deviance = self._weighted(batch, self.design.index(batch, coefficients))
+        return RowTerms(curvature, score, deviance)
+
+    def terms_at(self, coefficients: RawVector) -> Terms:
+        return partial(self.terms, coefficients)
+
+    def working_sums(self, coefficients: RawVector, batch: pl.DataFrame) -> Sums:
+        """For the regression of the working response, at means that lie between each y and a first fit."""
+        link = self.family.family.link
+        index = link((batch["y"].to_numpy() + link.inverse(self.design.index(batch, coefficients))) / 2)
+        curvature, score, _ = self._weighted(batch, index)
+        return self.design.normal_equations(batch, curvature, score + curvature * index)
 
 
-class GeneralisedLinear(Model):
+def _by_function(basis: Basis, mass: Array, of_bins: Array) -> Array:
+    """Spline coefficients near a step function: each function's mean of the values of its bins."""
+    at_centre = (basis.maps[:, :, 0] + 1e-9) * mass[:, None]
+    return np.asarray(basis.scatter(at_centre * of_bins[:, None]) / basis.scatter(at_centre))
+
+
+class GeneralisedLinear(Loss):
     def __init__(self, family: Any) -> None:
-        self._loss = FamilyLoss(family)
-        self.name, self.link = self._loss.name, family.link
-        self._earlier: tuple[Problem, Solution] | None = None
+        self._family = FamilyLoss(family)
+        self.name, self.link, self.bounds = self._family.name, family.link, self._family.unreachable_ends
+        self.is_biased_by_small_levels = 1 in self._family.ends
+        self._steps: tuple[Binned, dict[int, GroupFit]] | None = None  # the last step functions that were fitted
 
-    def check_outcome(self, sample: Sample, outcome: Variable) -> None:
-        ends = np.array([sample.stat(f"min_{outcome.alias}").min(), sample.stat(f"max_{outcome.alias}").max()])
-        if not self._loss.admits(ends).all():
+    def check_outcome(self, outcome: Variable, summary: Summary) -> None:
+        ends = np.array([summary.low.min(), summary.high.max()])
+        if not self._family.admits(ends).all():
             raise BinsError(
                 f"{outcome.what} runs from {ends[0]:g} to {ends[1]:g}, outside the range of the {self.name} "
-                f"family: it must be {self._loss.range_in_words}. Rescale or recode it, or use another family."
+                f"family: it must be {self._family.range_in_words}. Rescale or recode it, or use another family."
             )
 
-    def _start(self, problem: Problem, group: int, basis: Basis) -> _Start:
-        """From the bin means. A function alive only in bins at one end of the range has no finite optimum."""
-        mass = problem.group_products[group].moments[:, 0]
-        total = problem.layout.vector_of(group, problem.sums[1]).bins[:, 0]
-        runaway, boundary = np.zeros(basis.size, dtype=bool), np.full(len(mass), np.nan)
-        for end in self._loss.unreachable_ends:
-            mixed = np.abs(total / mass - end) > 1e-14 * end
-            escapes = basis.scatter(np.broadcast_to(mixed[:, None], basis.alive.shape)) == 0
-            runaway |= escapes
-            boundary[basis.bins_of(escapes)] = end
-        at_centre = (basis.maps[:, :, 0] + 1e-9) * mass[:, None]
+    def _starts(self, binned: Binned, bases: PerGroup[Basis], rows: _Rows) -> PerGroup[Start]:
+        """From a step function fitted to the same rows if there is one, and otherwise from the bins' means."""
+        steps = self._steps[1] if self._steps is not None and self._steps[0] is binned else {}
 
-        def by_function(of_bins: Array) -> Array:
-            return np.asarray(basis.scatter(at_centre * of_bins[:, None]) / basis.scatter(at_centre))
+        def start(basis: Basis, group: int) -> Start:
+            regressors = binned.regressors(basis, group)
+            mass, total = binned.products[group].moments[:, 0], binned.totals(group).bins[:, 0]
+            if (fit := steps.get(group)) is not None:
+                levels, rest = fit.regressors.expand(fit.theta).bins[:, 0], fit.theta[fit.regressors.basis.size :]
+                return Start(regressors, np.concatenate([_by_function(basis, mass, levels), rest]))
+            index = self._family.starting_index(_by_function(basis, mass, total / mass), total.sum() / mass.sum())
+            return Start(
+                regressors, np.pad(index, (0, len(regressors.controls.used) + sum(regressors.controls.absorbed)))
+            )
 
-        if (earlier := self._warm_start(problem, group)) is not None:
-            levels = earlier.system.expand(earlier.theta).bins[:, 0]
-            controls = earlier.theta[earlier.system.columns.basis.size :]
-            return _Start(np.concatenate([by_function(levels), controls]), runaway, boundary)
-        index = self._loss.starting_index(by_function(total / mass), total.sum() / mass.sum())
-        return _Start(np.pad(index, (0, len(problem.controls(group).used))), runaway, boundary)
+        starts = bases.map(start, binned.groups)
+        if binned.sample.factors and self._family.index_is_unitless and bases.results.keys() - steps.keys():
+            return _with_levels(binned, starts, rows)
+        return starts
 
-    def _warm_start(self, problem: Problem, group: int) -> GroupFit | None:
-        """A step function fitted to the same rows: the bin means, already adjusted for the controls."""
-        if self._earlier is None or self._earlier[0] is not problem or not self._loss.index_is_unitless:
-            return None
-        fit = self._earlier[1].fits.get(group)
-        is_plain = fit and fit.system.columns.basis.degree.p == 0 and not fit.system.dropped.any()
-        return fit if fit and is_plain and not np.any(fit.runaway) else None
+    def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
+        layout, design, unitless = binned.layout, binned.design_for(bases), self._family.index_is_unitless
+        means = binned.sums.totals.bins[:, 0] / binned.sums.products.moments[:, 0]
+        ends = bases.map(lambda basis, group: _AtEnds.of(self._family, basis, means[layout.bins(group)]), binned.groups)
+        infinite = np.zeros((layout.n_bins, design.order + 1))
+        for group, basis in bases.results.items():
+            infinite[layout.bins(group), : basis.degree.p + 1] = basis.polynomials(ends[group].infinite * 1.0)
+        rows = _Rows(self._family, design, infinite if infinite.any() else None)
+        units = np.full(layout.n_groups, 1.0 if unitless else 0.0)
+        fits = newton(binned, self._starts(binned, bases, rows), rows.terms_at, units, may_diverge=unitless)
+        fits = fits.map(_marked, ends)
+        if unitless and design.order == 0:
+            self._steps = binned, {group: fit for group, fit in fits.results.items() if not fit.null_directions.size}
+        return Solution(fits, rows.terms_at(coefficients_of(layout, fits)))
 
-    def solve(self, problem: Problem, bases: Bases) -> Solution:
-        layout, raw = problem.layout, raw_design(problem, bases)
-        starts = {group: self._start(problem, group, basis) for group, basis in bases.items()}
-        escape = None
-        if any(start.runaway.any() for start in starts.values()):
-            escape = np.zeros((layout.n_bins, raw.order + 1))
-            for group, basis in bases.items():
-                escape[layout.bins(group), : basis.degree.p + 1] = basis.polynomials(starts[group].runaway * 1.0)
-        loss = self._loss
 
-        def terms_at(coefficients: RawVector) -> Terms:
-            return partial(_terms, loss, raw, escape, coefficients)
+def _with_levels(binned: Binned, starts: PerGroup[Start], rows: _Rows) -> PerGroup[Start]:
+    """Levels can lie powers of ten apart, too far for Newton's steps from zero. One regression comes close."""
+    layout = binned.layout
+    first = layout.stack(starts.map(lambda start: start.regressors.expand(start.theta)).results)
+    sums = binned.source.reduce("finding a start", partial(rows.working_sums, first))
 
-        unitless = self._loss.index_is_unitless
-        thetas = {group: start.theta for group, start in starts.items()}
-        solution = newton(
-            problem, bases, thetas, terms_at, np.full(layout.n_groups, 1.0 * unitless), may_run_away=unitless
-        )
-        fits = {}
-        for group, fit in solution.fits.items():
-            start = starts[group]
-            runaway = start.runaway if fit.runaway is None else start.runaway | fit.runaway
-            fits[group] = replace(fit, runaway=runaway, boundary=start.boundary)
-        self._earlier = problem, replace(solution, fits=fits)
-        return self._earlier[1]
+    def start(first: Start, group: int) -> Start:
+        system = build_system(first.regressors, layout.products_of(group, sums.products), binned.stopping)
+        return Start(first.regressors, system.regress(layout.vector_of(group, sums.totals)), system, 1)
+
+    return starts.map(start, binned.groups)
+
+
+def _marked(fit: GroupFit, ends: _AtEnds) -> GroupFit:
+    infinite = ends.infinite if fit.infinite is None else ends.infinite | fit.infinite
+    return replace(
+        fit,
+        infinite=infinite if infinite.any() else None,
+        n_unfitted=int(ends.infinite.sum()),
+        boundary=ends.boundary,
+        without_variance=ends.without_variance,
+    )

@@ -2,48 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from binsframe.core.arrays import Array, divide
-from binsframe.core.equations.sums import RawVector
+from binsframe.core.splines.basis import Basis
 from binsframe.errors import ConvergenceError
-from binsframe.fitting.design import RawDesign, over, spread, times, weights
-from binsframe.fitting.losses.base import Bases, Model, RowTerms, Scoring, Solution, Terms, raw_design
-from binsframe.fitting.losses.least_squares import LeastSquares
-from binsframe.fitting.losses.newton import newton
-from binsframe.fitting.problem import Problem
-from binsframe.groups import Failure
-from binsframe.sample.dataset import WEIGHT
-from binsframe.sample.order.statistics import weighted_quantile
-
-_TUNING = 1.345 / 0.6745
-_DEFAULT_UPDATES = 500
-_REASON = "Huber regression"
-_ZERO_THRESHOLD = Failure(
-    "Huber's default threshold is 0, because the fit passes through half of the rows or more. "
-    "Give one, as in family=Huber(1.0), or use another family."
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.losses.base import GroupFit, Loss, Solution, coefficients_of
+from binsframe.fitting.losses.newton import Start, newton
+from binsframe.fitting.losses.residuals import (
+    NORMAL_MEDIAN_SIZE,
+    ResidualTerms,
+    residual_size,
+    tamed_least_squares,
+    with_curved_levels,
 )
+from binsframe.groups import Failure, PerGroup
+
+TUNING = 1.345
+_DEFAULT_UPDATES = 500
 
 
-def _terms(raw: RawDesign, thresholds: Array, damping: float, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
+def _rho(damping: float, y: Array, fitted: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """`damping` lends a little curvature to outlying rows, so that a bin of them still has a Newton step."""
-    residual = raw.residual(batch, coefficients)
-    weight = weights(batch)
-    threshold = spread(batch, thresholds)
-    size = np.abs(residual)
-    inside, pull = size <= threshold, np.clip(residual, -threshold, threshold)
-    curvature = np.where(inside, 1.0, damping * threshold / np.maximum(size, threshold))
-    score = times(weight, pull)
-    loss = score * (residual - pull / 2)
-    return RowTerms(times(weight, curvature), score, loss, dispersion=(over(score**2, weight), inside))
-
-
-def _terms_at(raw: RawDesign, thresholds: Array, damping: float, coefficients: RawVector) -> Terms:
-    return partial(_terms, raw, thresholds, damping, coefficients)
+    size, score = np.abs(y - fitted), np.clip(y - fitted, -threshold, threshold)
+    curvature = np.where(size <= threshold, 1.0, damping * threshold / np.maximum(size, threshold))
+    # The loss is score × (e − score/2). Taking threshold × |y| off keeps a wild y from swamping the sum's digits.
+    return curvature, score, (score * y - threshold * np.abs(y)) - score * (fitted + score / 2)
 
 
 def _extrapolated(used: Array, updated: Array, previous: tuple[Array, Array] | None) -> Array:
@@ -54,46 +41,50 @@ def _extrapolated(used: Array, updated: Array, previous: tuple[Array, Array] | N
     return np.asarray(np.maximum(used + (updated - used) / (1 - np.clip(slope, -3, 0.8)), updated / 2))
 
 
-class HuberRegression(Model):
+def _start(fit: GroupFit, threshold: float, least: float) -> Start:
+    if threshold <= least:
+        raise Failure(
+            "Huber's default threshold is 0, because the fit passes through half of the rows or more. "
+            "Give one, as in family=Huber(1.0), or use another family."
+        )
+    return Start.at(fit)
+
+
+class HuberLoss(Loss):
     name = "huber"
-    solves_from_moments = True  # for its starting values
+    resists_outliers = True
 
     def __init__(self, threshold: float | None) -> None:
         self._threshold = threshold
 
-    def _thresholds(self, problem: Problem, solution: Solution) -> Array:
+    def _thresholds(self, binned: Binned, fits: PerGroup[GroupFit]) -> Array:
         if self._threshold is not None:
-            return np.full(problem.sample.n_groups, self._threshold)
-        raw, coefficients = problem.raw(0), solution.coefficients(problem)
-        sizes = problem.source.map(lambda rows: rows.with_columns(size=np.abs(raw.residual(rows, coefficients))))
-        mass = WEIGHT if problem.weighted else None
-        return _TUNING * weighted_quantile(sizes, "size", mass, np.full(problem.sample.n_groups, 0.5))
+            return np.full(binned.layout.n_groups, self._threshold)
+        return TUNING / NORMAL_MEDIAN_SIZE * residual_size(binned, fits)
 
-    def solve(self, problem: Problem, bases: Bases) -> Solution:
-        problem = problem.in_memory(_REASON)
-        raw, stopping = raw_design(problem, bases), problem.stopping
-        solution = LeastSquares().solve(problem, bases)
-        failures: dict[int, Failure] = {}
-        thresholds = self._thresholds(problem, solution)
-        least = np.maximum(1e-9 * thresholds, 1e-13 * problem.y_range) * (self._threshold is None)
-        fits, unsettled, most = solution.fits, list(bases), stopping.max_iter or _DEFAULT_UPDATES
-        previous = None
+    def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
+        binned = binned.in_memory("Huber regression")
+        design, stopping = binned.design_for(bases), binned.stopping
+        fits = unsettled = tamed_least_squares(binned, bases)
+        thresholds, previous = self._thresholds(binned, fits), None
+        least = np.zeros(len(thresholds))
+        if self._threshold is None:
+            least = np.maximum(1e-9 * thresholds, 1e-13 * binned.typical_y[1])
+        most = stopping.max_iter or _DEFAULT_UPDATES
         for _ in range(most):
-            failures |= {group: _ZERO_THRESHOLD for group in unsettled if thresholds[group] <= least[group]}
-            active = {group: bases[group] for group in unsettled if group not in failures}
             used = np.where(thresholds > 0, thresholds, 1.0)
-            start = {group: fits[group].theta for group in active}
-            step = newton(problem, active, start, partial(_terms_at, raw, used, 0.01), used)
-            failures |= step.failures
-            fits |= {g: replace(fit, iterations=fit.iterations + fits[g].iterations) for g, fit in step.fits.items()}
-            thresholds = self._thresholds(problem, Solution(fits))
-            unsettled = [g for g in step.fits if abs(thresholds[g] - used[g]) > 10 * stopping.tol * used[g]]
-            if not unsettled:
+            damped = ResidualTerms(design, partial(_rho, 0.01), used)
+            refitted = newton(binned, unsettled.map(_start, thresholds, least), damped.at, used)
+            fits = fits.updated(refitted)
+            thresholds = self._thresholds(binned, fits)
+            has_moved = np.abs(thresholds - used) > 10 * stopping.tol * used
+            unsettled = refitted.only(group for group in refitted.results if has_moved[group])
+            if not unsettled.results:
                 break
             thresholds, previous = _extrapolated(used, thresholds, previous), (used, thresholds)
-        failures |= dict.fromkeys(unsettled, Failure(stopping.failure("Huber's threshold", most), ConvergenceError))
-        fits = {group: fit for group, fit in fits.items() if group not in failures}
-        return Solution(fits, failures, partial(_terms_at, raw, np.where(thresholds > 0, thresholds, 1.0), 0.0))
+        fits = fits.updated(unsettled.failed(Failure(stopping.failure("Huber's threshold", most), ConvergenceError)))
+        exact = ResidualTerms(design, partial(_rho, 0.0), np.where(thresholds > 0, thresholds, 1.0))
+        return Solution(fits, exact.at(coefficients_of(binned.layout, fits)))
 
-    def scoring(self, problem: Problem, solution: Solution, vcov: str) -> Scoring:
-        return super().scoring(problem.in_memory(_REASON), solution, vcov)
+    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+        return with_curved_levels(binned, solution)

@@ -7,27 +7,30 @@ from functools import partial
 import polars as pl
 
 from binsframe.core.equations.sums import RawVector
-from binsframe.fitting.design import RawDesign, times, weights
-from binsframe.fitting.losses.base import Bases, GroupFit, Model, RowTerms, Scoring, Solution
-from binsframe.fitting.problem import Problem
+from binsframe.core.splines.basis import Basis
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import Design, times, weights
+from binsframe.fitting.losses.base import GroupFit, Loss, RowTerms, Solution, coefficients_of
+from binsframe.groups import PerGroup
 
 
-def _terms(raw: RawDesign, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
+def _terms(design: Design, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
     weight = weights(batch)
-    return RowTerms(weight, times(weight, raw.residual(batch, coefficients)))
+    return RowTerms(weight, times(weight, design.residual(batch, coefficients)))
 
 
-class LeastSquares(Model):
+def solution_at(binned: Binned, fits: PerGroup[GroupFit]) -> Solution:
+    terms = partial(_terms, binned.design(0), coefficients_of(binned.layout, fits))
+    return Solution(fits, terms, binned.sums.products)
+
+
+class LeastSquares(Loss):
     name = "mean"
-    solves_from_moments = True
 
-    def solve(self, problem: Problem, bases: Bases) -> Solution:
-        fits = {}
-        for group, basis in bases.items():
-            system = problem.least_squares(group, basis)
-            theta = system.regress(problem.layout.vector_of(group, problem.sums[1]))
-            fits[group] = GroupFit(system, theta, problem.effects(group).iterations if problem.sample.absorbed else 0)
-        return Solution(fits)
+    def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
+        def fit(basis: Basis, group: int) -> GroupFit:
+            system = binned.least_squares(binned.regressors(basis, group), group)
+            theta = system.regress(binned.totals(group))
+            return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
 
-    def scoring(self, problem: Problem, solution: Solution, vcov: str) -> Scoring:
-        return Scoring(problem, partial(_terms, problem.raw(0), solution.coefficients(problem)), problem.sums[0])
+        return solution_at(binned, bases.map(fit, binned.groups))

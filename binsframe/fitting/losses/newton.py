@@ -3,136 +3,158 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.core.equations.effects import Stopping
-from binsframe.core.equations.regressors import Columns
-from binsframe.core.equations.sums import Products, RawVector
+from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.sums import Products, RawVector, Sums
 from binsframe.core.equations.system import System
+from binsframe.core.stopping import Stopping
 from binsframe.errors import ConvergenceError, listing
-from binsframe.fitting.design import RawDesign, sum_by_group
-from binsframe.fitting.losses.base import Bases, GroupFit, Solution, Terms, raw_design
-from binsframe.fitting.problem import Problem
-from binsframe.groups import Failure
+from binsframe.fitting.binned import Binned, build_system
+from binsframe.fitting.design import Design
+from binsframe.fitting.losses.base import GroupFit, Terms
+from binsframe.groups import Failure, PerGroup
+from binsframe.sample.factors import sum_by_group
 
 _DEFAULT_ITERATIONS = 200
-_RUNAWAY_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
+_DIVERGING_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
+_LOOSEST_TOL = 1e-3  # of the effects' solver, while the steps are still large
 
 
-def _newton_sums(raw: RawDesign, terms: Terms, batch: pl.DataFrame) -> tuple[Products, RawVector, Array]:
+@dataclass(frozen=True)
+class Start:
+    regressors: Regressors
+    theta: Array
+    system: System | None = None  # one on the same regressors, which settles what is collinear
+    iterations: int = 0
+
+    @classmethod
+    def at(cls, fit: GroupFit) -> Start:
+        return cls(fit.regressors, fit.theta, fit.system, fit.iterations)
+
+
+def _newton_sums(design: Design, terms: Terms, batch: pl.DataFrame) -> tuple[Sums, Array]:
     row = terms(batch)
     assert row.loss is not None
-    products, totals, _ = raw.normal_equations(batch, row.curvature, row.score)
-    return products, totals, sum_by_group(batch, raw.layout.n_groups, row.loss)
-
-
-@dataclass
-class _Search:
-    """One group's state. The point to try next is theta + step."""
-
-    columns: Columns
-    theta: Array
-    step: Array
-    unit: float  # a change of the index that counts as large
-    may_run_away: bool
-    system: System | None = None
-    dropped: Array | None = None
-    loss: float = np.inf
-    first_loss: float = 0.0
-    size: float = np.inf
-    stalls: int = 0
-
-    def advance(self, products: Products, totals: RawVector, loss: float, tol: float) -> bool | Array:
-        """Take in a pass. Returns True at the optimum, or the coefficients that are heading for infinity."""
-        trial = self.theta + self.step
-        # An index with no unit of its own is judged by its size; otherwise its size only bounds the rounding.
-        square = np.mean(trial[: self.columns.basis.size] ** 2)
-        scale = products.moments[:, 0].sum() * (self.unit**2 + 1e-8 * square if self.unit else square)
-        if not np.isfinite(loss + scale) or loss > self.loss + 1e-12 * abs(self.loss) + 1e-14 * scale:
-            self.step, self.size = self.step / 2, np.inf
-            return False
-        self.theta, self.loss = trial, loss
-        if self.dropped is None:
-            self.system = System(self.columns, products)
-            self.dropped, self.first_loss = self.system.dropped, loss
-            if (stale := self.dropped & (trial != 0))[self.columns.basis.size :].any():
-                # A control that this basis makes redundant must not keep its starting value.
-                stale[: self.columns.basis.size] = False
-                self.step, self.loss = -trial * stale, np.inf
-                return False
-        else:
-            self.system = System(self.columns, products, self.dropped, collinear=1e-14)
-        gradient = self.columns.project(totals)
-        self.step = self.system.solve(gradient)
-        gain = max(float(self.step @ gradient), 0.0)
-        moving = (np.abs(self.step) > _RUNAWAY_STEP) | (self.system.dropped & ~self.dropped)
-        if self.may_run_away and moving.any():
-            self.stalls = self.stalls + 1 if gain <= 1e-10 * self.first_loss else 0
-            self.size = np.inf
-            return moving if self.stalls >= 3 else False
-        # What remains after this step is about its size times the rate at which steps have been shrinking.
-        size = np.sqrt(gain / scale) if gain and scale else 0.0
-        rate, self.size = (size / self.size if 0 < self.size < np.inf else 1.0), size
-        return bool(size * (rate / (1 - rate) if rate < 0.5 else 1.0) <= tol)
-
-
-def _separation(search: _Search, moving: Array) -> Failure | None:
-    controls = moving[search.columns.basis.size :]
-    if not controls.any():
-        return None
-    names = listing(repr(name) for name, runs in zip(search.columns.controls.names, controls, strict=True) if runs)
-    return Failure(
-        f"The fit does not converge: the control(s) {names} predict the outcome perfectly for some rows "
-        "(separation). Drop or coarsen them, or leave those rows out.",
-        ConvergenceError,
+    return design.normal_equations(batch, row.curvature, row.score), sum_by_group(
+        batch, design.layout.n_groups, row.loss
     )
 
 
-def _unconverged(search: _Search, stopping: Stopping, iterations: int) -> Failure:
-    cause = "Its starting values were outside the link's range; try another link. " if search.system is None else ""
-    return Failure(stopping.failure("The fit", iterations, cause), ConvergenceError)
+class _Search:
+    """One group's state. The point to try next is theta + step."""
+
+    def __init__(self, start: Start, unit: float, stopping: Stopping, may_diverge: bool) -> None:
+        self.regressors, self.theta, self.step = start.regressors, start.theta, np.zeros(len(start.theta))
+        self._system, self._iterations = start.system, start.iterations
+        self._unit, self._stopping, self._may_diverge = unit, stopping, may_diverge
+        self._loss = self._size = np.inf
+        self._first_loss: float | None = None
+        self._stalls = 0
+
+    def advance(self, products: Products, totals: RawVector, loss: float) -> GroupFit | None:
+        """Take in a pass. Returns the fit once there is one."""
+        trial = self.theta + self.step
+        self._iterations += 1
+        # An index with no unit of its own is judged by its size; otherwise its size only bounds the rounding.
+        square = np.mean(self.regressors.curve(trial) ** 2)
+        scale = products.moments[:, 0].sum() * (self._unit**2 + 1e-8 * square if self._unit else square)
+        if not np.isfinite(loss + scale) or loss > self._loss + 1e-12 * abs(self._loss) + 1e-14 * scale:
+            if self._first_loss is None:
+                cause = "Its starting values were outside the link's range; try another link. "
+                raise Failure(self._stopping.failure("The fit", 1, cause), ConvergenceError)
+            self.step, self._size = self.step / 2, np.inf
+            return None
+        system = self._build(products)
+        self.theta, self._loss = trial, loss
+        if self._first_loss is None:
+            self._first_loss = loss
+            if not np.allclose(
+                conformed := system.without_dropped(trial), trial, rtol=0, atol=1e-13 * np.abs(trial).max()
+            ):
+                # A column that this basis makes redundant must not keep its starting value.
+                self.step, self._loss = conformed - trial, np.inf
+                return None
+        self.step = system.regress(totals, negligible=1e-13 * np.sqrt(scale))
+        gain = max(float(self.step @ self.regressors.gradient(totals)), 0.0)
+        if self._may_diverge and (moving := self._moving(system)).any():
+            self._stalls = self._stalls + 1 if gain <= 1e-10 * self._first_loss else 0
+            self._size = np.inf
+            return self._diverged(system, moving) if self._stalls >= 3 else None
+        # What remains after this step is about its size times the rate at which steps have been shrinking.
+        size = np.sqrt(gain / scale) if gain and scale else 0.0
+        rate, self._size = (size / self._size if 0 < self._size < np.inf else 1.0), size
+        if size * (rate / (1 - rate) if rate < 0.5 else 1.0) > self._stopping.tol:
+            return None
+        return GroupFit(system, self.theta + self.step, self._iterations)
+
+    def _build(self, products: Products) -> System:
+        """Only the first system, which decides what is collinear, needs its effects in full precision."""
+        stopping = self._stopping
+        if self._system is not None:
+            stopping = replace(stopping, tol=max(stopping.tol, min(self._size, _LOOSEST_TOL)))
+        self._system = build_system(self.regressors, products, stopping, self._system)
+        return self._system
+
+    def _moving(self, system: System) -> Array:
+        """The parameters whose step is still large, or whose curvature has vanished."""
+        regressors, n_basis = self.regressors, self.regressors.basis.size
+        parts = np.split(self.step, [n_basis, *(regressors.size + np.cumsum([0, *regressors.controls.absorbed[:-1]]))])
+        if regressors.controls.absorbed:
+            # A constant can pass between the basis and any factor without moving the index.
+            parts = [part if index == 1 else part - np.median(part) for index, part in enumerate(parts)]
+        moving = np.abs(np.concatenate(parts)) > _DIVERGING_STEP
+        moving[: regressors.size] |= system.dropped & ~system.left_out
+        return np.asarray(moving)
+
+    def _diverged(self, system: System, moving: Array) -> GroupFit:
+        """A part of the curve may be infinite, and is then null. Anything else is separation."""
+        n_basis, size = self.regressors.basis.size, self.regressors.size
+        names = [
+            repr(name) for name, own in zip(self.regressors.controls.names, moving[n_basis:size], strict=True) if own
+        ]
+        if names or moving[size:].any():
+            causes = [f"the control(s) {listing(names)}"] if names else []
+            if moving[size:].any():
+                causes.append("the absorbed effects" if names else "the absorbed effects, alone or with the bins,")
+            raise Failure(
+                f"The fit does not converge: {' and '.join(causes)} predict the outcome perfectly for some rows "
+                "(separation). Drop or coarsen them, or leave those rows out.",
+                ConvergenceError,
+            )
+        return GroupFit(system, self.theta + self.step, self._iterations, moving[:n_basis])
 
 
 def newton(
-    problem: Problem,
-    bases: Bases,
-    start: dict[int, Array],
+    binned: Binned,
+    starts: PerGroup[Start],
     terms_at: Callable[[RawVector], Terms],
     units: Array,
     *,
-    may_run_away: bool = False,
-) -> Solution:
-    layout, raw, stopping = problem.layout, raw_design(problem, bases), problem.stopping
-    searches = {
-        group: _Search(problem.columns(group, basis), start[group], 0 * start[group], units[group], may_run_away)
-        for group, basis in bases.items()
-    }
-    fits: dict[int, GroupFit] = {}
-    failures: dict[int, Failure] = {}
+    may_diverge: bool = False,
+) -> PerGroup[GroupFit]:
+    """`units` is, for each group, a change of the index that counts as large; 0 if it has no unit."""
+    layout, stopping = binned.layout, binned.stopping
+    design = binned.design_for(starts.map(lambda start: start.regressors.basis))
+    searches = starts.map(lambda start, unit: _Search(start, unit, stopping, may_diverge), units)
+    fits: PerGroup[GroupFit] = starts.failed()
     most = stopping.max_iter or _DEFAULT_ITERATIONS
-    for iteration in range(1, most + 1):
-        if not searches:
+
+    def advance(search: _Search, group: int, loss: float, sums: Sums) -> GroupFit | None:
+        return search.advance(layout.products_of(group, sums.products), layout.vector_of(group, sums.totals), loss)
+
+    for _ in range(most):
+        if not searches.results:
             break
-        trial = layout.stack({g: search.columns.expand(search.theta + search.step) for g, search in searches.items()})
-        products, totals, loss = problem.source.reduce("iterating", partial(_newton_sums, raw, terms_at(trial)))
-        for group, search in list(searches.items()):
-            sums = layout.products_of(group, products), layout.vector_of(group, totals)
-            outcome = search.advance(*sums, loss[group], stopping.tol)
-            if search.system is None or (outcome is False and iteration == most):
-                failures[group] = _unconverged(search, stopping, iteration)
-            elif outcome is False:
-                continue
-            elif isinstance(outcome, bool):
-                fits[group] = GroupFit(search.system, search.theta + search.step, iteration)
-            elif failure := _separation(search, outcome):
-                failures[group] = failure
-            else:
-                runaway = outcome[: search.columns.basis.size]
-                fits[group] = GroupFit(search.system, search.theta + search.step, iteration, runaway)
-            del searches[group]
-    return Solution(fits, failures, terms_at)
+        trial = layout.stack(searches.map(lambda search: search.regressors.expand(search.theta + search.step)).results)
+        sums, losses = binned.source.reduce("iterating", partial(_newton_sums, design, terms_at(trial)))
+        outcomes = searches.map(partial(advance, sums=sums), binned.groups, losses)
+        finished = {group: fit for group, fit in outcomes.results.items() if fit is not None}
+        fits = fits.updated(PerGroup(fits.labels, finished, outcomes.failures))
+        searches = searches.only(group for group in outcomes.results if group not in finished)
+    return fits.updated(searches.failed(Failure(stopping.failure("The fit", most), ConvergenceError)))

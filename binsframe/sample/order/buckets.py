@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from binsframe.core.arrays import Array
 
 _BLOCK = 1 << 16  # values that stay in the processor's cache
+MOST_CELLS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,19 @@ class Grid:
     size: int
 
     @classmethod
-    def over(cls, low: float, high: float, cells: int) -> Grid | None:
-        """None where floats are too coarse for that many cells."""
-        if not high - low > max(abs(low), abs(high), 1e-200) * cells * 2.0**-50:
-            return None
-        scale = 2.0 ** math.ceil(math.log2(cells / (high - low)))
+    def over(cls, low: float, high: float, cells: int) -> Grid:
+        """About that many cells, or fewer where floats are too coarse for them."""
+        span = max(high - low, max(abs(low), abs(high), 1e-200) * cells * 2.0**-48)
+        return cls.of_scale(low, high, 2.0 ** math.ceil(math.log2(cells / span)))
+
+    @classmethod
+    def of_scale(cls, low: float, high: float, scale: float) -> Grid:
         first = math.floor(low * scale)
         return cls(scale, float(first), math.floor(high * scale) - first + 1)
+
+    @property
+    def lefts(self) -> Array:
+        return (np.arange(self.size) + self.first) / self.scale
 
     def cells(self, values: Array) -> Array:
         if self.first == 0:  # no value is negative, so truncating rounds down
@@ -81,18 +89,12 @@ class Grid:
         scaled -= self.first
         return np.asarray(scaled.astype(np.intp))
 
-    def _in_blocks(self, values: Array) -> Iterator[Array]:
-        return (self.cells(values[start : start + _BLOCK]) for start in range(0, len(values) or 1, _BLOCK))
+    def _in_blocks(self, values: Array, block: int = _BLOCK) -> Iterator[Array]:
+        return (self.cells(values[start : start + block]) for start in range(0, len(values) or 1, block))
 
     def count(self, values: Array) -> Array:
-        return np.asarray(sum(np.bincount(cells, minlength=self.size) for cells in self._in_blocks(values)))
-
-    def buckets(self, counts: Array, whole: Buckets) -> Buckets:
-        filled = np.flatnonzero(counts)
-        low = (filled + self.first) / self.scale
-        high = np.nextafter((filled + self.first + 1) / self.scale, -np.inf)
-        low[0], high[-1] = whole.low[0], whole.high[-1]
-        return Buckets(low, high, counts[filled], counts[filled])
+        blocks = self._in_blocks(values, max(_BLOCK, 4 * self.size))
+        return np.asarray(sum(np.bincount(cells, minlength=self.size) for cells in blocks))
 
     def overlapping(self, buckets: Buckets) -> Array:
         """Which cells meet any of the buckets."""
@@ -108,3 +110,39 @@ class Grid:
             np.flatnonzero(marked.take(cells)) + index * _BLOCK for index, cells in enumerate(self._in_blocks(values))
         ]
         return np.concatenate(found)
+
+
+@dataclass(frozen=True)
+class CellCounts:
+    """The rows in each cell. Batches may choose their own grids, since a coarser one holds whole cells of a finer."""
+
+    grid: Grid
+    counts: Array
+
+    def __add__(self, other: CellCounts) -> CellCounts:
+        if self.grid == other.grid:
+            return CellCounts(self.grid, self.counts + other.counts)
+        lefts = np.concatenate([self.grid.lefts, other.grid.lefts])
+        low, high = lefts.min(), lefts.max()
+        scale = min(self.grid.scale, other.grid.scale, Grid.over(low, high, MOST_CELLS).scale)
+        grid = Grid.of_scale(low, high, scale)
+        counts = np.bincount(grid.cells(lefts), np.concatenate([self.counts, other.counts]), grid.size)
+        return CellCounts(grid, counts.astype(np.int64))
+
+    def buckets(self, whole: Buckets) -> Buckets:
+        grid, filled = self.grid, np.flatnonzero(self.counts)
+        low = (filled + grid.first) / grid.scale
+        high = np.nextafter((filled + grid.first + 1) / grid.scale, -np.inf)
+        low[0], high[-1] = whole.low[0], whole.high[-1]
+        return Buckets(low, high, self.counts[filled], self.counts[filled])
+
+
+def count_cells(column: str, grid: Grid | None, batch: pl.DataFrame) -> CellCounts | None:
+    """Without a grid, the batch takes one over its own range."""
+    values = batch[column].to_numpy()
+    if grid is None:
+        low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+        if not -1e200 < low <= high < 1e200:
+            return None  # there are no rows, or values that are about to be refused
+        grid = Grid.over(low, high, MOST_CELLS)
+    return CellCounts(grid, grid.count(values))

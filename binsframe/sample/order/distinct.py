@@ -1,14 +1,17 @@
-"""An estimate of the number of distinct values, for a source with too many to hold."""
+"""A sample of the distinct values, for a source with too many to hold."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.sample.factors import GROUP, of_group
-from binsframe.sources.source import Source, Table, aggregate
+from binsframe.sample.factors import GROUP, spread
+from binsframe.sources.source import Source
+from binsframe.sources.totals import Table, tabulate
 
 
 def uniform_hash(numbers: Array, seed: int = 0) -> Array:
@@ -21,25 +24,37 @@ def uniform_hash(numbers: Array, seed: int = 0) -> Array:
     return uniform
 
 
-def hash_of_values(column: pl.Series) -> pl.Series:
-    return pl.Series(uniform_hash(column.to_numpy() + 0.0))  # the sum turns −0 into 0
+def is_sampled(batch: pl.DataFrame, column: str, rates: Array) -> Array:
+    """Whether each row's value is among the sampled share of its group's values."""
+    draws = uniform_hash(batch[column].to_numpy() + 0.0)  # the sum turns −0 into 0
+    return np.asarray(draws < spread(batch, rates))
 
 
-def estimate_distinct(source: Source, column: str, rows: Array) -> Array:
-    """From a sample of values, with all the rows of each, so that ties are seen whole."""
-    rate = np.minimum(limits.HELD_VALUES / 4 / len(rows) / rows, 1.0)
-    keys = (GROUP, column) if len(rows) > 1 else (column,)
+def _count_sampled(column: str, rates: Array, batch: pl.DataFrame) -> Table:
+    keys = (GROUP, column) if len(rates) > 1 else (column,)
+    return tabulate(batch.select(keys).filter(is_sampled(batch, column, rates)), keys, {"rows": None})
 
-    def sampled(batch: pl.DataFrame) -> Table:
-        chosen = batch.select(keys).filter(pl.lit(hash_of_values(batch[column])) < of_group(rate))
-        return Table(aggregate(chosen, keys, [pl.len().cast(pl.Int64)]), keys)
 
-    table = source.reduce("counting distinct values", sampled).frame
-    group = table[GROUP].to_numpy() if len(rows) > 1 else np.zeros(table.height, dtype=int)
-    values = np.bincount(group, minlength=len(rows))
-    repeats = np.bincount(group, table["len"].to_numpy() - 1, len(rows))
-    # Scaling up the repeats is the more precise when they are few, but it misses a large heap that the sample
-    # passed over. It is used only where it agrees with the direct estimate.
-    direct, from_repeats = np.minimum(values / rate, rows), rows - repeats / rate
-    agree = np.abs(from_repeats - direct) <= 3 * np.sqrt(values) / rate
-    return np.where((repeats < values) & agree, from_repeats, direct)
+class ValueSample:
+    """A share of the values, with all the rows of each, so that ties are seen whole. It rides on another pass."""
+
+    def __init__(self, source: Source, column: str, rows: Array) -> None:
+        self._rows = rows
+        self.rates = np.minimum(limits.HELD_VALUES / 4 / len(rows) / rows, 1.0)
+        self._table = source.later("counting distinct values", partial(_count_sampled, column, self.rates))
+
+    @property
+    def table(self) -> pl.DataFrame:
+        """Each sampled value, its group if there are several, and its `rows`."""
+        return self._table.result().frame
+
+    def distinct(self) -> Array:
+        table, rows, rates = self.table, self._rows, self.rates
+        group = table[GROUP].to_numpy() if len(rows) > 1 else np.zeros(table.height, dtype=int)
+        values = np.bincount(group, minlength=len(rows))
+        repeats = np.bincount(group, table["rows"].to_numpy() - 1, len(rows))
+        # Scaling up the repeats is the more precise when they are few, but it misses a large heap that the sample
+        # passed over. It is used only where it agrees with the direct estimate.
+        direct, from_repeats = np.minimum(values / rates, rows), rows - repeats / rates
+        agree = np.abs(from_repeats - direct) <= 3 * np.sqrt(values) / rates
+        return np.where((repeats < values) & agree, from_repeats, direct)

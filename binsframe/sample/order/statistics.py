@@ -16,14 +16,14 @@ import polars as pl
 from binsframe import limits
 from binsframe.core.arrays import Array, midpoint, starts_of
 from binsframe.sample.factors import GROUP
-from binsframe.sample.order.buckets import Buckets, Grid
-from binsframe.sample.order.distinct import estimate_distinct
+from binsframe.sample.order.buckets import MOST_CELLS, Buckets, CellCounts, Grid, count_cells
+from binsframe.sample.order.distinct import ValueSample
 from binsframe.sample.order.locate import Locator
-from binsframe.sources.source import AS_WRITTEN, Source, Table, aggregate
+from binsframe.sources.source import Later, Source
+from binsframe.sources.totals import AS_WRITTEN, Table, tabulate
 
 _ROWS_A_CELL = 1500
 _ROWS_A_SPLIT = 4000
-_MOST_SPLITS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,16 @@ class _Chosen:
         # Any rising function of the value will do, since each part reports its own least and greatest.
         part = ((value - of_slot(self.low)) / of_slot(self.width) * splits).cast(pl.Int64)
         key = part if len(self.low) == 1 else part + pl.col("slot").cast(pl.Int64) * (splits + 1)
-        totals = [value.min().alias("min_value"), value.max().alias("max_value"), pl.len().cast(pl.Int64)]
-        totals += [pl.col("mass").sum()] if self.mass else []
-        return Table(aggregate(self.rows(batch), [key.alias("key")], totals), ("key",))
+        return _ranges("value", "mass" if self.mass else None, ("key",), self.rows(batch).with_columns(key=key))
+
+
+def _ranges(column: str, mass: str | None, keys: tuple[str, ...], rows: pl.DataFrame | pl.LazyFrame) -> Table:
+    sums = {"rows": None, "mass": pl.col(mass) if mass else None}
+    return tabulate(rows, keys, sums, least={"low": pl.col(column)}, greatest={"high": pl.col(column)})
+
+
+def _as_buckets(ranges: pl.DataFrame) -> Buckets:
+    return Buckets(*(ranges[name].to_numpy() for name in ("low", "high", "rows", "mass")))
 
 
 class Order:
@@ -80,6 +87,7 @@ class Order:
         high: Array,
         rows: Array,
         totals: Array,
+        counts: Later[CellCounts] | None = None,
     ) -> None:
         self._source, self._column, self._mass = source, column, mass
         whole = Buckets(low, high, rows.astype(np.int64), totals if mass else rows.astype(np.int64))
@@ -87,9 +95,14 @@ class Order:
         # Counts add exactly. Sums of weights do not, and a tie must not hang on their rounding.
         self._slack = 1e-15 if mass is None else 1e-12
         # One group's values can be counted by arithmetic alone, several times faster than by a group-by.
-        cells = int(np.clip(rows[0] // _ROWS_A_CELL, 64, _MOST_SPLITS))
+        cells = int(np.clip(rows[0] // _ROWS_A_CELL, 64, MOST_CELLS))
         self._grid = Grid.over(low[0], high[0], cells) if len(low) == 1 else None
         self._counted = self._grid is None or mass is not None
+        if counts is not None and not self._counted:
+            self._grid, self._counted = counts.result().grid, True
+            self.groups = [counts.result().buckets(whole)]
+        self.rows = rows
+        self.value_sample: ValueSample | None = None
         self.estimated = np.zeros(len(low), dtype=bool)
 
     def _settle(self, needed: Callable[[int, Buckets], Array], hold_all: bool = False) -> None:
@@ -103,14 +116,14 @@ class Order:
             rows = sum(int(part.rows.sum()) for part in parts)
             if not rows:
                 return
-            selection, group_of_slot = self._choose(parts)
+            chosen_buckets, group_of_slot = self._choose(parts)
             if rows <= limits.HELD_VALUES or hold_all:
-                slots, finer = self._read_values(selection)
+                slots, finer = self._read_values(chosen_buckets)
             elif not self._counted:
                 slots, finer = None, self._read_grid()
             else:
-                splits = max(min(rows // _ROWS_A_SPLIT, _MOST_SPLITS) // sum(map(len, chosen)), 64)
-                slots, finer = self._read_histogram(selection, splits)
+                splits = max(min(rows // _ROWS_A_SPLIT, MOST_CELLS) // sum(map(len, chosen)), 64)
+                slots, finer = self._read_histogram(chosen_buckets, splits)
             bounds = [0, len(finer.low)]
             if slots is not None:
                 bounds = list(np.searchsorted(group_of_slot[slots], np.arange(len(self.groups) + 1)))
@@ -133,8 +146,8 @@ class Order:
         chosen = _Chosen(self._column, self._mass, Locator.of(breaks), inside, slot_low, slot_width, sieve)
         return chosen, group_of_slot
 
-    def _read_values(self, selection: _Chosen) -> tuple[Array | None, Buckets]:
-        rows = pl.concat(self._source.reduce("ordering values", selection.values))
+    def _read_values(self, chosen_buckets: _Chosen) -> tuple[Array | None, Buckets]:
+        rows = pl.concat(self._source.reduce("ordering values", chosen_buckets.values))
         if len(self.groups) == 1:
             rows = rows.drop("slot", strict=False)
         keys = [name for name in ("slot", "value") if name in rows.columns]
@@ -154,15 +167,14 @@ class Order:
         return None if slots is None else slots[starts], Buckets(values, values, counts, mass)
 
     def _read_grid(self) -> Buckets:
-        grid, column, self._counted = self._grid, self._column, True
-        assert grid is not None
-        counts = self._source.reduce("counting values", lambda batch: grid.count(batch[column].to_numpy()))
-        return grid.buckets(counts, self.groups[0])
+        self._counted = True
+        counts = self._source.reduce("counting values", partial(count_cells, self._column, self._grid))
+        assert counts is not None
+        return counts.buckets(self.groups[0])
 
-    def _read_histogram(self, selection: _Chosen, splits: int) -> tuple[Array | None, Buckets]:
-        table = self._source.reduce("narrowing down values", partial(selection.histogram, splits)).frame.sort("key")
-        names = ("min_value", "max_value", "len", "mass" if self._mass else "len")
-        return table["key"].to_numpy() // (splits + 1), Buckets(*(table[name].to_numpy() for name in names))
+    def _read_histogram(self, chosen_buckets: _Chosen, splits: int) -> tuple[Array | None, Buckets]:
+        table = self._source.reduce("narrowing down values", partial(chosen_buckets.histogram, splits)).sorted()
+        return table["key"].to_numpy() // (splits + 1), _as_buckets(table)
 
     def quantiles(self, targets: list[Array]) -> list[Array]:
         """The least value whose cumulative mass passes each target, or the midpoint where it equals it."""
@@ -204,37 +216,37 @@ class Order:
         """Each group's distinct values, counted no further than needed to reach `enough`."""
         return np.concatenate(self.distinct_between([np.zeros(0)] * len(self.groups), enough))
 
+    def rows_a_value(self) -> Array:
+        """Among the values that have been looked at, which is a cheap sign of ties."""
+        known = [buckets.rows[buckets.low == buckets.high] for buckets in self.groups]
+        return np.array([own.mean() if len(own) else 1.0 for own in known])
+
+    def prepare_distinct(self, source: Source) -> None:
+        """Say that `distinct` will be asked for, so that any sample it needs is taken in the next pass of `source`."""
+        if self.value_sample is None and not source.in_memory and self.rows.sum() > limits.HELD_VALUES:
+            self.value_sample = ValueSample(source, self._column, self.rows)
+
     @cached_property
     def distinct(self) -> Array:
         """Each group's distinct values: exact, unless a streaming source has too many to hold."""
-        rows = np.array([buckets.rows.sum() for buckets in self.groups])
-        estimate = np.zeros(len(rows))
-        if not self._source.in_memory and rows.sum() > limits.HELD_VALUES:
-            estimate = estimate_distinct(self._source, self._column, rows)
-            self.estimated = estimate > limits.HELD_VALUES / len(rows)
+        self.prepare_distinct(self._source)
+        estimate = np.zeros(len(self.groups)) if self.value_sample is None else self.value_sample.distinct()
+        self.estimated = estimate > limits.HELD_VALUES / len(self.groups)
         self._settle(
-            lambda group, buckets: buckets.open[: 0 if self.estimated[group] else None],
-            self._source.in_memory,
+            lambda group, buckets: buckets.open[: 0 if self.estimated[group] else None], self._source.in_memory
         )
         return np.where(self.estimated, np.round(estimate), [len(buckets.low) for buckets in self.groups])
-
-
-def _ranges(column: str, mass: str | None, keys: tuple[str, ...], batch: pl.DataFrame) -> Table:
-    value, rows = pl.col(column), pl.len().cast(pl.Int64)
-    totals = [value.min().alias("min_"), value.max().alias("max_"), rows]
-    return Table(aggregate(batch, keys, [*totals, (pl.col(mass).sum() if mass else rows).alias("mass")]), keys)
 
 
 def order_of(source: Source, column: str, mass: str | None, n_groups: int) -> Order:
     """The order of a column whose ranges are not yet known. Every group must have rows."""
     keys = (GROUP,) if n_groups > 1 else ()
-    table = source.reduce("finding ranges", partial(_ranges, column, mass, keys)).frame
-    table = table.sort(keys) if keys else table
-    return Order(source, column, mass, *(table[name].to_numpy() for name in ("min_", "max_", "len", "mass")))
+    whole = _as_buckets(source.reduce("finding ranges", partial(_ranges, column, mass, keys)).sorted())
+    return Order(source, column, mass, whole.low, whole.high, whole.rows, whole.mass)
 
 
-def weighted_quantile(source: Source, column: str, mass: str | None, taus: Array) -> Array:
-    """One quantile of a column in each group."""
+def weighted_quantiles(source: Source, column: str, mass: str | None, taus: Array) -> Array:
+    """Quantiles of a column. `taus` has an entry, or a row of them, for each group, and so has the result."""
     order = order_of(source, column, mass, len(taus))
-    targets = [tau * buckets.cumulative[-1:] for tau, buckets in zip(taus, order.groups, strict=True)]
-    return np.concatenate(order.quantiles(targets))
+    targets = [own * buckets.cumulative[-1:] for own, buckets in zip(taus, order.groups, strict=True)]
+    return np.reshape(order.quantiles(targets), taus.shape)

@@ -1,0 +1,102 @@
+"""The warnings about one group's fit. The solvers say what happened, and it is worded here."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from binsframe.core.arrays import Array, moved_by
+from binsframe.core.equations.system import System
+from binsframe.core.splines.basis import Basis, Degree
+from binsframe.core.splines.partition import Partition
+from binsframe.errors import BinningWarning, ControlWarning, InferenceWarning, listing, warn
+from binsframe.fitting.losses.base import GroupFit
+from binsframe.sample.factors import Factor
+
+_FEWEST_DF = 5
+_FEWEST_ROWS_A_LEVEL = 20
+
+
+def _bins(partition: Partition, chosen: Array) -> str:
+    return f"{partition.noun}{'s' if chosen.sum() > 1 else ''} {listing(partition.number[chosen], 12)}"
+
+
+def joined(partition: Partition, degree: Degree, thin: Array) -> None:
+    few = _bins(partition, thin)
+    text = f"In the {degree} fit, {few} joined a neighbour, having under {degree.p + 1} distinct values of x."
+    warn(BinningWarning, "joined", text)
+
+
+def small_sample(basis: Basis, size: float, needed: float, counted: str) -> None:
+    if size <= needed:
+        text = (
+            f"The {basis.degree} fit has K = {basis.size} coefficients for an effective sample "
+            f"size of N = {size:.0f} ({counted}), so its inference is unreliable. Use fewer bins."
+        )
+        warn(InferenceWarning, "size", text)
+
+
+def dropped_controls(system: System) -> None:
+    controls, n_basis = system.regressors.controls, system.regressors.basis.size
+    dropped = [
+        repr(name) for name, is_dropped in zip(controls.names, system.left_out[n_basis:], strict=True) if is_dropped
+    ]
+    if dropped:
+        effects = "absorbed by the effects, " if controls.absorbed else ""
+        text = f"Dropped the control(s) {listing(dropped)}: constant, {effects}or collinear with x or earlier controls."
+        warn(ControlWarning, "dropped", text)
+
+
+def about_fit(fit: GroupFit, outcome: str) -> None:
+    basis, controls, boundary = fit.regressors.basis, fit.regressors.controls, fit.boundary_of_bins
+    if np.isnan(boundary).any():
+        dropped_controls(fit.system)
+    for end in np.unique(boundary[~np.isnan(boundary)]):
+        text = (
+            f"{outcome!r} is {end:g} in every row of {_bins(basis.partition, boundary == end)}: "
+            f"the estimate there is {end:g}, and its standard error is null."
+        )
+        warn(InferenceWarning, "boundary", text)
+    if not fit.null_directions.shape[1]:
+        return
+    lost = basis.bins_of(moved_by(fit.null_directions)) & np.isnan(boundary)
+    if lost.any():
+        cause = "the rows do not pin it down"
+        if controls.absorbed:
+            cause = "the absorbed effects cut it off from the other bins"
+        elif controls.n_dummies and fit.infinite is None:
+            cause = "the dummies cut it off from the other bins"
+        text = f"The curve is not identified in {_bins(basis.partition, lost)}, and is null there: {cause}."
+        warn(InferenceWarning, "unidentified", text)
+
+
+def null_errors(partition: Partition, chosen: Array, topic: str, why: str) -> None:
+    if chosen.any():
+        warn(InferenceWarning, topic, f"The standard error is null in {_bins(partition, chosen)}, {why}")
+
+
+def few_degrees_of_freedom(partition: Partition, df: Array, is_clustered: bool) -> None:
+    if (few := df < _FEWEST_DF).any():
+        where = "" if few.all() else f" in {_bins(partition, few)}"
+        remedy = "clusters. Use fewer bins, or finer clusters." if is_clustered else "rows. Use fewer bins."
+        text = f"The limits{where} are rough, resting on under {_FEWEST_DF + 1} effective {remedy}"
+        warn(InferenceWarning, "few degrees of freedom", text)
+
+
+def small_levels(group: int, factor: Factor, model: str) -> None:
+    if (median := np.median(factor.table["count"][factor.of(group)].to_numpy())) < _FEWEST_ROWS_A_LEVEL:
+        text = (
+            f"The median level of {factor.name!r} has {median:g} rows. With under {_FEWEST_ROWS_A_LEVEL}, "
+            f"the effects of a {model} fit are poorly estimated, which biases the curve (incidental parameters). "
+            "Use coarser effects, or least squares or Poisson, which have no such bias."
+        )
+        warn(InferenceWarning, "small levels", text)
+
+
+def relative_level(group: int, is_nested: Array) -> None:
+    """For inference on the level. `is_nested` says which absorbed factors lie within clusters."""
+    if is_nested.any():
+        text = (
+            "The absorbed effects are nested in the clusters, so the standard errors describe the curve relative to "
+            "its mean, and inference on its level ignores the mean's uncertainty. Use deriv=1."
+        )
+        warn(InferenceWarning, "relative", text)

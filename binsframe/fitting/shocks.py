@@ -1,0 +1,84 @@
+"""Warn when the rows that share an x also share a shock, which an unclustered variance leaves out."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array, divide, starts_of
+from binsframe.errors import InferenceWarning, warn
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import frequencies, over
+from binsframe.fitting.losses.base import Solution, Terms
+from binsframe.groups import PerGroup
+from binsframe.sample.factors import GROUP
+from binsframe.sample.order.distinct import is_sampled
+from binsframe.sources.source import Later
+from binsframe.sources.totals import Table, tabulate
+
+_LEAST_RATIO = 2.5  # of the variance clustered on x to the robust one
+_FEWEST_VALUES = 10
+_MOST_VALUES = 20_000  # of all groups; more are sampled
+_MEDIAN_OF_A_SQUARED_NORMAL = 0.455
+
+
+def _by_value(terms: Terms, rates: Array, batch: pl.DataFrame) -> Table:
+    if (rates < 1).any():
+        batch = batch.filter(is_sampled(batch, "x", rates))
+    score, frequency = terms(batch).score, frequencies(batch)
+    rows = batch.with_columns(
+        pl.Series("score", score),
+        pl.Series("square", over(score**2, frequency)),
+        pl.Series("count", np.ones(batch.height) if frequency is None else frequency),
+    )
+    keys = (GROUP, "bin", "x") if GROUP in batch.columns else ("bin", "x")
+    return tabulate(rows, keys, {name: pl.col(name) for name in ("score", "square", "count")})
+
+
+def _variance_ratio(values: pl.DataFrame) -> float:
+    """Clustered on x over robust, or 1 unless that is clearly large and due to shocks."""
+    if values.height < _FEWEST_VALUES:
+        return 1.0
+    x, score, square, count = (values[name].to_numpy() for name in ("x", "score", "square", "count"))
+    ratio = float(divide(score @ score, square.sum()))
+    # A curve that the spline misses inflates that ratio too. But it is smooth, so it cancels from the gap between
+    # a value's mean score and the line through its neighbours', while shocks do not.
+    bins = np.unique(values["bin"].to_numpy(), return_inverse=True)[1]
+    mean, variance = score / count, (np.bincount(bins, square) / np.bincount(bins, count))[bins] / count
+    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    gap = mean[1:-1] - (1 - share) * mean[:-2] - share * mean[2:]
+    expected = variance[1:-1] + (1 - share) ** 2 * variance[:-2] + share**2 * variance[2:]
+    roughness = np.median(divide(gap**2, expected)) / _MEDIAN_OF_A_SQUARED_NORMAL
+    # The allowance is for the sampling error of that median.
+    is_clear = ratio > _LEAST_RATIO and roughness > 2 * (1 + 6 / np.sqrt(len(x)))
+    return ratio if is_clear else 1.0
+
+
+def sum_by_value(binned: Binned, solution: Solution) -> Later[Table] | None:
+    """The scores of each value of x, to be taken with the sandwich's. None if there are clusters, or few ties."""
+    sample = binned.sample
+    if sample.clusters or len(sample.roles.axes) > 1 or not solution.fits.results:
+        return None
+    rows_a_value = sample.order.rows_a_value()
+    if rows_a_value.max() < 2:
+        return None
+    rates = np.minimum(max(_MOST_VALUES / sample.n_groups, 500) * rows_a_value / sample.sizes.rows, 1.0)
+    return binned.source.later("looking for shared shocks", partial(_by_value, solution.terms, rates))
+
+
+def warn_of_shared_shocks(by_value: Table, groups: PerGroup[int], name: str) -> None:
+    table, n_groups = by_value.sorted(), len(groups.labels)
+    starts = starts_of(np.bincount(table[GROUP], minlength=n_groups) if n_groups > 1 else [table.height])
+
+    def check(group: int) -> None:
+        if (ratio := _variance_ratio(table[starts[group] : starts[group + 1]])) > 1:
+            text = (
+                f"Rows with the same {name!r} seem to share a shock: clustered on it, the standard errors would be "
+                f"about {np.sqrt(ratio):.1f} times as large. "
+                f"Pass cluster={name!r}, unless those shocks are part of the curve."
+            )
+            warn(InferenceWarning, "shared shocks", text)
+
+    groups.map(check)

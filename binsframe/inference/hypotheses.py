@@ -1,0 +1,75 @@
+"""One group's curve, or the difference of two, against a bound."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from binsframe.core.arrays import Array
+from binsframe.core.curve import Curve
+from binsframe.core.estimand import Difference, Estimand, Link
+from binsframe.core.simulate import Side
+from binsframe.core.splines.grids import Points
+from binsframe.inference.process import Process, Simulation, Verdict
+
+_OPPOSITE: dict[Side, Side] = {"equal": "equal", "at_most": "at_least", "at_least": "at_most"}
+
+
+def _index_of(link: Link, means: Array | float) -> Array | None:
+    """None unless every mean has an index. statsmodels clips a mean into range, which the round trip shows."""
+    means = np.atleast_1d(np.asarray(means, dtype=float))
+    with np.errstate(all="ignore"):
+        index = np.asarray(link(means))
+        has_index = np.isfinite(index) & np.isclose(link.inverse(index), means, rtol=1e-9, atol=0)
+        has_index &= np.abs(link.inverse_deriv(index)) > 1e-12 * np.abs(means)
+    return index if has_index.all() else None
+
+
+class Tester:
+    """Tests on one set of points, which share their draws.
+
+    A GLM's mean has a standard error that shrinks with the mean itself, so a chance dip looks precise. Under the
+    finite-sample correction its p-values are therefore taken on the index, wherever the bound has one.
+    """
+
+    def __init__(self, simulation: Simulation, curves: tuple[Curve, ...], points: Points) -> None:
+        self._simulation, self._curves, self._points = simulation, curves, points
+        self._process = Process(simulation, self._estimand(lambda curve: curve), points)
+        self._link = curves[0].link if curves[0].correction is not None else None
+
+    def _estimand(self, scale: Callable[[Curve], Curve]) -> Estimand:
+        scaled = [scale(curve) for curve in self._curves]
+        return scaled[0] if len(scaled) == 1 else Difference(*scaled)
+
+    @cached_property
+    def _on_index(self) -> Process:
+        return Process(self._simulation, self._estimand(lambda curve: curve.on_index), self._points)
+
+    def _verdict(self, bound: Array | float, index_bound: Array | float | None, side: Side) -> Verdict:
+        if self._link is None or index_bound is None:
+            return self._process.test(bound, side)
+        curve = self._curves[0]
+        is_rising = self._link.inverse_deriv(np.median(curve.coefficients, keepdims=True) + curve.origin)[0] >= 0
+        p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side])
+        return self._process.test(bound, side, p_value)
+
+    def against_values(self, bound: Array | float, side: Side) -> Verdict:
+        is_level, is_zero = self._curves[0].deriv == 0, not np.any(bound)
+        index_bound: Array | float | None = None
+        if len(self._curves) > 1:
+            index_bound = 0.0 if is_level and is_zero else None  # equal marginal effects are not equal slopes
+        elif not is_level:
+            index_bound = 0.0 if is_zero else None
+        elif self._link is not None:
+            index_bound = _index_of(self._link, bound)
+        return self._verdict(bound, index_bound, side)
+
+    def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
+        bound = polynomial.at(self._points).estimate
+        # One marginal effect can be the greater while its index's slope is the smaller.
+        if shift or (side != "equal" and polynomial.deriv):
+            return self.against_values(bound + shift, side)
+        index = polynomial.on_index.at(self._points).estimate
+        return self._verdict(bound, index if np.isfinite(index).all() else None, side)

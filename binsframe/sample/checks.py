@@ -1,0 +1,60 @@
+"""Refuse a sample that nothing can be estimated from, and warn of one that looks misread."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from binsframe import limits
+from binsframe.errors import BinningWarning, BinsError, warn
+from binsframe.sample.factors import Factor
+from binsframe.sample.labels import check_labels, refuse_numbers_as_text
+from binsframe.sample.profile import Summary
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
+
+
+def check_sample(sample: Sample) -> None:
+    for variable in sample.roles.by:
+        check_labels(variable, sample.keys[variable.alias])
+    for factor in (*sample.factors, *sample.clusters):
+        for variable in factor.term:
+            if variable.is_inferred_key and variable.dtype == pl.String:
+                refuse_numbers_as_text(variable, factor.table[variable.alias], factor.table["rows"])
+            check_labels(variable, factor.table[variable.alias])
+    if sample.categorical:
+        _check_dummies(sample.categorical)
+    for variable in sample.roles.axes:
+        _check_axis(variable, sample.summary(variable))
+    for factor in sample.clusterings:
+        _check_clusters(factor)
+
+
+def _check_dummies(factors: tuple[Factor, ...]) -> None:
+    largest = max(factors, key=lambda factor: factor.table.height)
+    names = tuple(variable.name for variable in largest.term)
+    limits.check_limit(
+        int(np.max(sum(factor.n_levels - 1 for factor in factors))),
+        limits.MAX_DUMMIES,
+        f"controls: {largest.name!r} has {largest.labels.height:,} levels. The number of dummy columns",
+        f"Use absorb={names[0] if len(names) == 1 else [names]!r} for fixed effects, or cast it if it holds numbers.",
+    )
+
+
+def _check_axis(x: Variable, summary: Summary) -> None:
+    low, high = summary.low.min(), summary.high.max()
+    if low == high:
+        raise BinsError(f"{x.what} is constant ({x.axis.show(low)}) in the rows used. Bins need an x that varies.")
+    rounding = float(np.spacing(max(abs(low), abs(high))))
+    if rounding > x.axis.resolution > 0 and high - low < 1e6 * rounding:
+        text = f"{x.what} spans too little for its size, so nearby values merge. Subtract its minimum first."
+        warn(BinningWarning, "rounding", text)
+
+
+def _check_clusters(factor: Factor) -> None:
+    if factor.n_levels.max() < 2:
+        within = " in every group" if factor.n_groups > 1 else ""
+        raise BinsError(
+            f"cluster: {factor.name!r} has one cluster{within}, and a clustered variance needs at least two. "
+            "Cluster on a finer column, or remove cluster."
+        )

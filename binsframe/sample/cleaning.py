@@ -1,0 +1,90 @@
+"""Convert the columns in use, and find and drop the incomplete rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array
+from binsframe.errors import BinsError, DroppedRowsWarning, listing, warn
+from binsframe.sample.numbers import to_float
+from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Variable, aliases
+from binsframe.sources.totals import Table, tabulate
+
+
+def parse(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
+    """Numbers as float64, and keys in a type that compares across batches."""
+
+    def key(variable: Variable, column: pl.Series) -> pl.Series:
+        if column.dtype != variable.dtype:
+            raise BinsError(
+                f"{variable.what} is declared as {variable.dtype}, but some partitions hold {column.dtype}. "
+                "Give it one type first, with astype."
+            )
+        if column.dtype.is_float():
+            return column.fill_nan(None)
+        return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
+
+    parsed = {v.alias: key(v, batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what) for v in variables}
+    return pl.DataFrame([parsed.get(column.name, column).alias(column.name) for column in batch.get_columns()])
+
+
+def _faults(variables: tuple[Variable, ...], batch: pl.DataFrame) -> dict[str, pl.Series]:
+    """The rows that each column rules out, for the columns that rule any out."""
+    faults = {}
+    for variable in variables:
+        column = batch[variable.alias]
+        if variable.is_key:
+            if column.has_nulls():
+                faults[variable.alias] = column.is_null()
+        elif column.has_nulls() or not math.isfinite(column.sum()):
+            faults[variable.alias] = column.is_nan().fill_null(True)
+        if variable.alias in (WEIGHT, FREQUENCY) and (column == 0).any():
+            faults["zero"] = (column == 0).fill_null(False) | faults.get("zero", False)
+    return faults
+
+
+def _any(faults: dict[str, pl.Series]) -> pl.Series:
+    return pl.DataFrame(faults).select(pl.any_horizontal(pl.all())).to_series()
+
+
+def drop_incomplete(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
+    faults = _faults(variables, batch)
+    return batch.filter(~_any(faults)) if faults else batch
+
+
+def count_by_group(roles: Roles, rows: pl.DataFrame) -> Table:
+    return tabulate(rows, aliases(roles.by), {"dropped": None})
+
+
+@dataclass(frozen=True)
+class Audit:
+    rows: int
+    lost: int
+    by_cause: Array  # a missing value in each variable, and then a weight of 0
+    by_group: Table | None
+
+    def report(self, variables: tuple[Variable, ...], announce: bool) -> None:
+        names = [*(f"missing {variable.name!r}" for variable in variables), "with weight 0"]
+        causes = (f"{count:,} {name}" for count, name in zip(self.by_cause, names, strict=True) if count)
+        why = listing(dict.fromkeys(causes), 8)
+        if self.lost == self.rows:
+            found = f"all {self.rows:,} were dropped ({why}). Leave out the empty column"
+            raise BinsError(
+                f"No rows are left: {found if self.rows else 'the frame is empty'}. "
+                "Check the data and any filter before this call."
+            )
+        if self.lost and announce:
+            warn(DroppedRowsWarning, "incomplete", f"Dropped {self.lost:,} of {self.rows:,} rows: {why}.")
+
+
+def audit(roles: Roles, batch: pl.DataFrame) -> Audit:
+    faults = _faults(roles.variables, batch)
+    by_cause = np.array([faults[name].sum() if name in faults else 0 for name in (*aliases(roles.variables), "zero")])
+    if not faults:
+        return Audit(batch.height, 0, by_cause, None)
+    dropped = batch.filter(_any(faults))
+    return Audit(batch.height, dropped.height, by_cause, count_by_group(roles, dropped))

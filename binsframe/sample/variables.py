@@ -1,0 +1,107 @@
+"""The columns in use, by role, under internal names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from binsframe.errors import BinsError
+from binsframe.sample.numbers import Axis, is_text
+from binsframe.sources.frame import Column, Projection
+
+WEIGHT, FREQUENCY = "weight", "frequency"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column in one role."""
+
+    alias: str  # its name in a batch
+    role: str
+    column: Column
+    is_key: bool = False  # it labels groups or levels; the others are numbers
+    is_inferred_key: bool = False  # a control that is a key only because it is text
+    dtype: pl.DataType = field(default_factory=pl.Null)
+
+    @property
+    def name(self) -> str:
+        return self.column.name
+
+    @property
+    def what(self) -> str:
+        return f"{self.role}: {self.name!r}"
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(self.name, self.dtype)
+
+    def typed(self, schema: pl.Schema) -> Variable:
+        dtype = schema[self.alias]
+        inferred = self.role == "controls" and not self.is_key and is_text(dtype)
+        if self.is_key and dtype == pl.Object:
+            raise BinsError(f"{self.what} holds Python objects, which cannot be compared. Cast it to text.")
+        if self.role in ("y", "weights", "freq_weights") and dtype in (pl.Date, pl.Datetime):
+            raise BinsError(f"{self.what} holds dates, and needs to hold numbers. Subtract a starting date.")
+        return replace(self, dtype=dtype, is_key=self.is_key or inferred, is_inferred_key=inferred)
+
+
+Term = tuple[Variable, ...]  # one column, or the interaction of several
+
+
+def aliases(variables: Iterable[Variable]) -> tuple[str, ...]:
+    return tuple(variable.alias for variable in variables)
+
+
+def term_name(term: Term) -> str:
+    return " × ".join(variable.name for variable in term)
+
+
+@dataclass(frozen=True)
+class Roles:
+    outcomes: tuple[Variable, ...]
+    axes: tuple[Variable, ...]  # x, or a surface's x1 and x2
+    controls: tuple[Term, ...]
+    absorb: tuple[Term, ...]
+    by: tuple[Variable, ...]
+    clusters: tuple[Term, ...]
+    weights: tuple[Variable, ...]  # of either kind, or both
+
+    @property
+    def x(self) -> Variable:
+        return self.axes[0]
+
+    @property
+    def numeric(self) -> tuple[Variable, ...]:
+        return tuple(term[0] for term in self.controls if not term[0].is_key)
+
+    @property
+    def categorical(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.controls if term[0].is_key)
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        terms = (self.outcomes, self.axes, *self.controls, *self.absorb, self.by, *self.clusters, self.weights)
+        return tuple(variable for term in terms for variable in term)
+
+    @property
+    def projection(self) -> Projection:
+        return Projection({variable.alias: variable.column for variable in self.variables})
+
+    def has(self, weight: str) -> bool:
+        return weight in aliases(self.weights)
+
+    def typed(self, schema: pl.Schema) -> Roles:
+        def each(variables: Term) -> Term:
+            return tuple(variable.typed(schema) for variable in variables)
+
+        return Roles(
+            outcomes=each(self.outcomes),
+            axes=each(self.axes),
+            controls=tuple(map(each, self.controls)),
+            absorb=tuple(map(each, self.absorb)),
+            by=each(self.by),
+            clusters=tuple(map(each, self.clusters)),
+            weights=each(self.weights),
+        )

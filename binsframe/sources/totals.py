@@ -1,0 +1,81 @@
+"""Partial totals, and how those of two batches add up."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+# Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
+AS_WRITTEN = pl.QueryOptFlags.none()
+
+
+def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
+    """`totals` within each value of the keys; with no keys, one row."""
+    keys, lazy = list(keys), rows.lazy()
+    query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
+    # The streaming engine fuses the products with their sums, several times faster even in memory.
+    return query.collect(engine="streaming", optimizations=AS_WRITTEN)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Totals by key. Columns add up, but for those in `least` and `greatest`, which keep their extreme."""
+
+    frame: pl.DataFrame
+    keys: tuple[str, ...]
+    least: tuple[str, ...] = ()
+    greatest: tuple[str, ...] = ()
+
+    def __add__(self, other: Table) -> Table:
+        added = [name for name in self.frame.columns if name not in (*self.keys, *self.least, *self.greatest)]
+        totals = [pl.col(name).sum() for name in added]
+        totals += [pl.col(name).min() for name in self.least] + [pl.col(name).max() for name in self.greatest]
+        both = pl.concat([self.frame, other.frame.select(self.frame.columns)])
+        return replace(self, frame=aggregate(both, self.keys, totals))
+
+    def sorted(self) -> pl.DataFrame:
+        return self.frame.sort(self.keys) if self.keys else self.frame
+
+
+def tabulate(
+    rows: pl.DataFrame | pl.LazyFrame,
+    keys: Sequence[str],
+    sums: Mapping[str, pl.Expr | None],
+    least: Mapping[str, pl.Expr] | None = None,
+    greatest: Mapping[str, pl.Expr] | None = None,
+) -> Table:
+    """A batch's `Table`. A sum of None counts the rows."""
+    least, greatest = least or {}, greatest or {}
+    totals = [(pl.len().cast(pl.Int64) if term is None else term.sum()).alias(name) for name, term in sums.items()]
+    totals += [term.min().alias(name) for name, term in least.items()]
+    totals += [term.max().alias(name) for name, term in greatest.items()]
+    return Table(aggregate(rows, keys, totals), tuple(keys), tuple(least), tuple(greatest))
+
+
+def add(one: Any, other: Any) -> Any:
+    """The total of two partial results. Tuples, and records that define no sum, add by field; lists join."""
+    if one is None or other is None:
+        return other if one is None else one
+    if isinstance(one, tuple):
+        return tuple(map(add, one, other))
+    if hasattr(one, "__add__"):
+        return one + other
+    return type(one)(*(add(getattr(one, field.name), getattr(other, field.name)) for field in dataclasses.fields(one)))
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """Add in a balanced tree, so that a large table is not copied again for every batch."""
+    pending: list[tuple[int, Any]] = []
+    for part in parts:
+        depth = 0
+        while pending and pending[-1][0] == depth:
+            part, depth = add(pending.pop()[1], part), depth + 1
+        pending.append((depth, part))
+    result = None
+    while pending:
+        result = add(pending.pop()[1], result)
+    return result

@@ -1,0 +1,86 @@
+"""fit: what reg gives, and the facts about each series that a `Fit` reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from binsframe.core.arrays import Array
+from binsframe.fitting.fitter import Coefficients
+from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.ties import ties_skipped
+from binsframe.groups import PerGroup
+from binsframe.inference.layers import Series
+from binsframe.request.records import Request
+from binsframe.sample.sample import Sample
+from binsframe.verbs.reg import DOTS, Binscatter, reg
+from binsframe.verbs.residualize import residualised, residualised_reg
+
+
+@dataclass(frozen=True)
+class Details:
+    """What a `Fit` knows of a series beyond its layers."""
+
+    glance: dict[str, Any]
+    coefficients: PerGroup[Coefficients]  # of its group alone
+    grid: Array
+
+
+@dataclass(frozen=True)
+class FitResult:
+    series: list[Series]
+    details: list[Details]  # one for each series
+    points: list[list[tuple[str, float]]]  # each group's evaluation point
+
+
+def binscatters(sample: Sample, request: Request) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
+    if not request.residualize:
+        point = EvaluationPoint(sample, request.at)
+        return point, reg(sample, request, point)
+    plain, full = residualised(sample, request)
+    return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request)
+
+
+def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -> Iterator[Details]:
+    fitter, sample = binscatter.fitter, binscatter.fitter.binned.sample
+    shape, order = binscatter.bins.shape(DOTS), sample.order
+    fits = fitter.solution(shape).fits
+    coefficients = fitter.coefficients(shape, [point.units(group) for group in range(sample.n_groups)])
+    dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
+    selected_on = sample.pooled.order if request.binning.same_bins else order
+    grids = binscatter.makers.map(lambda maker: maker.supremum_points().x)
+    for series in binscatter.series:
+        group = series.unit
+        selection, fit = binscatter.bins.selections[group], fits.get(group)
+        glance = {
+            "nobs": int(sample.count[group]),
+            "n_dropped": int(dropped[group]),
+            "n_singletons": int(singletons[group]),
+            "n_distinct": int(distinct[group]),
+            "n_distinct_estimated": bool(order.estimated[group]),
+            "n_clusters": None if sample.n_clusters is None else int(sample.n_clusters[group]),
+            "nbins": len(binscatter.bins.partitions[group]),
+            "method": selection.method,
+            "ties_skipped": selection.dpi is not None and ties_skipped(selected_on),
+            "degree": selection.degree.p,
+            "smoothness": selection.degree.s,
+            "deriv": request.deriv,
+            "vcov": request.inference.vcov,
+            "conf_level": request.inference.conf_level,
+            "critical_value": next((layer.critical_value for layer in series.layers if layer.name == "band"), None),
+            "converged": fit is not None,
+            "iterations": 0 if fit is None else fit.iterations,
+            "model": series.model,
+            "outcome": series.outcome,
+        }
+        yield Details(glance, coefficients.only([group]), grids[group])
+
+
+def fit(sample: Sample, request: Request) -> FitResult:
+    point, found = binscatters(sample, request)
+    fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
+    for binscatter in found:
+        fitted.series.extend(binscatter.series)
+        fitted.details.extend(_details(binscatter, request, point))
+    return fitted

@@ -1,0 +1,96 @@
+"""reg(residualize=True): the binscatter of Stata's binscatter, which takes the controls out of x and y first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from binsframe.bins.knots import Spacing
+from binsframe.core.arrays import Array
+from binsframe.core.equations.sums import RawVector
+from binsframe.core.splines.basis import global_basis
+from binsframe.fitting import remarks
+from binsframe.fitting.bases import varying_partitions
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import Design
+from binsframe.fitting.losses.base import coefficients_of
+from binsframe.fitting.losses.least_squares import LeastSquares
+from binsframe.fitting.point import EvaluationPoint
+from binsframe.groups import Failure, report
+from binsframe.request.records import Request
+from binsframe.sample.encoder import Encoder
+from binsframe.sample.factors import GROUP, spread
+from binsframe.sample.sample import Sample, describe_rows
+from binsframe.verbs.reg import Binscatter, Needs, fit_layers, fitters, layer_makers, make_series
+
+MODEL = "mean, residualised"
+
+
+@dataclass(frozen=True)
+class _Residualiser:
+    """Takes from each column the part of its projection that varies: the residual is left, plus the mean."""
+
+    encoder: Encoder
+    design: Design
+    projections: dict[str, tuple[RawVector, Array]]  # by alias: the coefficients, and the fit's mean
+
+    def __call__(self, batch: pl.DataFrame) -> pl.DataFrame:
+        rows = self.encoder.in_place(batch)
+        rows = rows.with_columns(bin=pl.col(GROUP) if GROUP in rows.columns else 0)
+        return batch.with_columns(
+            pl.col(alias) - pl.Series(self.design.index(rows, coefficients) - spread(rows, mean))
+            for alias, (coefficients, mean) in self.projections.items()
+        )
+
+
+def _residualiser(sample: Sample, request: Request) -> _Residualiser:
+    whole = Spacing.of(sample, replace(request.binning, cutoffs=(), knots=None, min_bin_size=None))
+    partitions, controls = whole.partitions([1] * sample.n_groups), EvaluationPoint(sample, "group_mean").controls
+    projections = {}
+    for variable in (*sample.roles.outcomes, sample.roles.x):
+        binned = Binned.of(sample, variable, partitions, controls, request.stopping, order=1)
+        constants = sample.groups.map(lambda group: global_basis(partitions[group], 0))
+        fits = LeastSquares().solve(binned, constants).fits
+        fits.map(lambda fit: remarks.dropped_controls(fit.system))
+        means = np.array([fit.regressors.curve(fit.theta)[0] for fit in fits.results.values()])
+        projections[variable.alias] = coefficients_of(binned.layout, fits), means
+
+    def require_variation(group: int) -> None:
+        fit, total = fits[group], binned.sum_of_squares(group)
+        if total - fit.theta @ fit.regressors.gradient(binned.totals(group)) <= 1e-10 * total:
+            raise Failure(f"{sample.roles.x.what} has no variation left once the controls are taken out. Use fewer.")
+
+    # Rounding is all that would be left to bin, so no group is spared.
+    report("", varying_partitions(binned).numbers().map(require_variation).failed())
+    return _Residualiser(sample.encoder, binned.design(0), projections)
+
+
+def residualised(sample: Sample, request: Request) -> tuple[Sample, Sample | None]:
+    """The residualised rows without their controls and, if each group's line is a full regression's, with them.
+
+    Under same_bins the projection is that of all groups together, as in Stata.
+    """
+    is_pooled = request.binning.same_bins
+    rows = sample.rows.map(_residualiser(sample.pooled if is_pooled else sample, request))
+    plain = describe_rows(replace(sample.roles, controls=(), absorb=()), rows)
+    plain = replace(plain, dropped=sample.dropped, singletons=sample.singletons)
+    has_full_line = 1 in request.layers.polys and not is_pooled and not request.binning.cutoffs
+    return plain, describe_rows(sample.roles, rows) if has_full_line else None
+
+
+def residualised_reg(plain: Sample, full: Sample | None, request: Request) -> Iterator[Binscatter]:
+    for bins, fitter in fitters(plain, request, EvaluationPoint(plain, "mean"), Needs.of_layers(request)):
+        fitted, outcome = fit_layers(request, bins, fitter), fitter.binned.outcome
+        if full is not None:
+            # With the controls back in, the line is the same (Frisch and Waugh), and its variance is the full one.
+            line = replace(request, layers=replace(request.layers, splines=(), polys=(1,)))
+            binned = Binned.of(
+                full, outcome, bins.partitions, EvaluationPoint(full, "group_mean").controls, request.stopping, 1
+            )
+            exact = {each.name: each for each in fit_layers(line, bins, fitter.on(binned))}
+            fitted = [exact[each.name] if each.name in exact and each.degrees[0].p == 1 else each for each in fitted]
+        makers = layer_makers(request, fitter.binned)
+        yield Binscatter(make_series(makers, fitted, outcome.name, MODEL), bins, fitter, makers)
