@@ -59,7 +59,8 @@ def test_looks():
     assert (len(dots.get_facecolor()), to_hex(dots.get_edgecolor()[0])) == (0, "#0072b2")
     mixed = plot(pl.concat([reg(), reg(quantile=0.5, line=1, dots=False)])).get_legend()
     assert [(key.get_marker(), key.get_linestyle()) for key in mixed.legend_handles] == [("o", "None"), ("", "--")]
-    assert plot(reg(by="g"), legend=False).get_legend() is None
+    bare = plot(reg(by="g", line=1), legend=False)
+    assert (bare.get_legend(), bare.get_legend_handles_labels()[1]) == (None, ["g = a", "g = b"])
 
 
 def test_facets_give_an_array_of_axes_that_cover_the_same_range():

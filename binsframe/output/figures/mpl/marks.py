@@ -183,9 +183,15 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
 
 
 def draw(ax: Axes, marks: list[Mark], x: Scale, looks: Looks) -> None:
+    foremost = {}
     for depth, mark in enumerate(marks):
         rows = mark.rows.with_columns(on_axis(pl.col(name), x) for name in ("x", "x_end") if name in mark.rows.columns)
         for series in rows.partition_by("key"):
             for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks)):
                 # Above the grid, and under any line that the user adds.
                 artist.set(gid=mark.name, zorder=1.6 + depth / 1000)
+                if mark.kind in ("dot", "line") and (key := series["key"][0]):
+                    foremost[key] = artist
+    # For a legend of the user's own making.
+    for key, artist in foremost.items():
+        artist.set_label(key.replace("$", r"\$"))
