@@ -9,27 +9,15 @@ from typing import Any, get_args
 from binsframe import limits
 from binsframe.core.splines.basis import Degree
 from binsframe.core.stopping import Stopping
-from binsframe.errors import BinsError, UnknownOptionError, suggestion
+from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
 from binsframe.request.hypotheses import parse_comparison, parse_hypothesis
 from binsframe.request.losses import parse_losses
 from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
+from binsframe.request.spellings import refuse_level_as_degree, verb_hint
 
 Arguments = Mapping[str, Any]
-
-# What users of binsreg are likely to type.
-_OUR_SPELLING = {
-    "w": "controls",
-    "cb": "band",
-    "polyreg": "poly",
-    "vce": "vcov",
-    "level": "conf_level",
-    "binspos": "spacing",
-    "binsmethod": "selector",
-    "samebinsby": "same_bins",
-    "randcut": "subsample",
-}
 
 
 def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Request:
@@ -68,11 +56,12 @@ def _refuse_unknown(verb: str, given: Arguments) -> None:
     known = options.KEYWORDS[verb]
     for name in given:
         if name in known:
+            refuse_level_as_degree(name, given[name])
             continue
         takers = [other for other, keywords in options.KEYWORDS.items() if name in keywords]
         if takers:
             raise UnknownOptionError(f"{name} does not apply to {verb}; it is for {', '.join(takers)}. Remove it.")
-        raise UnknownOptionError(f"{verb} has no option {name!r}.{suggestion(_OUR_SPELLING.get(name, name), known)}")
+        raise UnknownOptionError(f"{verb} has no option {name!r}.{verb_hint(name, known)}")
 
 
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:

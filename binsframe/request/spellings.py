@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
+from typing import Any
 
-from binsframe.errors import suggestion
+from binsframe.errors import BinsError, suggestion
+from binsframe.request.values import is_number
 
 # For each of our options, its other names, in lower case and without underscores.
 _OF_VERBS = {
@@ -80,3 +83,23 @@ def figure_hint(name: str, known: Collection[str], estimating: Collection[str]) 
     if ours := name if name in estimating else _ours(name, _OF_VERBS):
         return f" Pass {ours} to reg or fit, which decide what is estimated."
     return suggestion(name, known)
+
+
+def refuse_level_as_degree(name: str, value: Any) -> None:
+    """seaborn's `ci=95` is a level, and ours is a degree."""
+    if name in ("ci", "band") and is_number(value) and (0.5 <= value < 1 or 50 <= value < 100):
+        level = value if value < 1 else value / 100
+        raise BinsError(f"{name} takes True or a degree, not a level. Pass {name}=True and conf_level={level:g}.")
+
+
+def formula_hint(role: str, wanted: object, columns: Collection[str]) -> str:
+    """What to add when no column is `wanted`, if that is a formula of columns, as in fixest or Stata."""
+    terms = [
+        tuple(re.sub(r"^i\.|^C\((.*)\)$", r"\1", part.strip()) for part in re.split(r"[\^#:]", term))
+        for term in str(wanted).split("+")
+    ]
+    if role not in ("absorb", "cluster", "categorical", "controls") or not set(sum(terms, ())) <= set(columns):
+        return ""
+    if role == "controls" and (any(len(term) > 1 for term in terms) or re.search(r"\b(i\.|C\()", str(wanted))):
+        return " Name the columns in a list, and pass those that are factors in categorical=[...]."
+    return f" Did you mean {role}={[term[0] if len(term) == 1 else term for term in terms]}?"
