@@ -15,10 +15,14 @@ from binsframe.core.splines.grids import loose_points
 from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
 from binsframe.groups import report
 from binsframe.inference.layers import Layer, Series
-from binsframe.output import schemas, summary
+from binsframe.output import schemas
 from binsframe.output.curves import curve_columns, curve_frame
 from binsframe.output.display import Display
+from binsframe.output.figures import Labels
 from binsframe.output.schemas import Publisher
+from binsframe.output.summary import Fact, Summary
+from binsframe.output.tables.fits import fit_sheet
+from binsframe.output.tables.sheet import Sheet
 from binsframe.request import values
 from binsframe.sample.numbers import Axis, to_float
 from binsframe.sources.frame import Frame
@@ -34,9 +38,10 @@ class Fit(Display, Generic[ResultT]):
 
     Its frames are polars or pandas, as the input was.
 
-    >>> fit = df.bins.fit("y", "x", controls="w", nbins=10, band=True)
+    >>> fit = df.bins.fit("y", "x", controls="w", nbins=10, poly=1)
     >>> print(fit)
     Binscatter of y on x
+    Slope: ... (s.e. ...), n = 1,000, p ...
     Controls: w
     ...
     """
@@ -44,7 +49,7 @@ class Fit(Display, Generic[ResultT]):
     _publisher: Publisher
     _fitted: FitResult
     _conf_level: float
-    _heading: tuple[str, ...]
+    _heading: tuple[Fact, ...]
 
     @property
     def _series(self) -> list[Series]:
@@ -82,6 +87,11 @@ class Fit(Display, Generic[ResultT]):
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["term"].to_list()
         ['w']
         """
+        frame: ResultT = self._publisher.from_rows(schemas.COEFFICIENTS, *self._coefficient_rows())
+        return frame
+
+    def _coefficient_rows(self) -> tuple[list[dict[str, Any]], list[int]]:
+        """With each row's group."""
         order, details = self._in_order(), self._fitted.details
         with gathering_warnings():
             report("The table of coefficients", *(details[index].coefficients for index in order))
@@ -94,8 +104,7 @@ class Fit(Display, Generic[ResultT]):
             for row in zip(*columns, strict=True):
                 rows.append(dict(zip(schemas.COEFFICIENTS, (*row, series.model, series.outcome), strict=True)))
                 groups.append(series.unit)
-        frame: ResultT = self._publisher.from_rows(schemas.COEFFICIENTS, rows, groups)
-        return frame
+        return rows, groups
 
     def predict(self, x: Any, layer: str | None = None) -> ResultT:
         """One layer at your own x, in your order, as a curve frame.
@@ -159,20 +168,32 @@ class Fit(Display, Generic[ResultT]):
         frame: ResultT = self._publisher.frame(schemas.GRID, {"x": np.concatenate(list(by_group.values()))}, groups)
         return frame
 
-    def _result(self) -> Frame:
+    def _curve(self) -> pl.DataFrame:
         columns, groups = curve_columns(self._series, self._conf_level, self._publisher.axis.name)
-        return PolarsFrame(self._publisher.polars(schemas.CURVE, columns, groups))
+        return self._publisher.polars(schemas.CURVE, columns, groups)
 
-    def _summary_rows(self) -> list[dict[str, Any]]:
-        return [
-            {"series": self._series[index].label, **self._fitted.details[index].glance} for index in self._in_order()
-        ]
+    def _result(self) -> Frame:
+        return PolarsFrame(self._curve())
+
+    def _labels(self) -> Labels:
+        outcomes, x, *_ = self._heading
+        return {"outcome": outcomes.formulas, "term": x.formulas}
+
+    def _summary(self) -> Summary:
+        details = self._fitted.details
+        rows = [{"series": self._series[index].label, **details[index].glance} for index in self._in_order()]
+        return Summary(self._heading, self._curve(), rows)
+
+    def _sheet(self) -> Sheet:
+        labels = {series.unit: series.label for series in self._series}
+        rows = [row | {"series": labels[group]} for row, group in zip(*self._coefficient_rows(), strict=True)]
+        return fit_sheet(self._summary(), rows)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._heading, self._summary_rows())
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._heading, self._summary_rows())
+        return self._summary().as_html()
 
 
 def _at(layer: Layer, x: Array) -> Layer:

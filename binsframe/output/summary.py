@@ -1,15 +1,23 @@
-"""The facts about a fit that `glance` lists, and its summary in a terminal or a notebook."""
+"""A fit in words: its answer, what was fitted and how, for a terminal or a notebook."""
 
 from __future__ import annotations
 
 import html
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import polars as pl
+
 from binsframe.errors import listing
+from binsframe.output import wording
+from binsframe.output.figures.ruler import Ruler
+from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Term, Variable
 
+_MOST_ANSWERS = 8
 _MOST_ROWS = 20
 _HEADINGS = {
     "series": "group",
@@ -27,22 +35,118 @@ _HEADINGS = {
 }
 
 
-def heading(sample: Sample, request: Request, layers: Sequence[str]) -> list[str]:
-    def names(*roles: str) -> str:
-        return listing((variable.name for variable in sample.roles.variables if variable.role in roles), 10)
+@dataclass(frozen=True)
+class Fact:
+    topic: str
+    text: str
+    formulas: dict[str, str] = field(default_factory=dict)  # of its columns, by their names in frames
 
-    facts = {
-        "Derivative": str(request.deriv or ""),
-        "Controls": names("controls"),
-        "Absorbed": listing((factor.name for factor in sample.absorbed), 10),
-        "Weights": names("weights", "freq_weights"),
-        "Variance": request.inference.vcov + (f", clustered by {names('cluster')}" if sample.clusterings else ""),
-        "Layers": ", ".join(layers),
-    }
-    return [
-        f"Binscatter of {names('y')} on {names('x')}",
-        *(f"{name}: {text}" for name, text in facts.items() if text),
+
+def _of_terms(topic: str, terms: Sequence[Term]) -> Fact:
+    texts = (" × ".join(formula(variable.column) for variable in term) for term in terms)
+    return Fact(topic, listing(texts, 10), {own[0].name: formula(own[0].column) for own in terms if len(own) == 1})
+
+
+def _of_variables(topic: str, variables: Sequence[Variable]) -> Fact:
+    return _of_terms(topic, [(variable,) for variable in variables])
+
+
+def _clustering(terms: Sequence[Term]) -> str:
+    names = [_of_terms("", [term]).text for term in terms]
+    if len(names) <= 1:
+        return f", clustered by {names[0]}" if names else ""
+    ways = {2: "two-way", 3: "three-way"}.get(len(names), f"{len(names)}-way")
+    return f", clustered {ways} by {' and by '.join(names)}"
+
+
+def heading(sample: Sample, request: Request, layers: Sequence[str]) -> list[Fact]:
+    """The outcomes, x, and then the other facts that apply."""
+    roles = sample.roles
+    facts = [
+        _of_variables("y", roles.outcomes),
+        _of_variables("x", roles.axes),
+        Fact("Derivative", str(request.deriv or "")),
+        _of_terms("Controls", roles.controls),
+        _of_terms("Absorbed", roles.absorb),
+        _of_variables("Weights", roles.weights),
+        Fact("Variance", request.inference.vcov + _clustering(roles.clusters)),
+        Fact("Layers", ", ".join(dict.fromkeys(layers))),
     ]
+    return facts[:2] + [fact for fact in facts[2:] if fact.text]
+
+
+@dataclass(frozen=True)
+class Summary:
+    facts: Sequence[Fact]
+    curve: pl.DataFrame
+    glance: list[dict[str, Any]]  # a row for each series, with its group's label as `series`
+
+    @property
+    def title(self) -> str:
+        return f"Binscatter of {self.facts[0].text} on {self.facts[1].text}"
+
+    def formulas(self, topic: str) -> dict[str, str]:
+        return next((fact.formulas for fact in self.facts if fact.topic == topic), {})
+
+    def label(self, row: wording.Row) -> str:
+        """What tells this row's series from the others."""
+        names = [name for name in ("outcome", "model") if self.curve[name].n_unique() > 1]
+        parts = {"outcome": self.formulas("y")[row["outcome"]], "model": row["model"]}
+        return wording.joined(row["series"], *(parts[name] for name in names))
+
+    def slopes(self) -> list[tuple[str, wording.Row]]:
+        segments = max(self.curve["segment"].drop_nulls().unique(), default=1)
+        per_day = self.curve["x"].dtype == pl.Datetime
+        rows = self.curve.filter(layer="slope").drop_nulls("estimate").to_dicts()
+        return [(wording.slope_name(row, segments, per_day=per_day), row) for row in rows]
+
+    def _extremes(self) -> list[tuple[str, wording.Row, str]]:
+        """Of each series' first layer."""
+        ruler, series = Ruler.of(self.curve["x"]), ["series", "outcome", "model"]
+        rows = self.curve.with_columns(x=ruler.column(self.curve["x"], "x")).drop_nulls(["x", "estimate"])
+        rows, estimate = rows.filter(pl.col("layer") == pl.col("layer").first().over(series)), pl.col("estimate")
+        extremes = rows.group_by(series, maintain_order=True).agg(
+            low=estimate.min(),
+            high=estimate.max(),
+            x_low=pl.col("x").get(estimate.arg_min()),
+            x_high=pl.col("x").get(estimate.arg_max()),
+            span=pl.col("x").max() - pl.col("x").min(),
+        )
+        return [("Estimates", row, self._range(row, ruler)) for row in extremes.to_dicts()]
+
+    def _range(self, row: wording.Row, ruler: Ruler) -> str:
+        def at(end: str) -> str:
+            estimate = wording.rounded(row[end], (row["high"] - row["low"]) / 10)
+            return f"{estimate} at {self.facts[1].text} = {ruler.in_words(row[f'x_{end}'], row['span'])}"
+
+        low, high = at("low"), at("high")
+        return low if low == high else f"lowest {low}, highest {high}"
+
+    def answers(self) -> list[str]:
+        """The slopes, or without them each series' lowest and highest estimate."""
+        found = [(name, row, wording.slope_value(row, full=True)) for name, row in self.slopes()] or self._extremes()
+        lines = [f"{wording.joined(name, self.label(row))}: {text}" for name, row, text in found[:_MOST_ANSWERS]]
+        return [*lines, f"and {len(found) - len(lines):,} more"] if len(found) > len(lines) else lines
+
+    def _lines(self) -> list[str]:
+        return [*self.answers(), *(f"{fact.topic}: {fact.text}" for fact in self.facts[2:])]
+
+    def _cells(self) -> list[list[str]]:
+        return _table([row | {"outcome": self.formulas("y")[row["outcome"]]} for row in self.glance])
+
+    def as_text(self) -> str:
+        table = self._cells()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        return "\n".join([self.title, *self._lines(), "", *("  ".join(map(str.rjust, row, widths)) for row in table)])
+
+    def as_html(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        header, *body = self._cells()
+        table = row(header, "th") + "".join(row(cells, "td") for cells in body)
+        lines = "<br>".join(map(html.escape, self._lines()))
+        return f"<div><strong>{html.escape(self.title)}</strong><p>{lines}</p><table>{table}</table></div>"
 
 
 def _table(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
@@ -59,19 +163,3 @@ def _table(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
     if len(rows) > _MOST_ROWS:
         table.append([f"{len(rows) - _MOST_ROWS:,} more", *[""] * (len(shown) - 1)])
     return table
-
-
-def as_text(lines: Sequence[str], rows: Sequence[dict[str, Any]]) -> str:
-    table = _table(rows)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join([*lines, "", *("  ".join(map(str.rjust, row, widths)) for row in table)])
-
-
-def as_html(lines: Sequence[str], rows: Sequence[dict[str, Any]]) -> str:
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-    title, *facts = map(html.escape, lines)
-    header, *body = _table(rows)
-    table = row(header, "th") + "".join(row(cells, "td") for cells in body)
-    return f"<div><strong>{title}</strong><p>{'<br>'.join(facts)}</p><table>{table}</table></div>"

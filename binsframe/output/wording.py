@@ -19,6 +19,10 @@ def signed(text: str) -> str:
     return text.replace("-", "−")
 
 
+def joined(*parts: str | None) -> str:
+    return ", ".join(part for part in parts if part)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 

@@ -1,4 +1,7 @@
-"""What a chart draws, read from vl-convert's scene graph, and what a plot draws, read from its artists."""
+"""What is shown: by a chart in vl-convert's scene graph, by a plot in its artists, and by a table in its HTML."""
+
+import html
+import re
 
 import vl_convert
 from matplotlib.figure import Figure
@@ -59,3 +62,12 @@ def artists(ax, name):
 
 def caption(ax):
     return " ".join(text.get_text() for text in artists(ax, "caption")).replace("\n", " ")
+
+
+def cells(table):
+    """The rows of the HTML, from the title to the notes."""
+    rows = re.findall(r"<tr.*?</tr>", re.sub(r"</?span.*?>", "", table.as_raw_html()), re.DOTALL)
+    return [
+        [html.unescape(cell.strip()) for cell in re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row, re.DOTALL)]
+        for row in rows
+    ]

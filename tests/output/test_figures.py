@@ -96,7 +96,7 @@ def test_the_caption_names_each_mark():
 
 
 def test_several_polynomials_are_drawn_and_named():
-    curve = pl.concat([reg(poly=1), layer(reg(poly=3), "poly")])
+    curve = reg(poly=[1, 3])
     ax = plot(curve, slope=True, poly_limits=True)
     assert caption(ax).startswith("Solid line: linear fit. Dashed line: cubic fit.")
     for name, degree in (("poly", 1), ("poly 3", 3)):
@@ -197,7 +197,7 @@ def test_options_with_nothing_to_act_on_are_accepted():
 
 
 def test_residualised_dots_say_so_and_take_no_raw_points():
-    curve = reg().with_columns(model=pl.lit("mean, residualised"))
+    curve = reg(controls="w", residualize=True)
     ax = plot(curve)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x, residualised", "y, residualised")
     with pytest.raises(BinsError, match="residualised"):

@@ -1,23 +1,12 @@
-import html
 import io
-import re
 
 import pandas as pd
 import polars as pl
 import pytest
-from output.drawing import FRAME, reg
+from output.drawing import FRAME, cells, reg
 from samples import layer
 
 from binsframe import BinsError
-
-
-def cells(table):
-    """The rows of the HTML, from the title to the notes."""
-    rows = re.findall(r"<tr.*?</tr>", re.sub(r"</?span.*?>", "", table.as_raw_html()), re.DOTALL)
-    return [
-        [html.unescape(cell.strip()) for cell in re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row, re.DOTALL)]
-        for row in rows
-    ]
 
 
 def test_tests():

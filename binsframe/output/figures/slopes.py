@@ -16,10 +16,6 @@ from binsframe.output.figures.scales import values_of
 _MOST_IN_A_PANEL = 4
 
 
-def _label(*parts: str) -> str:
-    return ", ".join(filter(None, parts))
-
-
 def place_slopes(curves: Curves, looks: Looks, *, full: bool) -> tuple[pl.DataFrame, str]:
     """The rows of text for the panels, and a paragraph for the caption. One of the two is empty."""
     slopes = curves.layer("slope").drop_nulls("estimate")
@@ -28,14 +24,14 @@ def place_slopes(curves: Curves, looks: Looks, *, full: bool) -> tuple[pl.DataFr
     segments, rows = int(max(curves.distinct("segment"), default=1)), slopes.to_dicts()
     names = [wording.slope_name(row, segments, per_day=curves.ruler.is_date) for row in rows]
     found = list(zip(rows, names, (wording.slope_value(row, full=full) for row in rows), strict=True))
-    texts = [f"{_label(name, row['key'])}: {value}" for row, name, value in found]
+    texts = [f"{wording.joined(name, row['key'])}: {value}" for row, name, value in found]
     line = pl.int_range(pl.len()).over("panel")
     notes = slopes.select("panel", "key", layer=pl.lit("note"), text=pl.Series(texts), line=line)
     # Digits and stops are narrower than letters.
     is_narrow = 0.9 * max(map(len, texts)) * looks.letter_width <= looks.width
     if is_narrow and (notes["line"] < _MOST_IN_A_PANEL).all():
         return notes, ""
-    items = [f"{_label(name, row['panel'], row['key'])}: {value}" for row, name, value in found]
+    items = [f"{wording.joined(name, row['panel'], row['key'])}: {value}" for row, name, value in found]
     across = max(int(looks.width / (0.95 * looks.letter_width * max(map(len, items)))), 1)
     return notes.clear(), "\n".join("; ".join(items[start : start + across]) for start in range(0, len(items), across))
 

@@ -164,7 +164,7 @@ def _slope_notes(result: Result) -> list[str]:
     own = [name for name in result.own if slopes[name].n_unique() > slopes["series"].n_unique()]
     names, notes = ["series", *own, *(column.values.name for column in result.varying(**_WHAT_WAS_FITTED))], []
     for row in slopes.to_dicts():
-        label = ", ".join(filter(None, [wording.slope_name(row, segments, per_day=per_day), *map(row.get, names)]))
+        label = wording.joined(wording.slope_name(row, segments, per_day=per_day), *map(row.get, names))
         notes.append(f"{label}: {wording.slope_value(row, full=True)}.")
     return notes
 

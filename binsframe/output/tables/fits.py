@@ -1,0 +1,68 @@
+"""A fit as a regression table: a column for each series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import polars as pl
+
+from binsframe.output import wording
+from binsframe.output.summary import Summary
+from binsframe.output.tables.sheet import Column, Sheet
+
+Line = tuple[str, str, str]  # a section, a term and which of its numbers, which together name a row
+
+_COUNTS = {"nobs": "Rows", "n_clusters": "Clusters", "nbins": "Bins"}
+
+
+def _estimate(section: str, term: str, row: wording.Row) -> dict[Line, str]:
+    if not math.isfinite(row["estimate"]):
+        return {(section, term, term): "omitted"}
+    error = row["std_error"] if row["std_error"] is not None and math.isfinite(row["std_error"]) else None
+    cells = {(section, term, term): wording.rounded(row["estimate"], error)}
+    if error is not None:
+        cells[section, term, ""] = f"({wording.rounded(error, error)})"
+    return cells
+
+
+def _cells(summary: Summary, coefficients: Sequence[wording.Row]) -> dict[str, dict[Line, str]]:
+    """For each series, the text in each of its rows."""
+    cells: dict[str, dict[Line, str]] = {summary.label(row): {} for row in summary.glance}
+    for name, row in summary.slopes():
+        own = cells[summary.label(row)]
+        own |= _estimate("slope", name, row)
+        if (p_value := wording.slope_p_value(row)) is not None:
+            own["slope", name, "p-value"] = wording.p_value_text(p_value)
+    formulas = summary.formulas("Controls")
+    for row in coefficients:
+        term: str = row["term"]
+        cells[summary.label(row)] |= _estimate("control", formulas.get(term, term), row)
+    for row in summary.glance:
+        counts = {("count", name, label): f"{row[name]:,}" for name, label in _COUNTS.items() if row[name] is not None}
+        cells[summary.label(row)] |= counts
+    return cells
+
+
+def _in_order(cells: dict[str, dict[Line, str]]) -> list[Line]:
+    """Each term's rows stay together, even if the first series lacks some of them."""
+    lines = list(dict.fromkeys(line for own in cells.values() for line in own))
+    terms = list(dict.fromkeys(line[:2] for line in lines))
+    return sorted(lines, key=lambda line: (("slope", "control", "count").index(line[0]), terms.index(line[:2])))
+
+
+def fit_sheet(summary: Summary, coefficients: Sequence[wording.Row]) -> Sheet:
+    cells = _cells(summary, coefficients)
+    lines = _in_order(cells)
+    columns = [Column("", pl.Series("term", [line[2] for line in lines]))]
+    for index, (label, own) in enumerate(cells.items(), start=1):
+        values = pl.Series(f"series_{index}", [own.get(line) for line in lines], dtype=pl.String)
+        columns.append(Column(label or summary.facts[0].text, values, is_numeric=True))
+    notes = [f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in ("Controls", "Layers")]
+    if len(models := {row["model"] for row in summary.glance}) == 1 and models != {"mean"}:
+        notes.insert(0, f"Model: {models.pop()}.")
+    if any(line[2] == "" for line in lines):
+        notes.append("Standard errors are in parentheses.")
+    if coefficients and summary.slopes():
+        notes.append("The slope is from the linear fit, and the controls' coefficients from the dots' fit.")
+    return Sheet(summary.title, columns, [" ".join(notes)])
