@@ -14,16 +14,11 @@ x = rng.uniform(0, 1, 5000)
 w = x + rng.normal(0, 0.2, x.size)
 y = np.sin(2 * np.pi * x) + w + rng.normal(0, 0.3, x.size)
 
-
-def residualised(values):
-    return values - np.polyfit(w, values, 1)[0] * (w - w.mean())
-
-
-joint = pl.DataFrame({"x": x, "y": y, "w": w}).bins.reg("y", "x", controls="w", nbins=25)
-two_step = pl.DataFrame({"x": residualised(x), "y": residualised(y)}).bins.reg("y", "x", nbins=25)
-curves = pl.concat(
-    [joint.with_columns(series=pl.lit("Fitted jointly")), two_step.with_columns(series=pl.lit("Residualised first"))]
-)
+rows = pl.DataFrame({"x": x, "y": y, "w": w})
+joint = rows.bins.reg("y", "x", controls="w", nbins=25)
+two_step = rows.bins.reg("y", "x", controls="w", nbins=25, residualize=True)
+labels = {"mean": "Fitted jointly", "mean, residualised": "Residualised first"}
+curves = pl.concat([joint, two_step]).with_columns(pl.col("model").replace(labels))
 
 grid = np.linspace(0, 1, 100)
 truth = alt.Chart(pl.DataFrame({"x": grid, "y": np.sin(2 * np.pi * grid) + w.mean()}))
