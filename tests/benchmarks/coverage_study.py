@@ -1,6 +1,7 @@
-"""Coverage, size and power over seeded samples, with each package at its defaults.
+"""Coverage, size and power over seeded samples, with and without the finite-sample correction.
 
-`python tests/benchmarks/coverage_study.py [DESIGN ...] [--samples N] [--peer-samples N]`
+`python tests/benchmarks/coverage_study.py [TEXT ...] [--samples N] [--peer-samples N] [--picture FILE]`
+runs the designs whose names hold any TEXT, or all.
 """
 
 import argparse
@@ -10,109 +11,152 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-from designs import DESIGNS, DIAGNOSES
+import polars as pl
+from designs import DESIGNS
 from measure import quietly
 
-COLUMNS = ["Interval coverage", "Band coverage", "test size", "test power", "pwc size", "pwc power"]
+from binsframe import BinsError
+
 LEVEL = 0.05
+COLUMNS = {
+    "ci": "Intervals",
+    "band": "Band",
+    "test": "`test` size",
+    "pwc": "`pwc` size",
+    "ci before": "Intervals, uncorrected",
+    "band before": "Band, uncorrected",
+    "wider": "Band wider by",
+    "null": "Band null",
+}
+POWERS = ["test power", "test power before", "pwc power", "pwc power before"]
 
 
-def covered(design, level, x, low, high):
-    truth = design.truth(np.asarray(x, float), level)
-    return (np.asarray(low, float) <= truth) & (truth <= np.asarray(high, float))
+def coverage(truth, low, high):
+    """Whether each point that has limits holds the truth. A null limit makes no claim, and is counted apart."""
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    return ((low <= truth) & (truth <= high))[np.isfinite(low + high)]
+
+
+def of_limits(design, level, curve, suffix):
+    ci, band = (curve.filter(layer=name) for name in ("ci", "band"))
+    pointwise, uniform = (
+        coverage(design.truth(rows["x"].to_numpy(), level, rows["segment"].to_numpy()), *rows["conf_low", "conf_high"])
+        for rows in (ci, band)
+    )
+    found = {"width": (band["conf_high"] - band["conf_low"]).median(), "null": band["conf_low"].is_null().mean()}
+    if len(uniform):
+        found |= {"ci": pointwise.mean(), "band": uniform.all()}
+    return {name + suffix: value for name, value in found.items()}
 
 
 def with_binsframe(design, seed):
-    import binsframe  # noqa: F401
-
     frame, level = design.draw(seed)
-    options = {"controls": "w", "seed": seed, "deriv": design.deriv, **design.options}
-    curve = frame.bins.reg("sine", "x", dots=False, ci=True, **{"band": True} | options)
-    ci, band = (
-        covered(design, level, *curve.filter(layer=name).select("x", "conf_low", "conf_high"))
-        for name in ("ci", "band")
-    )
-    if design not in DESIGNS.values():
-        return [ci.mean(), band.all(), *[np.nan] * 4]
-    tests = frame.bins.test(["line", "bent"], "x", null="linear", **options)
-    pairs = frame.bins.pwc(["sine", "shifted"], "x", by="group", **options)
-    return [ci.mean(), band.all(), *(tests["p_value"] <= LEVEL), *(pairs["p_value"] <= LEVEL)]
+    found = {}
+
+    def attempt(name, call):
+        try:
+            result = call()
+        except BinsError:
+            return  # the table says how many samples remain
+        found.update({name: result["p_value"].item() <= LEVEL} if isinstance(result, pl.DataFrame) else result)
+
+    for suffix, is_corrected in (("", True), (" before", False)):
+        options = {"seed": seed, "finite_sample": is_corrected, **design.call}
+        reg = partial(frame.bins.reg, "sine", "x", dots=False, ci=True, band=True, **options)
+        test = partial(frame.bins.test, x="x", **options)
+        pwc = partial(frame.bins.pwc, x="x", by="group", **options | ({"deriv": 1} if design.is_nested else {}))
+        attempt("", lambda reg=reg, suffix=suffix: of_limits(design, level, reg(), suffix))
+        if is_corrected:
+            attempt("test", partial(test, "line"))
+            attempt("pwc", partial(pwc, "sine"))
+        if design.signal:
+            attempt("test power" + suffix, partial(test, "bent"))
+            attempt("pwc power" + suffix, partial(pwc, "shifted"))
+    if found.get("width") and found.get("width before"):
+        found["wider"] = found["width"] / found["width before"] - 1
+    return found
 
 
 def with_binsreg(design, seed):
     import binsreg
 
     frame, level = design.draw(seed)
-    data, options = frame.to_pandas(), design.options
-    shared = {"x": data["x"], "w": data[["w"]], "deriv": design.deriv, "simsseed": seed}
-    shared |= {name: data[options[name]] for name in ("weights", "cluster") if name in options}
-    plot, model, method = binsreg.binsreg, {}, "reg"
-    if "family" in options:
-        names = {"logit": ("Binomial", "Logit"), "poisson": ("Poisson", "Log")}[options["family"]]
-        plot, model, method = binsreg.binsglm, dict(zip(("dist", "link"), names, strict=True)), "glm"
-    elif "quantile" in options:
-        plot, model, method = binsreg.binsqreg, {"quantile": options["quantile"]}, "qreg"
-
-    def coverage():
-        drawn = plot(data["sine"], ci=True, cb=True, noplot=True, **shared, **model).data_plot[0]
-        band = drawn.cb.dropna(subset=["cb_l", "cb_r"])
-        ci = covered(design, level, drawn.ci["x"], drawn.ci["ci_l"], drawn.ci["ci_r"])
-        return [ci.mean(), covered(design, level, band["x"], band["cb_l"], band["cb_r"]).all()]
-
-    def rejects(p_value):
-        p_value = float(np.ravel(p_value)[0])
-        return [np.nan if np.isnan(p_value) else p_value <= LEVEL]
-
-    def test(y):
-        return rejects(binsreg.binstest(data[y], testmodelpoly=1, estmethod=method, **shared, **model).testpoly.pval)
-
-    def pwc(y):
-        return rejects(binsreg.binspwc(data[y], by=data["group"], estmethod=method, **shared, **model).pval)
-
-    tests = [(test, "line"), (test, "bent"), (pwc, "sine"), (pwc, "shifted")]
-    return or_missing(coverage, 2) + [or_missing(partial(call, y), 1)[0] for call, y in tests]
-
-
-def or_missing(call, count):
-    """binsreg raises, or leaves a result out, for some designs. The table says how many samples remain."""
-    try:
-        return call()
-    except Exception:
-        return [np.nan] * count
+    data = frame.to_pandas()
+    shared = {"x": data["x"], "w": None if design.rate else data[["w"]], "simsseed": seed}
+    drawn = binsreg.binsreg(data["sine"], ci=True, cb=True, noplot=True, **shared).data_plot[0]
+    ci, band = (
+        coverage(design.truth(rows["x"].to_numpy(float), level), rows[f"{name}_l"], rows[f"{name}_r"])
+        for name, rows in (("ci", drawn.ci), ("cb", drawn.cb))
+    )
+    p_value = np.ravel(binsreg.binstest(data["line"], testmodelpoly=1, **shared).testpoly.pval)[0]
+    return {"ci": ci.mean(), "band": band.all(), "test": p_value <= LEVEL}
 
 
 def one_sample(package, name, seed):
     with quietly():
-        return {"binsframe": with_binsframe, "binsreg": with_binsreg}[package]((DESIGNS | DIAGNOSES)[name], seed)
+        return {key: float(value) for key, value in package(DESIGNS[name], seed).items() if value is not None}
 
 
-def cell(outcomes):
-    """A percentage and its Monte Carlo standard error."""
-    known = outcomes[~np.isnan(outcomes)]
-    if len(known) < 2:
-        return "–"
-    text = f"{100 * known.mean():.1f} ({100 * known.std(ddof=1) / np.sqrt(len(known)):.1f})"
-    return text if len(known) == len(outcomes) else f"{text}, of {len(known)}"
+def cell(samples, column):
+    """A percentage, with the number of samples if some gave no result."""
+    known = [sample[column] for sample in samples if column in sample]
+    if not known:
+        return ""
+    value = np.median(known) if column == "wider" else np.mean(known)
+    return f"{100 * value:.1f}" + ("" if len(known) >= 0.98 * len(samples) else f" (of {len(known)})")
+
+
+def print_row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def draw_picture(results, path):
+    import matplotlib.pyplot as plt
+
+    names = list(results)[::-1]
+    before, after = (
+        np.array([100 * np.mean([s[column] for s in results[name] if column in s]) for name in names])
+        for column in ("band before", "band")
+    )
+    figure, ax = plt.subplots(figsize=(7.5, 1 + 0.18 * len(names)), layout="constrained")
+    ax.axvspan(92, 99, color="0.92", label="Aim")
+    ax.hlines(names, before, after, color="0.7", linewidth=1)
+    ax.plot(before, names, "o", markerfacecolor="white", color="#D55E00", markersize=5, label="finite_sample=False")
+    ax.plot(after, names, "o", color="#0072B2", markersize=5, label="Default")
+    ax.set(xlabel="Samples in which the 95% band covers the whole curve, %", xlim=(0, 101), ylim=(-1, len(names)))
+    ax.tick_params(axis="y", labelsize=8, length=0)
+    ax.legend(loc="upper left", frameon=False)
+    figure.savefig(path, dpi=130)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", default=list(DESIGNS), help="; ".join(DESIGNS | DIAGNOSES))
-    parser.add_argument("--samples", type=int, default=1000)
-    parser.add_argument("--peer-samples", type=int, default=1000, help="for binsreg; 0 leaves it out")
+    parser.add_argument("texts", nargs="*", default=[""], help="; ".join(DESIGNS).replace("%", "%%"))
+    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--peer-samples", type=int, default=400, help="for binsreg; 0 leaves it out")
+    parser.add_argument("--picture", help="save the bands' coverage as this image")
     options = parser.parse_args()
+    names, results = [name for name in DESIGNS if any(text in name for text in options.texts)], {}
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a process a core
-    print("| Design | Package | Samples | " + " | ".join(COLUMNS) + " |\n|---|---|" + "--:|" * (len(COLUMNS) + 1))
+    print_row("Design", *COLUMNS.values())
+    print("|---|" + "--:|" * len(COLUMNS))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for name in options.designs:
-            peer_samples = options.peer_samples * (name in DESIGNS and "absorb" not in DESIGNS[name].options)
-            for package, samples in (("binsframe", options.samples), ("binsreg", peer_samples)):
-                if samples:
-                    outcomes = np.array(
-                        list(pool.map(partial(one_sample, package, name), range(samples), chunksize=10)), float
-                    )
-                    cells = " | ".join(map(cell, outcomes.T))
-                    print(f"| {name} | {package} | {samples:,} | {cells} |", flush=True)
+        for name in names:
+            results[name] = list(
+                pool.map(partial(one_sample, with_binsframe, name), range(options.samples), chunksize=5)
+            )
+            print_row(name, *(cell(results[name], column) for column in COLUMNS))
+            if DESIGNS[name].peer and options.peer_samples:
+                theirs = list(
+                    pool.map(partial(one_sample, with_binsreg, name), range(options.peer_samples), chunksize=5)
+                )
+                print_row("  with binsreg", *(cell(theirs, column) for column in COLUMNS))
+    print("\n| Design | `test` power | Uncorrected | `pwc` power | Uncorrected |\n|---|--:|--:|--:|--:|")
+    for name in names:
+        if DESIGNS[name].signal:
+            print_row(name, *(cell(results[name], column) for column in POWERS))
+    if options.picture:
+        draw_picture(results, options.picture)
 
 
 if __name__ == "__main__":

@@ -227,7 +227,7 @@ def test_bins_too_thin_for_a_degree_join_for_that_fit_only(df):
 
 def test_a_small_effective_sample_is_computed_with_a_warning(df):
     with pytest.warns(binsframe.InferenceWarning, match="K = 11 .* N = 25"):
-        rows = layer(df.bins.reg("y", "x", nbins=10, ci=True, cluster="firm"), "ci")
+        rows = layer(df.bins.reg("y", "x", nbins=10, ci=True, cluster="firm", finite_sample=False), "ci")
     assert rows["std_error"].min() > 0
 
 

@@ -30,6 +30,7 @@ FRAME = make_frame(1500, 2).with_columns(share=pl.col("positive") / (1 + pl.col(
 @pytest.mark.parametrize("options", [{}, {"weights": "weight", "cluster": "school", "by": "g"}])
 def test_glms_match_statsmodels(y, name, family, options):
     shared = {"controls": ["w", "region"], "nbins": 4, "family": name or family, "at": "group_mean", **options}
+    shared["finite_sample"] = False
     group = FRAME.filter(g="b") if options else FRAME
     where = {"g": "b"} if options else {}
     level, effect, index = (
@@ -155,7 +156,10 @@ def test_quantile_objective_is_that_of_highs(df, y, tau, degree, weights):
 def test_quantile_standard_errors(df, variance):
     tau = 0.3
     rows = layer(
-        df.bins.reg("y", "x", controls="w", quantile=tau, nbins=3, ci=True, weights="weight", **variance), "ci"
+        df.bins.reg(
+            "y", "x", controls="w", quantile=tau, nbins=3, ci=True, weights="weight", finite_sample=False, **variance
+        ),
+        "ci",
     )
     dense, z = oracle.Dense(df, "y", oracle.edges_of(rows), (1, 1), ["w"], "weight"), stats.norm.ppf(tau)
     h = df.height ** (-1 / 3) * 1.959964 ** (2 / 3) * (1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1)) ** (1 / 3)

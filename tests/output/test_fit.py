@@ -38,8 +38,9 @@ def test_coefficients_match_statsmodels(df, family):
     table, std_error = fit.coefficients(), np.sqrt(np.diag(covariance))[5:]
     assert table["term"].to_list() == ["region = north", "region = south", "region = west", "v"]
     assert_allclose(table.select("estimate", "std_error").to_numpy().T, [params[5:], std_error], rtol=1e-6)
-    assert_allclose(table["p_value"], 2 * stats.norm.sf(abs(params[5:] / std_error)), rtol=1e-5)
-    assert_allclose(table["conf_high"], params[5:] + stats.norm.ppf(0.95) * std_error, rtol=1e-5)
+    student = stats.t(df.height**2 / (df["school"].unique_counts() ** 2).sum() - 1)
+    assert_allclose(table["p_value"], 2 * student.sf(abs(params[5:] / std_error)), rtol=1e-5)
+    assert_allclose(table["conf_high"], params[5:] + student.ppf(0.95) * std_error, rtol=1e-5)
 
 
 def test_without_controls_the_tables_are_empty(df):
@@ -73,7 +74,7 @@ def test_predict_takes_dates(df):
 def test_glance_and_at(df, fit):
     glance, band = fit.glance(), layer(fit.tidy(), "band", g="b")
     assert glance["nobs"].to_list() == df["g"].value_counts().sort("g")["count"].to_list()
-    assert_allclose((band["conf_high"] - band["estimate"]) / band["std_error"], glance["critical_value"][1])
+    assert ((band["conf_high"] - band["estimate"]) / band["std_error"]).min() > glance["critical_value"][1] > 2.5
     assert_allclose(fit.at().filter(term="v")["value"], df["v"].mean())
     assert_allclose(fit.at().filter(term="region = east")["value"], (df["region"] == "east").mean())
 

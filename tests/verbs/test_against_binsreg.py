@@ -32,7 +32,7 @@ def theirs(function, **options):
 )
 def test_dots_and_intervals(their_options, our_options):
     plot = theirs(binsreg.binsreg, nbins=7, noplot=True, **their_options).data_plot[0]
-    curve = DATA.bins.reg("y", "x", controls=["w", "v"], nbins=7, **our_options)
+    curve = DATA.bins.reg("y", "x", controls=["w", "v"], nbins=7, finite_sample=False, **our_options)
     assert_allclose(layer(curve, "dots").select("x", "estimate"), plot.dots[["x", "fit"]].astype(float), rtol=1e-8)
     assert_allclose(
         layer(curve, "ci").select("conf_low", "conf_high"), plot.ci[["ci_l", "ci_r"]].astype(float), rtol=1e-7

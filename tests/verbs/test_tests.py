@@ -223,4 +223,4 @@ def test_a_fit_that_is_the_null_polynomial_cannot_test_it(df):
 
 def test_bins_that_are_clusters_warn_of_their_zero_errors(df):
     with pytest.warns(binsframe.InferenceWarning, match="lies in one cluster"):
-        df.bins.reg("y", "year", cluster="year", ci=True)
+        df.bins.reg("y", "year", cluster="year", ci=True, finite_sample=False)
