@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import statsmodels.api as sm
+from scipy import optimize, sparse
 from scipy.interpolate import BSpline
 
 
@@ -97,3 +98,13 @@ def inside(rows):
 def edges_of(rows):
     bins = rows.unique("bin", maintain_order=True)
     return np.r_[bins["bin_left"][0], bins["bin_right"].to_numpy()]
+
+
+def highs(dense, tau):
+    n, k = dense.design.shape
+    cost = np.r_[np.zeros(k), tau * dense.weight, (1 - tau) * dense.weight]
+    equalities = sparse.hstack([dense.design, sparse.eye(n), -sparse.eye(n)])
+    found = optimize.linprog(
+        cost, A_eq=equalities, b_eq=dense.outcome, bounds=[(None, None)] * k + [(0, None)] * (2 * n)
+    )
+    return found.x[:k], found.fun

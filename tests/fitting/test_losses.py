@@ -4,8 +4,9 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from oracle import highs
 from samples import assert_same, layer, make_frame, quietly
-from scipy import optimize, sparse, stats
+from scipy import stats
 
 import binsframe
 from binsframe import BinsError, Huber
@@ -106,16 +107,6 @@ def test_quantile_dots_are_exact(tau):
         )
         expected = np.quantile(np.repeat(rows["y"].to_numpy(), rows["times"]), tau, method="averaged_inverted_cdf")
         assert row["estimate"] == pytest.approx(expected, abs=1e-14)
-
-
-def highs(dense, tau):
-    n, k = dense.design.shape
-    cost = np.r_[np.zeros(k), tau * dense.weight, (1 - tau) * dense.weight]
-    equalities = sparse.hstack([dense.design, sparse.eye(n), -sparse.eye(n)])
-    found = optimize.linprog(
-        cost, A_eq=equalities, b_eq=dense.outcome, bounds=[(None, None)] * k + [(0, None)] * (2 * n)
-    )
-    return found.x[:k], found.fun
 
 
 @pytest.mark.parametrize(

@@ -59,10 +59,15 @@ class GroupFit:
 
     @cached_property
     def null_directions(self) -> Array:
+        directions = self.system.null_directions
+        if self.without_variance is not None and self.without_variance.any():
+            # There the curvature vanishes with the variance, but the estimate is known: it is y itself.
+            elsewhere = self.regressors.basis.active[~self.without_variance].ravel()
+            directions = directions[:, directions[elsewhere].any(axis=0)]
         if self.infinite is None or not self.infinite.any():
-            return self.system.null_directions
+            return directions
         each_alone = np.arange(len(self.infinite))[:, None] == np.flatnonzero(self.infinite)
-        return np.hstack([self.system.null_directions, each_alone])
+        return np.hstack([directions, each_alone])
 
 
 def coefficients_of(layout: Layout, fits: PerGroup[GroupFit]) -> RawVector:

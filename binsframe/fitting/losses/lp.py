@@ -16,6 +16,7 @@ from binsframe.fitting.losses.newton import Start, newton
 from binsframe.fitting.losses.residuals import ResidualTerms, residual_size
 from binsframe.groups import PerGroup
 
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)  # below these, rounding hides whether a step lowers the loss
 _NEAR_ZERO = 0.2  # the share of the residuals over which the curvature at 0 is averaged
 
 
@@ -47,11 +48,9 @@ class LpLoss(Loss):
         fits, floor = solution.fits, np.where(binned.y_range > 0, 1e-9 * binned.y_range, 1.0)
         scales = np.maximum(residual_size(binned, fits, 0.9), floor)
         # Under 2 the smoothing is taken away by stages, since Newton's steps overshoot at a sharp corner.
-        for smoothing in [1e-5] if self._power > 2 else 10.0 ** -np.arange(1, 10):
-            is_last = smoothing < 2e-9 or self._power > 2
-            stopping = (
-                binned.stopping if is_last else replace(binned.stopping, tol=max(smoothing / 10, binned.stopping.tol))
-            )
+        for smoothing in _SMOOTHINGS if self._power < 2 else _SMOOTHINGS[-1:]:
+            tol = binned.stopping.tol if smoothing == _SMOOTHINGS[-1] else max(smoothing / 10, binned.stopping.tol)
+            stopping = replace(binned.stopping, tol=tol)
             terms = ResidualTerms(design, partial(_smoothed, self._power, smoothing), scales)
             fits = newton(replace(binned, stopping=stopping), fits.map(Start.at), terms.at, scales)
         return Solution(fits, terms.at(coefficients_of(binned.layout, fits)))
