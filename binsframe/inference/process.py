@@ -11,7 +11,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
-from binsframe.core.simulate import Extremes, Side, simulate, statistic
+from binsframe.core.simulate import Extremes, Side, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
@@ -100,7 +100,7 @@ class Process:
         simulation, points = self._simulation, self._points.where(self._usable)
         check_simulation(simulation.nsims, len(points))
         loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
-        return simulate(loadings, std_error, simulation.nsims, simulation.seed, simulation.norm)
+        return Extremes(loadings, std_error, simulation.nsims, simulation.seed, simulation.norm)
 
     def p_value(self, bound: Array | float, side: Side) -> float:
         """The distance is measured as the band measures it, so a test rejects just when the band excludes its bound."""
