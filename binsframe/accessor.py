@@ -7,26 +7,28 @@ from typing import Any, Generic, TypeVar, Unpack, overload
 import pandas as pd
 import polars as pl
 
-from binsframe.output import curves, results, summary
+from binsframe.output import curves, results, summary, surfaces
 from binsframe.output.display import Display
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import Publisher
 from binsframe.request.options import (
     KEYWORDS,
     AssignOptions,
+    AxisBins,
     Column,
     Columns,
     DiffOptions,
     PwcOptions,
     RegOptions,
     SelectOptions,
+    SurfaceOptions,
     TestOptions,
     spell_out,
 )
 from binsframe.request.parse import parse_request
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
-from binsframe.verbs import assign, diff, fit, pwc, select, test
+from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
 from binsframe.verbs.call import opened
 
 InputT = TypeVar("InputT")
@@ -131,6 +133,29 @@ class Bins(Display, Generic[InputT, ResultT]):
         request, frame = parse_request("select", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
             result: ResultT = results.select_frame(Publisher.of(frame, sample), select.select(sample, request))
+        return result
+
+    def surface(
+        self,
+        y: Columns,
+        x1: Column,
+        x2: Column,
+        nbins: AxisBins | tuple[AxisBins, AxisBins] = None,
+        **options: Unpack[SurfaceOptions],
+    ) -> ResultT:
+        """Estimate y against two variables: a row for each group and occupied cell of their grid.
+
+        `nbins` and `spacing` are one value or a pair. Without `nbins` the grid is chosen from the data.
+
+        >>> df.bins.surface("y", "x", "w", nbins=(4, 3), ci=True, band=True).select("bin1", "bin2").row(-1)
+        (4, 3)
+        """
+        request = parse_request("surface", y, {"x1": x1, "x2": x2}, {"nbins": nbins, **options})
+        frame = as_frame(self._data)
+        with opened(frame, request) as sample:
+            result: ResultT = surfaces.surface_frame(
+                Publisher.of(frame, sample), surface.surface(sample, request), request
+            )
         return result
 
     def assign(self, x: Column, **options: Unpack[AssignOptions]) -> InputT:

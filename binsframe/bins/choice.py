@@ -125,9 +125,14 @@ def _selections(sample: Sample, binning: Binning, purpose: Purpose | None) -> li
 
 def choose_bins(sample: Sample, binning: Binning, purpose: Purpose | None = None) -> ChosenBins:
     """Without a purpose, the number of bins or the knots must be given."""
-    chosen_on, deriv = sample.pooled if binning.same_bins else sample, purpose.deriv if purpose else 0
+    selections = _selections(sample.pooled if binning.same_bins else sample, binning, purpose)
+    return place_bins(sample, binning, selections, purpose.deriv if purpose else 0)
+
+
+def place_bins(sample: Sample, binning: Binning, selections: list[Selection], deriv: int) -> ChosenBins:
+    """There is a selection for each group, or under same_bins one for all."""
+    chosen_on = sample.pooled if binning.same_bins else sample
     spacing = Spacing.of(chosen_on, binning)
-    selections = _selections(chosen_on, binning, purpose)
     nbins = [DISTINCT if own.method == "distinct" else own.nbins for own in selections]
     partitions = spacing.partitions(nbins)
     was_asked = binning.knots is not None or binning.nbins not in (None, "distinct")

@@ -15,8 +15,7 @@ from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import InferenceWarning, warn
-from binsframe.groups import Failure
-from binsframe.inference.process import Process, Simulation
+from binsframe.inference.process import Simulation
 from binsframe.request.records import Layers
 
 
@@ -120,16 +119,6 @@ class LayerMaker:
     def supremum_points(self) -> Points:
         return self.simulation.points(self.pieces.edges, self.support)
 
-    def _band_critical_value(self, estimand: Estimand) -> float:
-        points = self.supremum_points()
-        try:
-            return Process(self.simulation, estimand, points).extremes.critical_value(self.conf_level)
-        except Failure as failure:
-            if not len(points):
-                warn(InferenceWarning, "null", f"The band's limits are null. {failure.text}")
-            # Where every standard error is 0 or null, any multiple of it is the same.
-            return 0.0 if len(points) else np.nan
-
     def layer(self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str) -> Layer:
         geometry = self.pieces if name in ("line", "band", "poly") else self.bins
         if name == "slope":
@@ -138,7 +127,11 @@ class LayerMaker:
             points = geometry.dots(self.layers) if name in ("dots", "ci") else geometry.curve(self.layers)
         critical: float | None = None
         if name == "band":
-            critical = np.nan if estimand is None else self._band_critical_value(estimand)
+            critical = (
+                np.nan
+                if estimand is None
+                else self.simulation.critical_value(estimand, self.supremum_points(), self.conf_level)
+            )
         elif name not in ("dots", "line"):
             critical = NormalDist().inv_cdf(0.5 + self.conf_level / 2)
         layer = Layer(name, estimand, degree, 1 if name == "slope" else self.deriv, scale, geometry, points, critical)

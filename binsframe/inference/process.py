@@ -64,6 +64,16 @@ class Simulation:
         points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
         return points.where(self._in_range(points.x))
 
+    def critical_value(self, estimand: Estimand, points: Points, conf_level: float) -> float:
+        """The Gaussian one, of a band over these points."""
+        try:
+            return Process(self, estimand, points).extremes.critical_value(conf_level)
+        except Failure as failure:
+            if not len(points):
+                warn(InferenceWarning, "null", f"The band's limits are null. {failure.text}")
+            # Where every standard error is 0 or null, any multiple of it is the same.
+            return 0.0 if len(points) else np.nan
+
     def metric(self, side: Side) -> str:
         return f"L{self.norm:g}" if side == "equal" and self.norm < math.inf else "sup"
 

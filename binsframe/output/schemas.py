@@ -13,47 +13,59 @@ from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
 from binsframe.sources.frame import Frame
 
-Kind = Literal["text", "int", "float", "bool", "x"]  # "x" is a number in x's units
+Kind = Literal["text", "int", "float", "bool", "x", "x2"]  # the last two are numbers in an axis's own type
 Schema = dict[str, Kind]
 
+# A name has the same kind in every frame. Those not listed are floats.
+_NAMES_BY_KIND: dict[Kind, str] = {
+    "text": ("layer scale series model outcome term group reference null metric method vcov term1 term2"),
+    "int": (
+        "bin n segment degree smoothness deriv nbins nobs nbins_group nbins_reference nobs_group nobs_reference "
+        "nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons iterations bin1 bin2"
+    ),
+    "bool": ("chosen n_distinct_estimated ties_skipped converged"),
+    "x": ("x bin_left bin_right x_at_max x1 bin1_left bin1_right"),
+    "x2": ("x2 bin2_left bin2_right"),
+}
+_KINDS = {name: kind for kind, names in _NAMES_BY_KIND.items() for name in names.split()}
 
-def _schema(spelled: str) -> Schema:
-    kinds: dict[str, Kind] = {"s": "text", "i": "int", "f": "float", "b": "bool", "x": "x"}
-    return {item[:-2]: kinds[item[-1]] for item in spelled.split()}
+
+def _schema(names: str) -> Schema:
+    return {name: _KINDS.get(name, "float") for name in names.split()}
 
 
 CURVE = _schema(
-    "layer:s bin:i x:x estimate:f std_error:f conf_low:f conf_high:f n:i bin_left:x bin_right:x segment:i "
-    "degree:i smoothness:i deriv:i conf_level:f scale:s series:s model:s outcome:s term:s"
+    "layer bin x estimate std_error conf_low conf_high n bin_left bin_right segment degree smoothness deriv "
+    "conf_level scale series model outcome term"
 )
-DIFF = _schema("group:s reference:s") | CURVE
-TEST = _schema(
-    "null:s statistic:f p_value:f x_at_max:x metric:s nbins:i nobs:i degree:i smoothness:i deriv:i "
-    "model:s outcome:s term:s"
+DIFF = _schema("group reference") | CURVE
+SURFACE = _schema(
+    "bin1 bin2 x1 x2 estimate std_error conf_low conf_high band_low band_high conf_level n bin1_left bin1_right "
+    "bin2_left bin2_right scale series model outcome term1 term2"
 )
+TEST = _schema("null statistic p_value x_at_max metric nbins nobs degree smoothness deriv model outcome term")
 PWC = _schema(
-    "group:s reference:s null:s statistic:f p_value:f p_holm:f x_at_max:x metric:s nbins_group:i "
-    "nbins_reference:i nobs_group:i nobs_reference:i deriv:i model:s outcome:s term:s"
+    "group reference null statistic p_value p_holm x_at_max metric nbins_group nbins_reference nobs_group "
+    "nobs_reference deriv model outcome term"
 )
 SELECT = _schema(
-    "nbins:i method:s chosen:b degree:i smoothness:i nbins_rot:i nbins_dpi:i bias2_rot:f variance_rot:f "
-    "bias2_dpi:f variance_dpi:f nobs:i n_distinct:i n_clusters:i outcome:s term:s"
+    "nbins method chosen degree smoothness nbins_rot nbins_dpi bias2_rot variance_rot bias2_dpi variance_dpi nobs "
+    "n_distinct n_clusters outcome term"
 )
 GLANCE = _schema(
-    "nobs:i n_dropped:i n_singletons:i n_distinct:i n_distinct_estimated:b n_clusters:i nbins:i method:s "
-    "ties_skipped:b degree:i smoothness:i deriv:i vcov:s conf_level:f critical_value:f converged:b iterations:i "
-    "model:s outcome:s term:s"
+    "nobs n_dropped n_singletons n_distinct n_distinct_estimated n_clusters nbins method ties_skipped degree "
+    "smoothness deriv vcov conf_level critical_value converged iterations model outcome term"
 )
-COEFFICIENTS = _schema("term:s estimate:f std_error:f statistic:f p_value:f conf_low:f conf_high:f model:s outcome:s")
-AT = _schema("term:s value:f")
-GRID = _schema("x:x")
+COEFFICIENTS = _schema("term estimate std_error statistic p_value conf_low conf_high model outcome")
+AT = _schema("term value")
+GRID = _schema("x")
 
 
 @dataclass(frozen=True)
 class Publisher:
     """Builds result frames of the user's kind. It holds the groups' labels, and no rows."""
 
-    axis: Axis
+    axes: tuple[Axis, ...]
     groups: dict[str, pl.Series]  # the series keep internal names, which polars cannot take for patterns
     export_grouped: Callable[[pl.DataFrame], Any]
     export_plain: Callable[[pl.DataFrame], Any]
@@ -63,8 +75,15 @@ class Publisher:
         by = sample.roles.by
         groups = {variable.name: sample.keys[variable.alias].cast(variable.dtype) for variable in by}
         return cls(
-            sample.roles.x.axis, groups, frame.exporter([variable.column for variable in by]), frame.exporter([])
+            tuple(variable.axis for variable in sample.roles.axes),
+            groups,
+            frame.exporter([variable.column for variable in by]),
+            frame.exporter([]),
         )
+
+    @property
+    def axis(self) -> Axis:
+        return self.axes[0]
 
     def _column(self, kind: Kind, values: Any) -> pl.Series:
         if kind == "text":
@@ -73,8 +92,8 @@ class Publisher:
             return pl.Series(values, dtype=pl.Boolean)
         numbers = np.array(values, dtype=float)
         numbers[~np.isfinite(numbers)] = np.nan
-        if kind == "x":
-            return self.axis.series(numbers)
+        if kind in ("x", "x2"):
+            return self.axes[0 if kind == "x" else 1].series(numbers)
         if kind == "int" and not np.isnan(numbers).any():
             return pl.Series(numbers.astype(np.int64))
         column = pl.Series(numbers, nan_to_null=True)

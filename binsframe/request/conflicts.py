@@ -11,7 +11,7 @@ from binsframe.errors import BinsError
 from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
 from binsframe.request.losses import Family, Mean
 from binsframe.request.options import ALL_DEFAULTS
-from binsframe.request.records import Request
+from binsframe.request.records import Binning, Request
 from binsframe.request.values import several
 
 
@@ -21,10 +21,11 @@ def _refuse(wrong: object, message: str) -> None:
 
 
 def refuse_conflicts(request: Request) -> None:
-    _check_groups(request)
-    _check_bins(request)
+    for binning in request.binnings:
+        _check_groups(request, binning)
+        _check_bins(request, binning)
     _check_variance(request)
-    if request.verb in ("reg", "fit", "diff"):
+    if request.verb in ("reg", "fit", "diff", "surface"):
         _check_layers(request)
     if request.residualize:
         _check_residualize(request)
@@ -47,8 +48,8 @@ def tested_derivative(request: Request, null: Hypothesis) -> int:
     return int(exact and len(adjusted) > 0)
 
 
-def _check_groups(request: Request) -> None:
-    binning, grouped = request.binning, len(several(request.columns.by)) > 0
+def _check_groups(request: Request, binning: Binning) -> None:
+    grouped = len(several(request.columns.by)) > 0
     _refuse(
         request.verb in ("pwc", "diff") and not grouped,
         f"{request.verb} compares groups: name the grouping column with by=.",
@@ -59,8 +60,8 @@ def _check_groups(request: Request) -> None:
         _refuse(binning.same_bins, "same_bins=True needs one nbins for all groups, not a mapping.")
 
 
-def _check_bins(request: Request) -> None:
-    binning, verb = request.binning, request.verb
+def _check_bins(request: Request, binning: Binning) -> None:
+    verb = request.verb
     knots, distinct = binning.knots is not None, binning.nbins == "distinct"
     several_degrees = len(binning.degrees) > 1 or len(binning.smoothnesses) > 1
     _refuse(knots and binning.nbins is not None, "nbins and knots in spacing exclude each other: pass one.")

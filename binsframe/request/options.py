@@ -26,15 +26,18 @@ Scale = Literal["response", "link"]
 FamilyName = Literal["logit", "probit", "poisson", "huber", "trimmed"]
 
 
-class BinOptions(TypedDict, total=False):
+class GroupOptions(TypedDict, total=False):
     by: Columns
     same_bins: bool
     weights: Column | None
     freq_weights: Column | None
+    progress: bool | None
+
+
+class BinOptions(GroupOptions, total=False):
     nbins: int | Sequence[int] | Mapping[Any, int] | Literal["distinct"] | None
     spacing: Spacing | Iterable[Position]
     cutoffs: Position | Iterable[Position] | None
-    progress: bool | None
 
 
 class AssignOptions(BinOptions, total=False):
@@ -42,12 +45,19 @@ class AssignOptions(BinOptions, total=False):
     name: str
 
 
-class SampleOptions(BinOptions, total=False):
+class AdjustmentOptions(TypedDict, total=False):
     controls: Columns
     categorical: Columns
     absorb: Columns
     drop_singletons: bool
     cluster: Columns
+    tol: float
+    max_iter: int | None
+    seed: int
+    finite_sample: bool
+
+
+class SampleOptions(BinOptions, AdjustmentOptions, total=False):
     deriv: int | None
     degree: int | Sequence[int] | None
     smoothness: int | Sequence[int] | None
@@ -56,17 +66,13 @@ class SampleOptions(BinOptions, total=False):
     subsample: float | None
     mass_points: bool | MassPoints
     min_df: tuple[int, int]
-    tol: float
-    max_iter: int | None
-    seed: int
-    finite_sample: bool
 
 
 class SelectOptions(SampleOptions, total=False):
     effective_n: float | None
 
 
-class ModelOptions(SampleOptions, total=False):
+class LossOptions(TypedDict, total=False):
     family: FamilyName | Any
     quantile: float | Sequence[float] | None
     scale: Scale
@@ -76,7 +82,21 @@ class ModelOptions(SampleOptions, total=False):
     control_variance: bool
     conf_level: float
     nsims: int
+
+
+class ModelOptions(SampleOptions, LossOptions, total=False):
     sim_grid: int | Iterable[Position]
+
+
+AxisBins: TypeAlias = int | Mapping[Any, int] | Literal["distinct"] | None
+AxisSpacing: TypeAlias = Spacing | Iterable[Position]
+
+
+class SurfaceOptions(GroupOptions, AdjustmentOptions, LossOptions, total=False):
+    spacing: AxisSpacing | tuple[AxisSpacing, AxisSpacing]
+    min_bin_size: int | None
+    ci: bool
+    band: bool
 
 
 class CurveOptions(ModelOptions, total=False):
@@ -153,6 +173,7 @@ KEYWORDS: dict[str, dict[str, Any]] = {
     "test": _keywords(TestOptions, null="linear", deriv=None),
     "pwc": _keywords(PwcOptions, null="equal"),
     "select": _keywords(SelectOptions),
+    "surface": _keywords(SurfaceOptions, nbins=None),
     "assign": _keywords(AssignOptions),
 }
 ALL_DEFAULTS: dict[str, Any] = {name: _DEFAULTS.get(name) for verb in KEYWORDS.values() for name in verb}
@@ -162,5 +183,9 @@ def spell_out(method: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
     """Show each option and its default to help() and notebooks, which do not read `Unpack`."""
     signature = inspect.signature(method)
     positional = list(signature.parameters.values())[:-1]
-    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value) for name, value in keywords.items()]
+    named = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=value)
+        for name, value in keywords.items()
+        if name not in signature.parameters
+    ]
     method.__signature__ = signature.replace(parameters=positional + named)  # type: ignore[attr-defined]

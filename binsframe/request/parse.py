@@ -31,7 +31,7 @@ def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Reque
     request = Request(
         verb=verb,
         columns=_columns(y, axes, arguments),
-        binning=_binning(arguments),
+        binnings=tuple(map(_binning, _for_each_axis(arguments) if verb == "surface" else [arguments])),
         inference=_inference(arguments),
         layers=_layers(arguments),
         testing=_testing(verb, arguments),
@@ -138,6 +138,23 @@ def _binning(arguments: Arguments) -> Binning:
         finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
         seed=values.integer("seed", arguments["seed"], 0),
     )
+
+
+def _for_each_axis(arguments: Arguments) -> list[Arguments]:
+    """A surface's nbins and spacing are each one value or a pair."""
+    for name in ("ci", "band"):
+        values.flag(name, arguments[name])
+    nbins, spacing = arguments["nbins"], arguments["spacing"]
+    spacings = values.several(spacing)
+    if not (values.is_several(spacing) and any(isinstance(own, str) or values.is_several(own) for own in spacings)):
+        spacings = (spacings if values.is_several(spacing) else spacing,) * 2
+    counts = values.several(nbins) if values.is_several(nbins) else (nbins, nbins)
+    for name, pair in (("nbins", counts), ("spacing", spacings)):
+        if len(pair) != 2 or (name == "nbins" and any(map(values.is_several, pair))):
+            raise BinsError(f"{name} must be one value, or a pair for x1 and x2, not {values.shown(arguments[name])}.")
+    if not values.is_several(nbins) and sum(map(values.is_several, spacings)) == 1:
+        counts = tuple(None if values.is_several(own) else nbins for own in spacings)  # knots fix the other axis
+    return [{**arguments, "nbins": count, "spacing": own} for count, own in zip(counts, spacings, strict=True)]
 
 
 def _inference(arguments: Arguments) -> Inference:

@@ -131,7 +131,7 @@ class Testing:
 class Request:
     verb: str
     columns: GivenColumns
-    binning: Binning
+    binnings: tuple[Binning, ...]  # one for each axis
     inference: Inference
     layers: Layers
     testing: Testing
@@ -144,3 +144,7 @@ class Request:
     stopping: Stopping
     residualize: bool
     progress: bool | None
+
+    @property
+    def binning(self) -> Binning:
+        return self.binnings[0]

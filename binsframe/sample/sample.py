@@ -78,6 +78,12 @@ class Sample:
         """The same rows as one group."""
         return describe_rows(replace(self.roles, by=()), self.rows)
 
+    def along(self, axis: Variable) -> Sample:
+        """Just enough of the sample to place knots on one of its axes, which becomes its x."""
+        roles = replace(self.roles, outcomes=(), axes=(axis,), controls=(), absorb=(), clusters=())
+        counts = self.cell_counts if axis == self.roles.x else None
+        return replace(self, roles=roles, categorical=(), absorbed=(), clusterings=(), cell_counts=counts)
+
     @cached_property
     def effects(self) -> tuple[Factor, ...]:
         """The absorbed factors as they are solved for: the one with most levels first."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -52,26 +53,28 @@ class FittedLayer:
     scale: str
 
 
+def loss_fitters(request: Request, bin_rows: Callable[..., Binned], has_limits: bool) -> list[Fitter]:
+    """A fitter for each loss, all on the same binned rows."""
+    losses = [loss_for(choice) for choice in request.losses]
+    binned = bin_rows(centred=losses[0].link is None)
+    corrector = Corrector(binned) if request.inference.finite_sample and has_limits else None
+    return [Fitter(binned, loss, request.binning, request.inference, request.scale, corrector) for loss in losses]
+
+
 def fitters(
     sample: Sample, request: Request, point: EvaluationPoint, needs: Needs
 ) -> Iterator[tuple[ChosenBins, Fitter]]:
     """For each outcome and loss: its bins, and a fitter for the rows in them."""
-    losses = [loss_for(choice) for choice in request.losses]
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
         purpose = Purpose(outcome, needs.deriv, request.stopping, request.verb in ("reg", "fit"), needs.has_limits)
         bins = choose_bins(sample, request.binning, purpose)
         # 2. Put each row in its bin. Dummies and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
-        order = max(*degrees, needs.poly, 1 if sample.factors else 0)
-        is_centred = losses[0].link is None
-        binned = Binned.of(
-            sample, outcome, bins.partitions, point.controls, request.stopping, order, centred=is_centred
-        )
-        is_corrected = request.inference.finite_sample and (needs.has_limits or request.verb == "fit")
-        corrector = Corrector(binned) if is_corrected else None
-        for loss in losses:
-            yield bins, Fitter(binned, loss, request.binning, request.inference, request.scale, corrector)
+        order = max([*degrees, needs.poly, 1 if sample.factors else 0])
+        bin_rows = partial(Binned.of, sample, outcome, bins.partitions, point.controls, request.stopping, order)
+        for fitter in loss_fitters(request, bin_rows, needs.has_limits or request.verb == "fit"):
+            yield bins, fitter
 
 
 def fit_layers(request: Request, bins: ChosenBins, fitter: Fitter) -> list[FittedLayer]:
