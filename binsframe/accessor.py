@@ -26,6 +26,7 @@ from binsframe.request.options import (
     spell_out,
 )
 from binsframe.request.parse import parse_request
+from binsframe.sources.arrow import ArrowSource
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
@@ -38,8 +39,9 @@ ResultT = TypeVar("ResultT")
 class Bins(Display, Generic[InputT, ResultT]):
     """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
 
-    polars input gives `pl.DataFrame` results; pandas and Dask input give `pd.DataFrame`. Give columns by
-    name or as polars expressions. docs/reference.md describes every option.
+    pandas and Dask input give `pd.DataFrame` results. polars input gives `pl.DataFrame`, and so do a pyarrow
+    `Table` or `Dataset` and a DuckDB relation, which have no accessor. Give columns by name or as polars
+    expressions. docs/reference.md describes every option.
 
     >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape
     (10, 20)
@@ -51,6 +53,8 @@ class Bins(Display, Generic[InputT, ResultT]):
     def __init__(self: Bins[pl.LazyFrame, pl.DataFrame], frame: pl.LazyFrame) -> None: ...
     @overload
     def __init__(self: Bins[pd.DataFrame, pd.DataFrame], frame: pd.DataFrame) -> None: ...
+    @overload
+    def __init__(self: Bins[Any, pl.DataFrame], frame: ArrowSource) -> None: ...
     @overload
     def __init__(self: Bins[Any, pd.DataFrame], frame: Any) -> None: ...
     def __init__(self, frame: Any) -> None:

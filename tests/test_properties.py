@@ -1,14 +1,19 @@
-"""Any frame and any options give a finite result or a BinsError, and polars and pandas agree."""
+"""Any frame and any options give a finite result or a BinsError, and every way to hold the same values agrees."""
 
+import datetime as dt
+import decimal
 import os
 
+import dask
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import polars as pl
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from samples import as_polars, assert_same, quietly
 
-from binsframe import AtMost, BinsError, Poly
+from binsframe import AtMost, Bins, BinsError, Poly
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -95,14 +100,17 @@ def outcome(frame, verb, options):
     return [as_polars(table) for table in tables]
 
 
-@settings(
-    max_examples=int(os.environ.get("BINSFRAME_EXAMPLES", "300")),
+EXAMPLES = int(os.environ.get("BINSFRAME_EXAMPLES", "300"))
+SEEDED = settings(
     derandomize=True,
     deadline=None,
     database=None,
     phases=[Phase.generate],  # shrinking a failure takes minutes
     suppress_health_check=list(HealthCheck),
 )
+
+
+@settings(SEEDED, max_examples=EXAMPLES)
 @given(frames(), CALLS)
 def test_a_finite_result_or_a_refusal(frame, call):
     from_polars, from_pandas = outcome(frame, *call), outcome(frame.to_pandas(use_pyarrow_extension_array=True), *call)
@@ -112,3 +120,61 @@ def test_a_finite_result_or_a_refusal(frame, call):
     for table, twin in zip(from_polars, from_pandas, strict=True):
         assert all(column.is_finite().all() for column in table.select(pl.col(pl.Float64)))
         assert_same(twin.cast(table.schema), table)
+
+
+def mixed_objects(column):
+    types = [int, float, decimal.Decimal, np.float32, np.int8]
+    return pd.Series([types[row % 5](int(value)) for row, value in enumerate(column)], dtype=object)
+
+
+def in_shuffled_partitions(rows, rng):
+    parts = [rows[start : start + 50][rng.permutation(rows.columns)] for start in range(0, len(rows), 50)]
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(list(map(dask.delayed, parts)), meta=rows.head(0), verify_meta=False)
+
+
+@st.composite
+def disguised_frames(draw):
+    """A float64 frame, and the same values in other types. If x is in a zone, it counts days."""
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    sizes = {"x": 120, "y": 120, "w": 120, "g": 2, "f": 4, "c": 20, "k": 4}
+    clean = pd.DataFrame({name: rng.integers(size, size=150) * 1.0 for name, size in sizes.items()})
+    types = st.sampled_from(["int8", "uint8", "int16", "uint32", "uint64", "Int8", "float32", object])
+    rows = pd.DataFrame(
+        {
+            name: mixed_objects(own) if (dtype := draw(types)) is object else own.astype(dtype)
+            for name, own in clean.items()
+        }
+    )
+    zone = draw(
+        st.sampled_from([None, None, "Europe/Paris", *(dt.timezone(dt.timedelta(hours=h)) for h in (5.5, -3.5))])
+    )
+    if zone is not None:
+        rows["x"] = pd.to_datetime(clean["x"], unit="D", utc=True).dt.tz_convert(zone)
+    return clean, in_shuffled_partitions(rows, rng) if draw(st.booleans()) else rows
+
+
+DISGUISED_OPTIONS = some_of(
+    [
+        {"controls": ["w", pl.col("w") ** 2]},
+        {"controls": (pl.col("w") * pl.col("c") - 300).clip(0)},
+        {"categorical": "f"},
+    ],
+    [{"by": "g"}],
+    [{"weights": "k"}, {"freq_weights": "k"}],
+    [{"nbins": 3}, {"nbins": 7, "spacing": "even"}],
+    [{"absorb": "f"}, {"cluster": "c"}],
+)
+
+
+@settings(SEEDED, max_examples=EXAMPLES // 8)
+@given(disguised_frames(), st.sampled_from(["reg", "test", "select"]), DISGUISED_OPTIONS)
+def test_other_types_give_the_result_of_float64(pair, verb, options):
+    y = pl.col("y") * pl.col("y") - 200
+    options = options | {"null": "linear", "nsims": 40} if verb == "test" else options
+    with quietly():
+        expected, result = (getattr(Bins(frame), verb)(y, "x", **options) for frame in pair)
+    for name in result.select_dtypes("datetimetz"):
+        assert result[name].dt.tz == pair[1]["x"].dtype.tz
+        result[name] = (result[name] - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    assert_same(result.astype(expected.dtypes), expected)

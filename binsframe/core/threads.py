@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,10 +23,18 @@ def _pool(_process: int) -> tuple[ThreadPoolExecutor, int]:
     return ThreadPoolExecutor(threads, thread_name_prefix="binsframe"), threads
 
 
+def is_called_back() -> bool:
+    """Whether a library started this thread, as polars does for a function inside a query.
+
+    The library's other threads may be held up likewise, so work that is handed to them might never be done.
+    """
+    return isinstance(threading.current_thread(), threading._DummyThread)
+
+
 def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
     """The results in order, with no more items under way than there are threads. Tasks must not nest."""
-    if isinstance(items, list) and len(items) == 1:
-        yield task(items[0])
+    if (isinstance(items, list) and len(items) == 1) or is_called_back():
+        yield from map(task, items)
         return
     pool, threads = _pool(os.getpid())
     running: deque[Future[ResultT]] = deque()

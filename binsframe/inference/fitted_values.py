@@ -20,13 +20,14 @@ class FittedValues:
     def __init__(self, sample: Sample, data: Any) -> None:
         frame, x = as_frame(data, "Fitted"), sample.roles.x
         columns = dict(zip(map(str, frame.labels), read_columns(frame, range(len(frame.labels))), strict=True))
-        keys = {}
+        names, keys = list(columns), {}
         for index, variable in enumerate(sample.roles.by):
             # Fit.grid() renames a grouping column called x.
             name = "x_by" if variable.name == "x" else variable.name
             if name in columns:
                 keys[index] = columns.pop(name)
-        positions = [columns.pop(name) for name in dict.fromkeys(["x", x.name]) if name in columns]
+        places = [names.index(name) for name in dict.fromkeys(["x", x.name]) if columns.pop(name, None) is not None]
+        positions = read_columns(frame, places[:1], as_labels=False) if places else []
         if not positions or not columns:
             raise BinsError(
                 f"Fitted needs a column named 'x' or {x.name!r}, and a column of fitted values for each model; "

@@ -10,29 +10,50 @@ import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError, DroppedRowsWarning, listing, warn
-from binsframe.sample.numbers import to_float
+from binsframe.sample.glimpse import Glimpse
+from binsframe.sample.numbers import STATA_MISSING, to_float
+from binsframe.sample.rounding import rounded
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Variable, aliases
 from binsframe.sources.totals import Table, tabulate
 
 
+def _without_stata_missing(labels: pl.Series) -> pl.Series:
+    text = labels.dtype.categories if isinstance(labels.dtype, pl.Enum) else labels
+    if not text.str.starts_with(".").any():
+        return labels
+    is_label = ~labels.cast(pl.String).is_in(list(STATA_MISSING))
+    return pl.select(pl.when(pl.lit(is_label)).then(pl.lit(labels))).to_series()
+
+
+def _key(variable: Variable, column: pl.Series) -> pl.Series:
+    if column.dtype != variable.dtype:
+        raise BinsError(
+            f"{variable.what} is declared as {variable.dtype}, but some partitions hold {column.dtype}. "
+            "Give it one type first, with astype."
+        )
+    if column.dtype.is_float():
+        return column.fill_nan(None)
+    column = column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
+    return _without_stata_missing(column) if column.dtype in (pl.String, pl.Enum) else column
+
+
+def _parsed(variable: Variable, column: pl.Series) -> pl.Series:
+    column = _key(variable, column) if variable.is_key else to_float(column, variable.what)
+    return column if variable.decimals is None else rounded(column, variable.decimals)
+
+
 def parse(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
     """Numbers as float64, and keys in a type that compares across batches."""
-
-    def key(variable: Variable, column: pl.Series) -> pl.Series:
-        if column.dtype != variable.dtype:
-            raise BinsError(
-                f"{variable.what} is declared as {variable.dtype}, but some partitions hold {column.dtype}. "
-                "Give it one type first, with astype."
-            )
-        if column.dtype.is_float():
-            return column.fill_nan(None)
-        return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column
-
-    parsed = {v.alias: key(v, batch[v.alias]) if v.is_key else to_float(batch[v.alias], v.what) for v in variables}
+    parsed = {variable.alias: _parsed(variable, batch[variable.alias]) for variable in variables}
     return pl.DataFrame([parsed.get(column.name, column).alias(column.name) for column in batch.get_columns()])
 
 
-def _faults(variables: tuple[Variable, ...], batch: pl.DataFrame) -> dict[str, pl.Series]:
+def _sums(variables: tuple[Variable, ...], batch: pl.DataFrame) -> dict[str, float]:
+    """Of the numeric columns. A sum is the quickest way to find that a column has no NaN."""
+    return {variable.alias: float(batch[variable.alias].sum()) for variable in variables if not variable.is_key}
+
+
+def _faults(variables: tuple[Variable, ...], batch: pl.DataFrame, sums: dict[str, float]) -> dict[str, pl.Series]:
     """The rows that each column rules out, for the columns that rule any out."""
     faults = {}
     for variable in variables:
@@ -40,7 +61,7 @@ def _faults(variables: tuple[Variable, ...], batch: pl.DataFrame) -> dict[str, p
         if variable.is_key:
             if column.has_nulls():
                 faults[variable.alias] = column.is_null()
-        elif column.has_nulls() or not math.isfinite(column.sum()):
+        elif column.has_nulls() or not math.isfinite(sums[variable.alias]):
             faults[variable.alias] = column.is_nan().fill_null(True)
         if variable.alias in (WEIGHT, FREQUENCY) and (column == 0).any():
             faults["zero"] = (column == 0).fill_null(False) | faults.get("zero", False)
@@ -52,7 +73,7 @@ def _any(faults: dict[str, pl.Series]) -> pl.Series:
 
 
 def drop_incomplete(variables: tuple[Variable, ...], batch: pl.DataFrame) -> pl.DataFrame:
-    faults = _faults(variables, batch)
+    faults = _faults(variables, batch, _sums(variables, batch))
     return batch.filter(~_any(faults)) if faults else batch
 
 
@@ -66,6 +87,7 @@ class Audit:
     lost: int
     by_cause: Array  # a missing value in each variable, and then a weight of 0
     by_group: Table | None
+    glimpse: Glimpse
 
     def report(self, variables: tuple[Variable, ...], announce: bool) -> None:
         names = [*(f"missing {variable.name!r}" for variable in variables), "with weight 0"]
@@ -82,9 +104,13 @@ class Audit:
 
 
 def audit(roles: Roles, batch: pl.DataFrame) -> Audit:
-    faults = _faults(roles.variables, batch)
+    sums = _sums(roles.variables, batch)
+    faults = _faults(roles.variables, batch, sums)
     by_cause = np.array([faults[name].sum() if name in faults else 0 for name in (*aliases(roles.variables), "zero")])
     if not faults:
-        return Audit(batch.height, 0, by_cause, None)
-    dropped = batch.filter(_any(faults))
-    return Audit(batch.height, dropped.height, by_cause, count_by_group(roles, dropped))
+        return Audit(batch.height, 0, by_cause, None, Glimpse.of(batch, sums))
+    is_faulty = _any(faults)
+    dropped = batch.filter(is_faulty)
+    sums |= {alias: float(batch[alias].drop_nans().sum()) for alias, total in sums.items() if math.isnan(total)}
+    glimpse = Glimpse.of(batch, sums, np.flatnonzero(~is_faulty.to_numpy()))
+    return Audit(batch.height, dropped.height, by_cause, count_by_group(roles, dropped), glimpse)

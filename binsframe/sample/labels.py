@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
-from binsframe.errors import BinsError, LabelWarning, listing, suggestion, warn
+from binsframe.errors import BinsError, ControlWarning, LabelWarning, listing, suggestion, warn
 from binsframe.sample.factors import look_up
 from binsframe.sample.numbers import is_text, spells_missing
 from binsframe.sample.variables import Variable
-from binsframe.sources.text import as_text
+from binsframe.sources.text import LABELS_REMEDY, as_strings, as_text
+
+_MOST_CODES = 20  # a labelled column with more unlabelled numbers is surely a quantity
 
 
 def labels_as_text(column: pl.Series) -> pl.Series:
     """`as_text` for a column, converting each distinct label once."""
     column = column.fill_nan(None) if column.dtype.is_float() else column
     if is_text(column.dtype) or column.dtype == pl.Null:
-        return column.cast(pl.String)
+        return as_strings(column)
     labels = column.drop_nulls().unique()
     texts = pl.DataFrame({"label": labels, "text": pl.Series(map(as_text, labels), dtype=pl.String)})
     return look_up(column.alias("label").to_frame(), texts).alias(column.name)
+
+
+def _first_moment(label: Any) -> Any:
+    """A period, or its text, may be named by the moment at which it starts."""
+    if isinstance(label, str) and label[:4].isdigit() and not label[4:5].isdigit():
+        with suppress(ValueError):
+            label = pd.Period(label)
+    return label.start_time if isinstance(label, pd.Period) else label
 
 
 def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int:
@@ -34,6 +47,11 @@ def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int
             return texts.index(text)
     if all(isinstance(part, int | float | np.generic) for part in parts) and parts in labels:
         return labels.index(parts)
+    if any(isinstance(part, dt.date | np.datetime64 | pd.Period | str) for part in parts):
+        starts = [tuple(as_text(_first_moment(part)) for part in label) for label in labels]
+        start = tuple(as_text(part.start_time if isinstance(part, pd.Period) else part) for part in parts)
+        if starts.count(start) == 1:
+            return starts.index(start)
     advice = suggestion(wanted, texts) or f" There are {listing(map(repr, texts), 8)}."
     raise BinsError(f"{what}: {wanted!r} does not occur in the rows used.{advice}")
 
@@ -42,7 +60,7 @@ def check_labels(variable: Variable, labels: pl.Series) -> None:
     """Warn of labels that are probably one, or probably missing. They are used as they are."""
     if not is_text(variable.dtype):
         return
-    labels = labels.unique().cast(pl.String).sort()
+    labels = as_strings(labels.unique()).sort()
     if len(missing := labels.filter(spells_missing(labels))):
         warn(
             LabelWarning,
@@ -51,18 +69,34 @@ def check_labels(variable: Variable, labels: pl.Series) -> None:
             "If they mean missing, make them null (null_values= when reading).",
         )
     plain = labels.str.normalize("NFKC").str.strip_chars().str.strip_suffix(".").str.to_lowercase()
+    plain = plain.str.replace(r"^(-?\d+)\.0$", "${1}")
     if len(alike := labels.gather(plain.arg_sort()).filter(plain.sort().is_duplicated())):
         warn(
             LabelWarning,
             "alike",
-            f"{variable.name!r} has labels that differ only in case, outer spaces, a final full stop or Unicode "
-            "form, and they stay apart: "
+            f"{variable.name!r} has labels that differ only in case, outer spaces, a final full stop or .0, or "
+            "Unicode form, and they stay apart: "
             f"{listing(map(repr, alike), 6)}. Trim and recode them if they are the same.",
         )
 
 
+def check_value_labels(variable: Variable, labels: pl.Series) -> None:
+    """One label, such as "Top-coded", makes categories of a whole column of numbers."""
+    labels = as_strings(labels.unique()).sort()
+    words = labels.filter(labels.cast(pl.Float64, strict=False).is_null())
+    text = (
+        f"{variable.what} holds numbers, some with value labels ({listing(map(repr, words), 3) or 'now unused'}), and "
+        f"gives a dummy for each of its {len(labels):,} values. For a linear control, {LABELS_REMEDY}; "
+        f"for dummies, pass categorical={variable.name!r}."
+    )
+    if len(labels) - len(words) > _MOST_CODES:
+        raise BinsError(text)
+    warn(ControlWarning, "value labels", text)
+
+
 def refuse_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
     """A text control that is mostly numbers or dates is more likely a misread file than a set of categories."""
+    labels = as_strings(labels)
     present = ~spells_missing(labels)
     labels, rows = labels.filter(present), rows.filter(present)
     numeric = labels.str.contains(r"^\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€)]?\s*$")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import decimal
+import string
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +16,15 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError, listing
 from binsframe.request.values import is_flag, is_number, shown
+from binsframe.sources.text import LABELS_REMEDY, as_strings
 
-MISSING_SPELLINGS = ("", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
+STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
+MISSING_SPELLINGS = ("", *STATA_MISSING, "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
 _TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
 
 
 def is_text(dtype: pl.DataType) -> bool:
-    return dtype in (pl.String, pl.Categorical, pl.Enum)
+    return dtype in (pl.String, pl.Categorical, pl.Enum, pl.Binary)
 
 
 def spells_missing(text: pl.Series) -> pl.Series:
@@ -45,21 +48,32 @@ def to_float(column: pl.Series, what: str) -> pl.Series:
         return _days(column.to_physical(), getattr(dtype, "time_unit", "ns"))
     if not is_text(dtype):
         raise BinsError(f"{what} has type {dtype}, and needs to hold numbers. Cast it, or use another column.")
-    text = column.cast(pl.String).str.strip_chars()
+    return _parsed(column, what)
+
+
+def _parsed(column: pl.Series, what: str) -> pl.Series:
+    text = as_strings(column).str.strip_chars()
     parsed = text.cast(pl.Float64, strict=False)
     if parsed.null_count() > text.null_count():
         parsed = parsed.fill_null(text.str.to_lowercase().replace_strict({"true": 1.0, "false": 0.0}, default=None))
     failed = text.filter(parsed.is_null()).drop_nulls().unique(maintain_order=True)
-    failed = failed.filter(~spells_missing(failed))
-    if len(failed):
+    is_missing = spells_missing(failed)
+    if column.dtype == pl.Enum:
+        is_missing &= failed.str.to_lowercase() != "none"  # as a value label, it usually stands for 0
+    if len(failed := failed.filter(~is_missing)):
         found = listing(map(repr, failed.head(4)), 4)
-        raise BinsError(f"{what} holds text that is not a plain number, such as {found}. {_remedy(failed[0])}")
+        remedy = _remedy(failed[0], text.filter(parsed.is_not_null()).head(1))
+        if column.dtype == pl.Enum:
+            remedy = f"If these are value labels from Stata or SPSS, {LABELS_REMEDY}. {remedy}"
+        raise BinsError(f"{what} holds text that is not a plain number, such as {found}. {remedy}")
     return parsed
 
 
-def _remedy(text: str) -> str:
+def _remedy(text: str, numbers: pl.Series) -> str:
     example = pl.Series([text])
     if example.str.contains(r"^\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}").item():
+        if len(numbers):
+            return f"It mixes dates with numbers, such as {numbers[0]}. Make each of them a date, or missing."
         return "If these are dates, parse them first, with str.to_date or pd.to_datetime."
     if example.str.contains(r"^[-+]?[\d.]*\d,\d+$").item():
         return (
@@ -77,6 +91,7 @@ class Axis:
 
     name: str
     dtype: pl.DataType
+    offset: dt.timedelta | None = None  # from UTC, if polars has no zone for the column's own
 
     @property
     def is_date(self) -> bool:
@@ -93,13 +108,20 @@ class Axis:
     def _zone(self) -> str | None:
         return getattr(self.dtype, "time_zone", None)
 
+    def _moment(self, value: Any, what: str) -> pd.Timestamp:
+        """A moment without a zone is in the column's."""
+        value = value.start_time if isinstance(value, pd.Period) else value
+        if not isinstance(value, dt.date | np.datetime64) or pd.isna(value):
+            raise BinsError(f"{what}: {self.name!r} holds dates, so give dates, not {shown(value)}.")
+        moment, zone = pd.Timestamp(value), self._zone if self.offset is None else dt.timezone(self.offset)
+        if moment.tzinfo is None and zone is not None:
+            moment = moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        # An expression on a column with such an offset gives the time on its clock.
+        return moment.tz_convert(zone).tz_localize(None) if zone is not None and self._zone is None else moment
+
     def _one(self, value: Any, what: str) -> float:
         if self.is_date:
-            if not isinstance(value, dt.date | np.datetime64) or pd.isna(value):
-                raise BinsError(f"{what}: {self.name!r} holds dates, so give dates, not {shown(value)}.")
-            moment = pd.Timestamp(value)
-            if moment.tzinfo is None and self._zone is not None:
-                moment = moment.tz_localize(self._zone, ambiguous=True, nonexistent="shift_forward")
+            moment = self._moment(value, what)
             ticks = moment.as_unit("us") if moment.unit == "s" else moment
             return float(_days(pl.Series([int(ticks.asm8.view("i8"))]), ticks.unit).item())
         if self.dtype == pl.Duration and isinstance(value, dt.timedelta | np.timedelta64):

@@ -13,6 +13,7 @@ from binsframe.errors import BinsError, ControlWarning, listing, suggestion, war
 from binsframe.request.records import GivenColumns
 from binsframe.request.values import is_flag, is_several, shown
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable
+from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Column, Frame, evaluating
 
 
@@ -30,7 +31,7 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         )
     axes = zip(("x", "x2"), given.axes.items(), strict=False)
     weights = [(WEIGHT, "weights", given.weights), (FREQUENCY, "freq_weights", given.freq_weights)]
-    return Roles(
+    roles = Roles(
         outcomes=_variables("y", "y", _numbered(_once(outcomes)), is_key=False),
         axes=tuple(Variable(alias, role, resolve_one(frame, role, spec)) for alias, (role, spec) in axes),
         controls=controls,
@@ -40,6 +41,19 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         weights=tuple(
             Variable(alias, role, resolve_one(frame, role, spec)) for alias, role, spec in weights if spec is not None
         ),
+    )
+    return roles.changed(lambda variable: replace(variable, column=_described(frame, variable)))
+
+
+def _described(frame: Frame, variable: Variable) -> Column:
+    """With what the frame knows of the column and its polars type will not tell."""
+    column = variable.column
+    offsets = ((position, frame.offset(position)) for position in column.inputs)
+    return replace(
+        column,
+        is_label=variable.is_key,
+        has_value_labels=not column.is_computed and frame.has_value_labels(column.inputs[0]),
+        offsets=tuple((position, offset) for position, offset in offsets if offset is not None),
     )
 
 
@@ -102,9 +116,14 @@ def _is_data(spec: Any, frame: Frame) -> bool:
 def _positions(frame: Frame, label: Any) -> list[int]:
     if not isinstance(label, Hashable) or (isinstance(label, tuple) and any(isinstance(i, pl.Expr) for i in label)):
         return []
+    levels = [len(frame.labels) + level for level in _matching(frame.index_labels, label) if label is not None]
+    return _matching(frame.labels, label) or levels
+
+
+def _matching(labels: list[Hashable], label: Hashable) -> list[int]:
     return [
         position
-        for position, known in enumerate(frame.labels)
+        for position, known in enumerate(labels)
         if is_flag(known) == is_flag(label) and isinstance(known, tuple) == isinstance(label, tuple) and known == label
     ]
 
@@ -114,7 +133,8 @@ def _position(frame: Frame, role: str, label: Any) -> int:
     if len(positions) > 1:
         raise BinsError(f"{role}: {len(positions)} columns are named {label!r}. Rename or drop all but one.")
     if not positions:
-        raise BinsError(f"{role}: there is no column {shown(label)}.{_advice(frame.labels, label)}")
+        known = [*frame.labels, *filter(None, frame.index_labels)]
+        raise BinsError(f"{role}: there is no column {shown(label)}.{_advice(known, label)}")
     return positions[0]
 
 
@@ -143,20 +163,18 @@ def _from_expression(frame: Frame, role: str, expression: pl.Expr) -> list[Colum
     expands = expression.meta.has_multiple_outputs()
     with evaluating():
         outline = frame.outline(range(len(names)) if expands else sorted(inputs))
-        query, context = outline.select(expression), outline.collect_schema() if expands else None
-        outputs = query.collect_schema().names()
+        # Types are not checked yet, since polars refuses some arithmetic that is fine once it is widened.
+        name = None if expands else expression.meta.output_name(raise_if_undetermined=False)
+        outputs = outline.select(expression).collect_schema().names() if name is None else [name]
         if expression.meta.is_column_selection():
             return [Column(name, (position(name),)) for name in outputs]
-        if expands:
-            # The plan spells out the columns that a selector inside the expression stands for.
-            plan = query.explain(optimized=False)
-            inputs |= {position(name) for name in names if f'col("{name}")' in plan}
+        inputs.update(map(position, selected(expression, outline)))
     if not inputs and names:
         inputs = {0}  # an expression such as a row number still needs the frame's length
-    if len(outputs) == 1:
-        return [Column(outputs[0], tuple(inputs), expression, context)]
+    context = outline.collect_schema() if expands else None
     return [
-        Column(name, tuple(inputs), pl.struct(expression).struct[index], context) for index, name in enumerate(outputs)
+        Column(name, tuple(inputs), expression, context, index if len(outputs) > 1 else None)
+        for index, name in enumerate(outputs)
     ]
 
 

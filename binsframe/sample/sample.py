@@ -12,12 +12,14 @@ import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
 from binsframe.groups import PerGroup
-from binsframe.sample.cleaning import audit, drop_incomplete, parse
+from binsframe.sample.cleaning import Audit, audit, drop_incomplete, parse
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, Factor, cluster_column, level_column, look_up
+from binsframe.sample.mistakes import warn_of_mistakes
 from binsframe.sample.order.buckets import count_cells
 from binsframe.sample.order.statistics import Order
 from binsframe.sample.profile import Sizes, Summary, check_groups, profile_batch
+from binsframe.sample.revision import revisions
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable, aliases
 from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.progress import Progress
@@ -199,20 +201,28 @@ def describe_rows(roles: Roles, rows: Source) -> Sample:
     return Sample(roles, rows, keys, Sizes.of(groups), profile.summaries(roles), *by_role)
 
 
-def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool) -> Sample:
+def _first_pass(roles: Roles, read: Source) -> tuple[Sample, Audit]:
     """The rows are checked, described and first counted in one pass."""
+    parsed = read.map(partial(parse, roles.variables))
+    audited = parsed.later("checking rows", partial(audit, roles))
+    complete = parsed.map(partial(drop_incomplete, roles.variables))
+    counts = None
+    if not (read.in_memory or roles.by or roles.has(FREQUENCY)):
+        counts = complete.later("counting values", partial(count_cells, roles.x.alias, None))
+    sample = replace(describe_rows(roles, complete), cell_counts=counts)
+    found = audited.result()
+    if found.lost:
+        return replace(sample, dropped=found.by_group), found
+    return replace(sample, rows=parsed, unfiltered=read), found
+
+
+def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool) -> Sample:
     read, schema = frame.open(roles.projection, progress, numbered)
     roles = roles.typed(schema)
     with evaluating():
-        parsed = read.map(partial(parse, roles.variables))
-        audited = parsed.later("checking rows", partial(audit, roles))
-        complete = parsed.map(partial(drop_incomplete, roles.variables))
-        counts = None
-        if not (read.in_memory or roles.by or roles.has(FREQUENCY)):
-            counts = complete.later("counting values", partial(count_cells, roles.x.alias, None))
-        sample = replace(describe_rows(roles, complete), cell_counts=counts)
-        found = audited.result()
-    found.report(roles.variables, announce_drops)
-    if found.lost:
-        return replace(sample, dropped=found.by_group)
-    return replace(sample, rows=parsed, unfiltered=read)
+        sample, found = _first_pass(roles, read)
+        if revised := revisions(roles, sample.keys, (*sample.factors, *sample.clusters), found.glimpse, read):
+            sample, found = _first_pass(roles.changed(lambda variable: revised.get(variable.alias, variable)), read)
+    found.report(sample.roles.variables, announce_drops)
+    warn_of_mistakes(sample.roles, found.glimpse, found.rows - found.lost)
+    return sample

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -24,6 +24,7 @@ class Variable:
     is_key: bool = False  # it labels groups or levels; the others are numbers
     is_inferred_key: bool = False  # a control that is a key only because it is text
     dtype: pl.DataType = field(default_factory=pl.Null)
+    decimals: int | None = None  # at which its values are compared, if some differ by rounding alone
 
     @property
     def name(self) -> str:
@@ -35,7 +36,7 @@ class Variable:
 
     @property
     def axis(self) -> Axis:
-        return Axis(self.name, self.dtype)
+        return Axis(self.name, self.dtype, self.column.offset)
 
     def typed(self, schema: pl.Schema) -> Variable:
         dtype = schema[self.alias]
@@ -93,8 +94,11 @@ class Roles:
         return weight in aliases(self.weights)
 
     def typed(self, schema: pl.Schema) -> Roles:
+        return self.changed(lambda variable: variable.typed(schema))
+
+    def changed(self, change: Callable[[Variable], Variable]) -> Roles:
         def each(variables: Term) -> Term:
-            return tuple(variable.typed(schema) for variable in variables)
+            return tuple(map(change, variables))
 
         return Roles(
             outcomes=each(self.outcomes),

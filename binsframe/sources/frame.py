@@ -2,67 +2,41 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import polars as pl
 
 from binsframe.errors import BinsError
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Column, Projection
 from binsframe.sources.source import MemorySource, Source, in_batches
+
+__all__ = [
+    "ROW_NUMBER",
+    "Column",
+    "Frame",
+    "Projection",
+    "evaluating",
+    "memory_source",
+    "named_apart",
+    "with_row_numbers",
+]
 
 ROW_NUMBER = "row"
 
 
-@dataclass(frozen=True)
-class Column:
-    """A column in use: one of the frame's, by position, or an expression over some of them."""
-
-    name: str
-    inputs: tuple[int, ...]
-    expression: pl.Expr | None = None
-    context: pl.Schema | None = None  # of the whole frame, if the expression holds a selector
-
-    def same_as(self, other: Column) -> bool:
-        if self.expression is None or other.expression is None:
-            return self.expression is other.expression and self.inputs == other.inputs
-        return self.expression.meta.eq(other.expression)
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The columns in use, under internal names, so that no name of the user's can collide or be a pattern."""
-
-    columns: dict[str, Column]
-
-    @cached_property
-    def inputs(self) -> list[int]:
-        return sorted({position for column in self.columns.values() for position in column.inputs})
-
-    @property
-    def context(self) -> pl.Schema | None:
-        return next((column.context for column in self.columns.values() if column.context is not None), None)
-
-    def expressions(self, positions: Sequence[int]) -> list[pl.Expr]:
-        """For a frame that holds the user's columns at these positions."""
-        return [
-            (pl.nth(positions.index(column.inputs[0])) if column.expression is None else column.expression).alias(name)
-            for name, column in self.columns.items()
-        ]
-
-
 @contextmanager
-def evaluating() -> Iterator[None]:
+def evaluating(advice: str = "") -> Iterator[None]:
     """Report polars' complaint about a user's expression or query as a refusal."""
     try:
         yield
     except pl.exceptions.PolarsError as error:
         reason = str(error).strip().splitlines()[0]
-        raise BinsError(f"polars could not evaluate the columns: {reason}") from error
+        raise BinsError(f"polars could not evaluate the columns: {reason}{advice}") from error
 
 
 class Frame(ABC):
@@ -71,6 +45,19 @@ class Frame(ABC):
     @property
     @abstractmethod
     def labels(self) -> list[Hashable]: ...
+
+    @property
+    def index_labels(self) -> list[Hashable]:
+        """The levels of a pandas index. Their positions follow those of the columns."""
+        return []
+
+    def offset(self, position: int) -> dt.timedelta | None:
+        """A column's fixed offset from UTC, if polars has no zone for it."""
+        return None
+
+    def has_value_labels(self, position: int) -> bool:
+        """Whether a column holds numbers of which some were replaced by their labels."""
+        return False
 
     @abstractmethod
     def outline(self, positions: Sequence[int]) -> pl.LazyFrame:
@@ -93,6 +80,19 @@ def _unchanged(result: pl.DataFrame) -> pl.DataFrame:
     return result
 
 
+def named_apart(labels: Iterable[Hashable]) -> list[str]:
+    """Names for polars. One that repeats as text is made unique."""
+    names: dict[str, None] = {}
+    for place, name in enumerate(map(str, labels)):
+        names[f"{name}\0{place}" if name in names else name] = None
+    return list(names)
+
+
+def with_row_numbers(rows: pl.DataFrame, first: int = 0) -> pl.DataFrame:
+    """polars' own row index has 32 bits, which a scan can outrun."""
+    return rows.with_columns(pl.int_range(first, first + rows.height, dtype=pl.Int64, eager=True).alias(ROW_NUMBER))
+
+
 def memory_source(rows: pl.DataFrame, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
-    rows = rows.with_row_index(ROW_NUMBER) if numbered else rows
+    rows = with_row_numbers(rows) if numbered else rows
     return MemorySource(in_batches(rows), progress), rows.schema

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable
 
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 
 from binsframe.errors import BinsError
+from binsframe.sources.arrow import DatasetFrame, DuckDBFrame, TableFrame
+from binsframe.sources.forks import refuse_if_stalled
 from binsframe.sources.frame import Column, Frame, Projection
 from binsframe.sources.pandas import PandasFrame
 from binsframe.sources.polars import PolarsFrame
 from binsframe.sources.progress import Progress
 
 
+def _is_instance(data: object, module: str, name: str) -> bool:
+    """A library that has not been imported has made no frame."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
+
+
 def as_frame(data: object, what: str = "binsframe") -> Frame:
+    refuse_if_stalled()
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return PolarsFrame(data)
     if isinstance(data, pd.DataFrame):
@@ -23,11 +33,22 @@ def as_frame(data: object, what: str = "binsframe") -> Frame:
         from binsframe.sources.dask import DaskFrame
 
         return DaskFrame(data)
-    raise BinsError(f"{what} needs a polars, pandas or Dask frame, not a {type(data).__name__}.")
+    if isinstance(data, pa.Table):
+        return TableFrame(data)
+    if _is_instance(data, "pyarrow.dataset", "Dataset"):
+        return DatasetFrame(data)
+    if _is_instance(data, "duckdb", "DuckDBPyRelation"):
+        return DuckDBFrame(data)
+    raise BinsError(
+        f"{what} needs a polars, pandas or Dask frame, a pyarrow Table or Dataset, or a DuckDB relation, "
+        f"not a {type(data).__name__}."
+    )
 
 
-def read_columns(frame: Frame, positions: Iterable[int]) -> list[pl.Series]:
+def read_columns(frame: Frame, positions: Iterable[int], *, as_labels: bool = True) -> list[pl.Series]:
     """Columns, under internal names, of a frame known to be small, such as fitted values or a curve frame."""
-    columns = {f"c{position}": Column(str(frame.labels[position]), (position,)) for position in positions}
+    columns = {
+        f"c{position}": Column(str(frame.labels[position]), (position,), is_label=as_labels) for position in positions
+    }
     rows = frame.open(Projection(columns), Progress(False), numbered=False)[0].collect()
     return rows.get_columns()

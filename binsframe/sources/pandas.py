@@ -2,80 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+import datetime as dt
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import polars as pl
-import pyarrow as pa
 
-from binsframe.sources.frame import Column, Frame, Projection, evaluating, memory_source
+from binsframe.sources.conversion import mixes_numbers_and_text, of_one_type, pandas_offset, period_labels, to_series
+from binsframe.sources.export import Group, PandasExporter
+from binsframe.sources.frame import Column, Frame, Projection, evaluating, memory_source, named_apart
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Source
-from binsframe.sources.text import as_text
+from binsframe.sources.text import LABELS_REMEDY
 
 
-def _as_text(column: pd.Series[Any]) -> pl.Series:
-    return pl.Series(
-        pa.array(column.astype(object).map(str).to_numpy(object), pa.string(), mask=column.isna().to_numpy())
-    )
+def column_at(frame: pd.DataFrame, position: int) -> pd.Series[Any]:
+    """The levels of the index come after the columns."""
+    level = position - len(frame.columns)
+    if level >= 0:
+        return pd.Series(frame.index.get_level_values(level))
+    column = frame.iloc[:, position]
+    # pandas would name it with NumPy's scalars, which print differently.
+    return column.rename(list(frame.columns)[position]) if frame.columns.nlevels > 1 else column
 
 
-def to_series(column: pd.Series[Any]) -> pl.Series:
-    """A pandas column in polars, with every spelling of missing as null."""
-    dtype: Any = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        # An Enum keeps the categories' order, whatever their type.
-        labels = list(map(as_text, dtype.categories))
-        if len(set(labels)) < len(labels):
-            return _as_text(column)
-        codes = pl.Series(column.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
-        return pl.Series(labels, dtype=pl.Enum(labels)).gather(codes)
-    if isinstance(dtype, pd.SparseDtype):
-        return to_series(pd.Series(column.to_numpy()))
-    if isinstance(dtype, pd.PeriodDtype):
-        return to_series(column.dt.to_timestamp())
-    if isinstance(dtype, pd.IntervalDtype):
-        return to_series(column.astype("category"))
-    if not pd.api.types.is_extension_array_dtype(dtype) and dtype.kind in "fiubc":
-        values = column.to_numpy()
-        if dtype.kind == "c":
-            return pl.DataFrame({"real": values.real, "imaginary": values.imag}).to_struct()
-        return pl.Series(
-            values if dtype.isnative and dtype.char not in "eg" else values.astype(float), nan_to_null=True
-        )
-    try:
-        return pl.Series(pa.array(column, from_pandas=True))
-    except (pa.ArrowException, OverflowError, TypeError, pl.exceptions.PolarsError):
-        if isinstance(dtype, pd.DatetimeTZDtype):
-            return to_series(column.dt.tz_convert("UTC"))  # polars has no zone for an offset such as +05:30
-        return _as_text(column)  # objects of mixed types
+def _evaluate(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_rows: bool) -> pl.DataFrame:
+    names = named_apart(inputs[position].name for position in projection.inputs)
+    columns = {name: to_series(inputs[position]) for name, position in zip(names, projection.inputs, strict=True)}
+    labelled = [
+        name for name, at in zip(names, projection.inputs, strict=True) if mixes_numbers_and_text(inputs[at].dtype)
+    ]
+    with evaluating(f" {labelled[0]!r} has value labels: for its numbers, {LABELS_REMEDY}." if labelled else ""):
+        if with_rows:
+            return projection.select(pl.DataFrame(columns))
+        outline = pl.LazyFrame(schema={name: column.dtype for name, column in columns.items()})
+        return pl.DataFrame(schema=projection.select(outline).collect_schema())
 
 
-def to_polars(frame: pd.DataFrame, positions: Sequence[int]) -> pl.DataFrame:
-    """Some columns of a pandas frame. A name that repeats as text is made unique."""
-    columns: dict[str, pl.Series] = {}
-    for position in positions:
-        name = str(frame.columns[position])
-        name = f"{name}\0{position}" if name in columns else name
-        columns[name] = to_series(frame.iloc[:, position])
-    return pl.DataFrame(columns)
-
-
-def select(frame: pd.DataFrame, projection: Projection, positions: Sequence[int]) -> pl.DataFrame:
-    """The projection, from a pandas frame that holds its inputs at `positions`."""
-    rows, inputs = to_polars(frame, positions), projection.inputs
-    with evaluating():
-        if (context := projection.context) is None:
-            return rows.select(projection.expressions(inputs))
-        # A selector must see every column. Those that it will not pick are stood in for by nulls.
-        columns = [
-            (pl.nth(inputs.index(position)) if position in inputs else pl.lit(None, dtype)).alias(name)
-            for position, (name, dtype) in enumerate(context.items())
-        ]
-        return rows.select(columns).select(projection.expressions(range(len(context))))
+def select(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_rows: bool = True) -> pl.DataFrame:
+    """The projection, from its inputs by position. For its types alone, examples of the inputs will do."""
+    inputs = {position: of_one_type(column) for position, column in inputs.items()}
+    apart = {}
+    for name, column in projection.columns.items():
+        is_plain_label = column.is_label and not column.is_computed
+        if is_plain_label and (labels := period_labels(inputs[column.inputs[0]])) is not None:
+            apart[name] = labels if with_rows else labels.clear()
+        elif projection.context is not None and max(column.inputs) >= len(projection.context):
+            # Selectors must not see the index.
+            apart[name] = _evaluate(Projection({name: column}), inputs, with_rows).to_series()
+    rest = Projection({name: column for name, column in projection.columns.items() if name not in apart})
+    if not rest.columns:
+        return pl.DataFrame(apart)
+    rows = _evaluate(rest, inputs, with_rows)
+    return rows.with_columns(**apart).select(*projection.columns) if apart else rows
 
 
 def with_integers(frame: pd.DataFrame, column: pl.Series, name: str) -> pd.DataFrame:
@@ -85,74 +66,59 @@ def with_integers(frame: pd.DataFrame, column: pl.Series, name: str) -> pd.DataF
     return result
 
 
-@dataclass(frozen=True)
-class PandasExporter:
-    """Gives the grouping columns of a result their pandas labels and types back."""
-
-    groups: tuple[tuple[Hashable, Any] | None, ...]
-
-    def __call__(self, result: pl.DataFrame) -> pd.DataFrame:
-        labels: list[Hashable] = list(result.columns)
-        columns = [column.to_pandas() for column in result.cast({pl.Int128: pl.Int64}).get_columns()]
-        for index, column in enumerate(result.get_columns()):
-            original = self.groups[index] if index < len(self.groups) else None
-            if original is not None:
-                columns[index] = _restore(column.alias("group"), original[1])
-                labels[index] = original[0] if str(original[0]) == column.name else column.name
-            elif index >= len(self.groups) and column.dtype in (pl.Int64, pl.Boolean):
-                columns[index] = columns[index].astype("Int64" if column.dtype == pl.Int64 else "boolean")
-        frame = pd.concat(columns, axis=1)
-        frame.columns = pd.Index(labels, tupleize_cols=False)
-        return frame
-
-
-def _restore(column: pl.Series, dtype: Any) -> pd.Series[Any]:
-    values: pd.Series[Any] = column.to_pandas()
-    if isinstance(dtype, pd.CategoricalDtype) and isinstance(column.dtype, pl.Enum):
-        return pd.Series(pd.Categorical.from_codes(column.to_physical().to_list(), dtype=dtype))
-    if pd.api.types.is_object_dtype(dtype):
-        return pd.Series(column.to_list(), dtype=object)
-    if isinstance(dtype, pd.PeriodDtype):
-        return pd.Series(values.dt.to_period(dtype.freq))
-    if isinstance(dtype, pd.IntervalDtype):
-        return values
-    restored: pd.Series[Any] = values.astype(dtype)
-    return restored
-
-
 class PandasFrame(Frame):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
+        self._x_offset: dt.timedelta | None = None
 
     @cached_property
     def labels(self) -> list[Hashable]:
         return list(self._frame.columns)
 
+    @cached_property
+    def index_labels(self) -> list[Hashable]:
+        return list(self._frame.index.names)
+
+    def offset(self, position: int) -> dt.timedelta | None:
+        return pandas_offset(self._example(position))
+
+    def has_value_labels(self, position: int) -> bool:
+        return mixes_numbers_and_text(self._example(position).dtype)
+
     def outline(self, positions: Sequence[int]) -> pl.LazyFrame:
-        columns = {}
-        for position in positions:
-            name, column = str(self.labels[position]), self._example(position)
-            columns[f"{name}\0{position}" if name in columns else name] = to_series(column).dtype
-        return pl.LazyFrame(schema=columns)
+        examples = [self._example(position) for position in positions]
+        names = named_apart(example.name for example in examples)
+        return pl.LazyFrame(schema={name: to_series(each).dtype for name, each in zip(names, examples, strict=True)})
 
     def _example(self, position: int) -> pd.Series[Any]:
         """An object column has no type but that of its values, so a few of them are looked at."""
-        column = self._frame.iloc[:, position]
-        return column.dropna().head(20) if column.dtype == object else column.head(0)
+        column = column_at(self._frame, position)
+        if column.dtype != object:
+            return column.head(0)
+        first = column.head(20).dropna()
+        return first if len(first) else column.dropna().head(20)
+
+    def _select(self, projection: Projection) -> pl.DataFrame:
+        return select(projection, {position: column_at(self._frame, position) for position in projection.inputs})
+
+    def _source(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
+        return memory_source(self._select(projection), progress, numbered)
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
-        return memory_source(select(self._frame, projection, projection.inputs), progress, numbered)
+        if "x" in projection.columns:
+            self._x_offset = projection.columns["x"].offset
+        return self._source(projection, progress, numbered)
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
-        return with_integers(self._frame, compute(select(self._frame, projection, projection.inputs)), name)
+        return with_integers(self._frame, compute(self._select(projection)), name)
 
-    def _dtype(self, position: int) -> Any:
-        return self._frame.dtypes.iloc[position]
+    def _values(self, position: int) -> pd.Series[Any]:
+        """What there is to go by, in giving a column's labels their type back."""
+        return column_at(self._frame, position)
+
+    def _group(self, position: int) -> Group:
+        return Group.of(self._values(position), column_at(self._frame, position).dtype)
 
     def exporter(self, groups: Sequence[Column]) -> Callable[[pl.DataFrame], Any]:
-        return PandasExporter(
-            tuple(
-                (self.labels[column.inputs[0]], self._dtype(column.inputs[0])) if column.expression is None else None
-                for column in groups
-            )
-        )
+        own = tuple(self._group(column.inputs[0]) if column.expression is None else None for column in groups)
+        return PandasExporter(own, self._x_offset)

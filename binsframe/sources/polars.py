@@ -9,10 +9,28 @@ from typing import Any
 import polars as pl
 
 from binsframe import limits
-from binsframe.sources.frame import ROW_NUMBER, Frame, Projection, evaluating, memory_source
+from binsframe.core.threads import is_called_back
+from binsframe.errors import BinsError
+from binsframe.sources.frame import Frame, Projection, evaluating, memory_source
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Query
 from binsframe.sources.source import Source
-from binsframe.sources.streaming import ScanSource
+from binsframe.sources.streaming import ScanSource, check_batching
+from binsframe.sources.totals import engine
+
+
+def scan_source(query: pl.LazyFrame, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
+    """A small result is read once and kept."""
+    head = query.head(limits.SMALL_SCAN_ROWS + 1).collect(engine=engine())
+    if head.height <= limits.SMALL_SCAN_ROWS:
+        return memory_source(head, progress, numbered)
+    if is_called_back():
+        raise BinsError(
+            "A scan cannot be streamed from inside a polars query, or on another thread that Python did not start. "
+            "Make the call outside the query, with by= for groups, or collect the frame first."
+        )
+    check_batching()
+    return ScanSource(query=query, numbered=numbered, progress=progress), query.collect_schema()
 
 
 class PolarsFrame(Frame):
@@ -29,24 +47,20 @@ class PolarsFrame(Frame):
         columns = list(self._schema.items())
         return pl.LazyFrame(schema=dict(columns[position] for position in positions))
 
-    def _expressions(self, projection: Projection) -> list[pl.Expr]:
-        return projection.expressions(range(len(self._schema)))
+    def _query(self, projection: Projection) -> Query:
+        return projection.query(self._schema, range(len(self._schema)))
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         with evaluating():
             if isinstance(self._frame, pl.DataFrame):
-                return memory_source(self._frame.select(self._expressions(projection)), progress, numbered)
-            query = self._frame.select(self._expressions(projection))
-            head = query.head(limits.SMALL_SCAN_ROWS + 1).collect(engine="streaming")
-        if head.height <= limits.SMALL_SCAN_ROWS:
-            return memory_source(head, progress, numbered)
-        query = query.with_row_index(ROW_NUMBER) if numbered else query
-        return ScanSource(query=query, progress=progress), query.collect_schema()
+                return memory_source(self._query(projection).select(self._frame), progress, numbered)
+            return scan_source(self._query(projection).select(self._frame), progress, numbered)
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
+        query = self._query(projection)
         if isinstance(self._frame, pl.DataFrame):
-            return self._frame.hstack([compute(self._frame.select(self._expressions(projection))).alias(name)])
-        column = pl.struct(self._expressions(projection)).map_batches(
+            return self._frame.hstack([compute(query.select(self._frame)).alias(name)])
+        column = pl.struct(query.columns).map_batches(
             lambda rows: compute(rows.struct.unnest()), return_dtype=pl.Int64, is_elementwise=True
         )
-        return self._frame.with_columns(column.alias(name))
+        return self._frame.with_columns(query.before).with_columns(*query.after, column.alias(name))

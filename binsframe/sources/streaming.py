@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ import polars as pl
 from binsframe import limits
 from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError
+from binsframe.sources.frame import with_row_numbers
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Later, Source, Step, T
 from binsframe.sources.totals import total
@@ -29,7 +30,8 @@ class _Fingerprint:
 
     @classmethod
     def of(cls, batch: pl.DataFrame) -> _Fingerprint:
-        checksums, mixed = {}, np.zeros(batch.height, dtype=np.uint64)
+        checksums: dict[tuple[str, ...], int] = {}
+        mixed = np.zeros(batch.height, dtype=np.uint64)
         for column in batch.get_columns():
             if column.dtype == pl.Float64 and not column.has_nulls():
                 bits = column.to_numpy().view(np.uint64)
@@ -117,17 +119,46 @@ class StreamingSource(Source):
             )
 
 
+def _batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    return iter(query.collect_batches(chunk_size=rows, maintain_order=True, engine="streaming"))
+
+
+def check_batching() -> None:
+    """polars calls `collect_batches` unstable, so a scan starts by seeing that it gives each row once, in order."""
+    known = pl.DataFrame({"row": range(7)})
+    try:
+        works = pl.concat(list(_batches(known.lazy(), 3))).equals(known)
+    except (AttributeError, TypeError, ValueError):
+        works = False
+    if not works:
+        raise BinsError(
+            f"polars {pl.__version__} does not stream batches as binsframe expects. "
+            "Upgrade binsframe, install an earlier polars, or collect the frame first."
+        )
+
+
+def _numbered(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    first = 0
+    for batch in batches:
+        yield with_row_numbers(batch, first)
+        first += batch.height
+
+
 @dataclass(frozen=True, kw_only=True)
 class ScanSource(StreamingSource):
     """A polars query, run by the streaming engine."""
 
     query: pl.LazyFrame
+    numbered: bool
 
     def select(self, columns: Sequence[str]) -> Source:
-        return replace(self, query=self.query.select(columns), waiting=[])
+        return replace(self, query=self.query.select(columns), numbered=False, waiting=[])
 
     def run(self, task: Callable[[pl.DataFrame], T]) -> T:
         rows = min(limits.batch_rows(len(self.query.collect_schema())), limits.SCAN_BATCH_ROWS)
-        batches = self.query.collect_batches(chunk_size=rows, engine="streaming")
-        result: T | None = total(in_parallel(task, batches))
-        return result if result is not None else task(self.query.clear().collect())
+        batches = _batches(self.query, rows)
+        result: T | None = total(in_parallel(task, _numbered(batches) if self.numbered else batches))
+        if result is not None:
+            return result
+        empty = self.query.clear().collect()
+        return task(with_row_numbers(empty) if self.numbered else empty)

@@ -5,20 +5,30 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
+from binsframe.core.threads import is_called_back
+
 # Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
+# polars calls the flags unstable, but they only turn optimisations off: a change is an error here, or costs time.
 AS_WRITTEN = pl.QueryOptFlags.none()
+
+
+def engine() -> Literal["streaming", "in-memory"]:
+    """The streaming engine fuses products with their sums, several times faster even in memory.
+
+    But it waits for polars' threads, which may all be waiting for a function that polars has called.
+    """
+    return "in-memory" if is_called_back() else "streaming"
 
 
 def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
     """`totals` within each value of the keys; with no keys, one row."""
     keys, lazy = list(keys), rows.lazy()
     query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
-    # The streaming engine fuses the products with their sums, several times faster even in memory.
-    return query.collect(engine="streaming", optimizations=AS_WRITTEN)
+    return query.collect(engine=engine(), optimizations=AS_WRITTEN)
 
 
 @dataclass(frozen=True)

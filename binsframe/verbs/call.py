@@ -15,6 +15,7 @@ from binsframe.fitting.losses import loss_for
 from binsframe.request.records import Request
 from binsframe.sample.checks import check_sample
 from binsframe.sample.dropped_levels import without_idle_levels
+from binsframe.sample.mistakes import warn_of_outcome_among_controls
 from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample, open_sample
 from binsframe.sample.variables import Roles
@@ -67,6 +68,7 @@ def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
     is_assign, loss = request.verb == "assign", loss_for(request.losses[0])
     roles = resolve_roles(frame, request.columns, needs_outcome=not is_assign)
     _check_roles(request, roles)
+    warn_of_outcome_among_controls(frame, roles)
     # assign keeps every row, so it has no drops to announce.
     is_numbered = request.binning.subsample is not None
     sample = open_sample(frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign)

@@ -141,9 +141,6 @@ def test_dask_types_expressions_and_subsample():
     result = frame.astype({"region": "category", "g": "category"}).bins.reg("y", "x", **options)
     assert_same(result.astype({"g": str}), rows.bins.reg("y", "x", **options))
     assert frame.bins.select("y", "x", subsample=0.9)["nbins"].item() > 1
-    for expression in (pl.col("x") - pl.col("x").mean(), pl.col("x").rank(), pl.col("x").shift()):
-        with pytest.raises(BinsError, match="not elementwise"):
-            frame.bins.reg("y", expression)
 
 
 @pytest.mark.parametrize("kind", ["scan", "dask"])

@@ -1,0 +1,58 @@
+"""The outcome among the controls and a row of totals are remarked on, and what only resembles them is not."""
+
+import polars as pl
+import polars.selectors as cs
+import pytest
+from samples import make_frame, quietly
+
+import binsframe
+
+PAY = pl.col("pay")
+FRAME = make_frame(300).select("x", "w", "g", "firm", pay="positive", copy="positive", people="weight")
+
+
+@pytest.mark.parametrize(
+    ("y", "controls"),
+    [
+        ("pay", cs.starts_with("p")),
+        ("pay", PAY.log()),
+        (PAY.log(), "pay"),
+        ("pay", PAY * pl.col("w")),
+        ("pay", cs.by_name("w", "pay").as_expr() ** 2),
+        ("pay", "copy"),
+    ],
+)
+def test_the_outcome_among_the_controls(y, controls):
+    with pytest.warns(binsframe.ControlWarning, match="the outcome 'pay'") as caught:
+        FRAME.bins.reg(y, "x", controls=controls, nbins=3)
+    assert "'w'" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("y", "controls"),
+    [
+        ("pay", PAY.shift().over("firm")),
+        ("pay", PAY.rolling_mean(2).shift(1, fill_value=0).log1p()),
+        (PAY.shift(-1), "pay"),
+        (PAY / pl.col("people"), "people"),
+    ],
+)
+def test_a_lag_or_a_denominator_is_a_fair_control(y, controls):
+    with quietly(binsframe.DroppedRowsWarning):
+        assert FRAME.bins.reg(y, "x", controls=controls, nbins=3).height == 3
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "people"}, {"by": "g"}])
+@pytest.mark.parametrize("decimals", [12, 1])
+def test_a_last_row_of_totals(options, decimals, streaming):
+    rows = FRAME.select("x", "pay", "people", "g")
+    frame = pl.concat([rows, rows.select(cs.float().sum().round(decimals), g=pl.lit("Total"))])
+    for each in (frame, frame.lazy()):
+        with pytest.warns(binsframe.BinsWarning) as caught:
+            each.bins.reg("pay", "x", nbins=1, **options)
+        assert any("row of totals" in str(warning.message) for warning in caught)
+
+
+def test_a_last_row_that_is_a_sum_by_its_nature():
+    frame = pl.DataFrame({"x": [2.0**power for power in range(30)], "y": [1] + [0] * 28 + [1]})
+    assert frame.bins.reg("y", "x", nbins=2).height == 2

@@ -1,0 +1,95 @@
+"""pyarrow tables and datasets and DuckDB relations give the polars frame's results."""
+
+import datetime as dt
+import decimal
+
+import duckdb
+import polars as pl
+import polars.selectors as cs
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pytest
+from numpy.testing import assert_allclose
+from samples import assert_same, make_frame
+
+from binsframe import Bins, BinsError
+
+FRAME = make_frame(500).select("x", "y", "w", "g", "firm")
+TABLE = FRAME.to_arrow()
+
+
+@pytest.fixture(params=["table", "dataset", "duckdb"])
+def source(request, tmp_path, streaming):
+    def make(table):
+        if request.param == "dataset":
+            ds.write_dataset(table, tmp_path, format="parquet", max_rows_per_group=200, use_threads=False)
+            return ds.dataset(tmp_path)
+        return table if request.param == "table" else duckdb.connect().from_arrow(table)
+
+    return make
+
+
+def test_every_verb(source):
+    bins, options = Bins(source(TABLE)), {"by": "g", "controls": "w", "nbins": 3}
+    for verb in ("reg", "test", "pwc", "diff"):
+        result = getattr(bins, verb)("y", "x", **options)
+        assert type(result) is pl.DataFrame
+        assert_same(result, getattr(FRAME.bins, verb)("y", "x", **options))
+    assert_same(bins.select("y", "x", subsample=0.8), FRAME.bins.select("y", "x", subsample=0.8))
+    assert_same(bins.fit("y", "x", **options).coefficients(), FRAME.bins.fit("y", "x", **options).coefficients())
+    assert_same(bins.assign("x", nbins=4, by="g").lazy().collect(), FRAME.bins.assign("x", nbins=4, by="g"))
+
+
+def test_selectors_windows_and_awkward_names(source):
+    frame = FRAME.rename({"x": 'a "b".c', "g": "select"})
+    y, options = pl.col("y") - pl.col("y").mean().over("select"), {"controls": cs.starts_with("w").as_expr() ** 2}
+    expected = frame.bins.reg(y, 'a "b".c', nbins=3, **options)
+    assert_same(Bins(source(frame.to_arrow())).reg(y, 'a "b".c', nbins=3, **options), expected)
+
+
+def test_a_refusal_leaves_the_source_usable(source):
+    bins = Bins(source(FRAME.with_columns(text=pl.when(pl.int_range(500) > 300).then("g")).to_arrow()))
+    with pytest.raises(BinsError, match="not a plain number"):
+        bins.reg("text", "x", nbins=2)
+    assert bins.reg("y", "x", nbins=2)["n"].sum() == 500
+
+
+def test_no_rows(source):
+    with pytest.raises(BinsError, match="No rows"):
+        Bins(source(FRAME.with_columns(y=pl.lit(None, float)).to_arrow())).reg("y", "x")
+
+
+def test_duckdb_computes_only_the_columns_in_use(streaming):
+    relation = duckdb.connect().from_arrow(TABLE).project("*, cast(g as integer) as bad")
+    assert_same(Bins(relation).reg("y", "x", nbins=3), FRAME.bins.reg("y", "x", nbins=3))
+    with pytest.raises(BinsError, match="Could not convert"):
+        Bins(relation).reg("bad", "x", nbins=3)
+
+
+def test_a_dataset_reads_only_the_columns_in_use(tmp_path, streaming):
+    FRAME.write_parquet(tmp_path / "rows.parquet")
+    misdeclared = ds.dataset(tmp_path, schema=TABLE.schema.set(3, pa.field("g", pa.int64())))
+    assert_same(Bins(misdeclared).reg("y", "x", nbins=3), FRAME.bins.reg("y", "x", nbins=3))
+
+
+def test_ordered_labels_keep_their_order(tmp_path, streaming):
+    labels = pa.DictionaryArray.from_arrays((FRAME["g"] == "a").cast(pl.Int8).to_arrow(), ["b", "a"], ordered=True)
+    table = TABLE.set_column(3, "g", labels)
+    relation = duckdb.connect().from_arrow(TABLE).project("x, y, g::enum('b', 'a') as g")
+    for data in (table, ds.dataset(table), relation):
+        assert Bins(data).reg("y", "x", by="g", nbins=1)["g"].to_list() == ["b", "a"]
+
+
+@pytest.mark.parametrize("wrap", [lambda table: table, ds.dataset])
+def test_types_that_polars_lacks(wrap, streaming):
+    wide = pa.array([decimal.Decimal(f"{y:.30f}") for y in FRAME["y"]], pa.decimal256(60, 30))
+    moments = pa.array(range(0, 500 * 60_000, 60_000), pa.timestamp("ms", "-03:30"))
+    curve = Bins(wrap(pa.table({"y": wide, "t": moments}))).reg("y", "t", nbins=2, cutoffs=dt.datetime(1970, 1, 1))
+    assert curve["n"].to_list() == [210, 290]
+    assert_allclose(curve["estimate"], [FRAME["y"][:210].mean(), FRAME["y"][210:].mean()])
+
+
+def test_duckdb_intervals_count_in_days(streaming):
+    relation = duckdb.connect().from_arrow(TABLE).project("y, to_days(firm::int) + interval '1 month 12 hours' as wait")
+    expected = FRAME.bins.reg("y", (pl.col("firm") + 30.5).alias("wait"), nbins=3)
+    assert_same(Bins(relation).reg("y", "wait", nbins=3), expected)

@@ -1,0 +1,75 @@
+"""Calls where polars' threads are gone or busy, and what polars does not promise."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+from samples import make_frame
+
+from binsframe import BinsError
+from binsframe.sources.frame import ROW_NUMBER, Column, Projection, with_row_numbers
+from binsframe.sources.inputs import as_frame
+from binsframe.sources.progress import Progress
+from binsframe.sources.totals import tabulate
+
+SCRIPT = """
+import multiprocessing, numpy as np, pandas as pd, polars as pl, binsframe
+
+rng = np.random.default_rng(0)
+rows = pd.DataFrame({"x": rng.random(800_000), "y": rng.random(800_000), "g": np.arange(800_000) % 4})
+
+def work(_):
+    try:
+        return len(rows.head(100).bins.reg("y", "x", nbins=3))
+    except binsframe.BinsError as error:
+        return str(error)
+
+def forked():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.map(work, [0])[0]
+
+def first_dot(group):
+    return group.struct.unnest().bins.reg("y", "x", nbins=3)["estimate"].head(1)
+
+assert forked() == 3
+frame = pl.from_pandas(rows)
+dot = pl.struct("x", "y").map_batches(first_dot, return_dtype=pl.Float64, returns_scalar=True)
+expected = frame.bins.reg("y", "x", by="g", nbins=3).filter(bin=1)["estimate"]
+for engine in ("in-memory", "streaming"):
+    np.testing.assert_allclose(frame.lazy().group_by("g").agg(dot).sort("g").collect(engine=engine)["x"], expected)
+binsframe.sources.forks._PATIENCE_SECONDS = 0.3
+assert "spawn" in forked()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_calls_in_forked_workers_and_inside_aggregations_return():
+    environment = os.environ | {"POLARS_MAX_THREADS": "2"}
+    with subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, start_new_session=True) as process:
+        try:
+            assert process.wait(90) == 0
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)
+            raise
+
+
+@pytest.mark.parametrize("change", [lambda batches: batches[:-1], lambda batches: batches[::-1], lambda _: [None]])
+def test_a_change_in_batching_is_an_error(change, streaming, monkeypatch):
+    own = pl.LazyFrame.collect_batches
+    monkeypatch.setattr(pl.LazyFrame, "collect_batches", lambda *query, **how: change(list(own(*query, **how))))
+    with pytest.raises(BinsError, match="does not stream batches"):
+        make_frame().lazy().bins.reg("y", "x")
+
+
+def test_row_numbers_and_counts_have_64_bits(streaming):
+    frame = make_frame()
+    source = as_frame(frame.lazy()).open(Projection({"x": Column("x", (0,))}), Progress(False), numbered=True)[0]
+    assert source.collect()[ROW_NUMBER].equals(pl.int_range(600, eager=True), check_dtypes=True)
+    assert with_row_numbers(frame, 2**32 - 1)[ROW_NUMBER][-1] == 2**32 + 598
+    table = tabulate(frame, [], {"rows": None})
+    for _ in range(24):
+        table += table
+    assert table.frame["rows"].item() == 600 * 2**24
