@@ -6,30 +6,32 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import polars as pl
 
 from binsframe import limits
+from binsframe.bins.edges import as_typed, in_single, reach, slack_of
 from binsframe.core.arrays import Array, midpoint, starts_of
 from binsframe.core.splines.partition import Partition, even_steps, merged, share_bins, surviving_knots, thresholds
 from binsframe.errors import BinningWarning, BinsError, listing, warn
 from binsframe.request.records import Binning
+from binsframe.sample.numbers import Axis
 from binsframe.sample.order.statistics import Order
 from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
 
 DISTINCT = 0  # as a number of bins: one for each distinct x
 
 
-def _positions(sample: Sample, values: Sequence[object], what: str, *, is_cutoff: bool) -> Array:
-    x = sample.roles.x
+def _positions(
+    sample: Sample, x: Variable, order: Order, values: Sequence[object], what: str, *, is_cutoff: bool
+) -> Array:
     axis, low, high = x.axis, sample.summary(x).low.min(), sample.summary(x).high.max()
     points = np.sort(axis.floats(values, what))
-    if axis.dtype == pl.Float32 and len(points):
-        # Rows stored as 0.7 in single precision are not at the double 0.7, but the user means them.
-        stored = points.astype(np.float32).astype(float)
-        values_there = np.unique(stored)
-        breaks = np.column_stack([np.nextafter(values_there, -np.inf), values_there]).ravel()
-        rows_there = np.sum(sample.order.mass_between([breaks] * sample.n_groups), axis=0)[1::2]
-        points = np.where(np.isin(stored, values_there[rows_there > 0]), stored, points)
+    if len(points) and np.isfinite(points).all():
+        # Rows at 0.7 in single precision, or at 7 × 0.1, are not at the double 0.7, but the user means them.
+        each = ([own] * sample.n_groups for own in (points, in_single(points, axis), slack_of(points, axis)))
+        least, greatest = np.stack(reach(order, *each), axis=1)
+        on_rows = np.fmin.reduce(least) if is_cutoff else np.fmax.reduce(greatest)
+        points = np.sort(np.where(np.isnan(on_rows), points, on_rows))
     outside = points[(points <= low if is_cutoff else points < low) | (points > high)]
     if len(outside):
         raise BinsError(
@@ -48,20 +50,48 @@ class Spacing:
     cutoffs: Array
     knots: Array | None
     least: int  # rows in a bin
+    axis: Axis
 
     @classmethod
     def of(cls, sample: Sample, binning: Binning) -> Spacing:
         order = sample.weighted_order if binning.spacing == "weighted" else sample.order
+        x, knots = sample.roles.x, binning.knots
         return cls(
             sample.order,
             None if binning.spacing == "even" else order,
-            np.unique(_positions(sample, binning.cutoffs, "cutoffs", is_cutoff=True)),
-            None if binning.knots is None else _positions(sample, binning.knots, "spacing", is_cutoff=False),
+            np.unique(_positions(sample, x, sample.order, binning.cutoffs, "cutoffs", is_cutoff=True)),
+            None if knots is None else _positions(sample, x, sample.order, knots, "spacing", is_cutoff=False),
             binning.min_bin_size or 1,
+            x.axis,
         )
 
     def _segment_mass(self, order: Order) -> list[Array]:
         return order.mass_between([np.nextafter(self.cutoffs, -np.inf)] * len(order.groups))
+
+    def _even_knots(self, rows: list[Array], shares: list[Array]) -> list[Array]:
+        knots, singles, slacks = [], [], []
+        for buckets, own, share in zip(self.order.groups, rows, shares, strict=True):
+            bounds = np.concatenate([buckets.low[:1], self.cutoffs, buckets.high[-1:]])
+            bounds = np.r_[bounds[0], bounds[np.flatnonzero(own)[1:]], bounds[-1]]
+            knots.append(even_steps(bounds, share))
+            typed = as_typed(bounds)
+            singles.append(knots[-1] if typed is None else in_single(even_steps(typed, share), self.axis))
+            slacks.append(slack_of(np.abs(bounds).max(), self.axis))
+        found = reach(self.order, knots, singles, slacks)
+        return [np.sort(np.fmax(own, greatest)) for own, (_, greatest) in zip(knots, found, strict=True)]
+
+    def _below_top_heaps(self, knots: list[Array], shares: list[Array]) -> list[Array]:
+        """Where every knot is at the maximum there would be one bin, so the heap there gets its own."""
+        is_heaped = [
+            len(share) == 1 and len(own) > 0 and buckets.low[0] < own[0] == buckets.high[-1]
+            for buckets, own, share in zip(self.order.groups, knots, shares, strict=True)
+        ]
+        if not any(is_heaped):
+            return knots
+        tops = [own[:1] if heaped else own[:0] for own, heaped in zip(knots, is_heaped, strict=True)]
+        masses = self.order.mass_between([np.nextafter(top, -np.inf) for top in tops])
+        below = self.order.quantiles([mass[:-1] for mass in masses])
+        return [lower if heaped else own for own, lower, heaped in zip(knots, below, is_heaped, strict=True)]
 
     def _inner_knots(self, nbins: Sequence[int], rows: list[Array]) -> list[Array]:
         """Each group's knots, cutoffs aside. `rows` counts its rows between cutoffs."""
@@ -69,15 +99,12 @@ class Spacing:
             return [np.setdiff1d(self.knots, self.cutoffs)] * len(nbins)
         shares = [share_bins(count, own[own > 0]) for count, own in zip(nbins, rows, strict=True)]
         if self.knot_order is None:
-            knots = []
-            for buckets, own, share in zip(self.order.groups, rows, shares, strict=True):
-                bounds = np.concatenate([buckets.low[:1], self.cutoffs, buckets.high[-1:]])
-                present = np.flatnonzero(own)
-                knots.append(even_steps(np.r_[bounds[0], bounds[present[1:]], bounds[-1]], share))
+            knots = self._even_knots(rows, shares)
         else:
             masses = self._segment_mass(self.knot_order)
             bounds_of = [np.r_[0.0, np.cumsum(mass[own > 0])] for mass, own in zip(masses, rows, strict=True)]
             knots = self.knot_order.quantiles(list(map(even_steps, bounds_of, shares)))
+            knots = self._below_top_heaps(knots, shares)
         if DISTINCT in nbins:
             self.order.distinct_upto(np.where(np.array(nbins) == DISTINCT, np.inf, 0))
         for group in np.flatnonzero(np.array(nbins) == DISTINCT):
