@@ -31,7 +31,7 @@ class Display(ABC):
     def chart(self, **options: Unpack[ChartOptions]) -> Chart:
         """Draw a fit, or a frame from `reg`, `diff` or a file, as an Altair chart that you can go on building.
 
-        docs/figures.md describes every option.
+        A frame from `surface` is drawn as a heat map. docs/figures.md describes every option.
 
         >>> chart = df.bins.reg("y", "x", by="g", band=True).bins.chart(x_title="Income")
         >>> chart.properties(title="Wealth").title
@@ -52,7 +52,7 @@ class Display(ABC):
         return figures.plot(self._result(), self._labels(), ax, options)
 
     def table(self) -> GT:
-        """A fit, or a frame from `reg`, `diff`, `test`, `pwc` or `select`, as a great_tables `GT`.
+        """A fit, or a frame from `reg`, `diff`, `surface`, `test`, `pwc` or `select`, as a great_tables `GT`.
 
         Write it with `as_raw_html()` or `as_latex()`. It needs the `tables` extra.
 

@@ -246,3 +246,8 @@ def test_a_time_axis_names_its_clock_and_takes_ticks():
     for options, message in (({"diagonal": True}, "dates"), ({"x_format": ".1f"}, "%Y"), ({"vlines": 3}, "give dates")):
         with pytest.raises(BinsError, match=message):
             curve.bins.chart(**options)
+
+
+def test_series_are_not_set_apart_where_their_own_intervals_touch():
+    skewed = FRAME.with_columns(x=(12 * pl.col("x").rank() / pl.len()).exp())
+    assert "apart" not in caption(plot(reg(skewed, by="g", ci=True, nbins=12, same_bins=True)))

@@ -7,11 +7,12 @@ import textwrap
 import numpy as np
 import polars as pl
 
+from binsframe.core.arrays import Array
 from binsframe.output import wording
 from binsframe.output.figures.marks import Marks, Stroke
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
-from binsframe.output.figures.ruler import NUMBERS
+from binsframe.output.figures.ruler import NUMBERS, Ruler
 from binsframe.output.figures.scales import values_of
 from binsframe.output.figures.scene import Panel
 from binsframe.output.figures.window import View, reach
@@ -23,7 +24,7 @@ def wrapped(paragraphs: list[str], letters: float) -> list[str]:
     return [part for line in lines for part in textwrap.wrap(line, max(int(letters), 20), break_on_hyphens=False)]
 
 
-def _with_level(rows: pl.DataFrame, what: str) -> str:
+def with_level(rows: pl.DataFrame, what: str) -> str:
     levels = " and ".join(map(wording.percent, rows["conf_level"].drop_nulls().unique().sort()))
     return f"{levels} {what}".strip()
 
@@ -45,28 +46,38 @@ def key(marks: Marks) -> str:
     parts += [f"{stroke.words}: {_fit_name(stroke, rows)}." for stroke in marks.strokes]
     if (intervals := rows.filter(layer="ci").drop_nulls("conf_low")).height:
         centres = ", with a tick at their own estimate" if marks.centres.height else ""
-        parts.append(f"Bars: {_with_level(intervals, 'pointwise intervals')}{centres}.")
+        parts.append(f"Bars: {with_level(intervals, 'pointwise intervals')}{centres}.")
     if (band := rows.filter(layer="band")).height:
-        parts.append(f"Shading: {_with_level(band, 'uniform band')}.")
+        parts.append(f"Shading: {with_level(band, 'uniform band')}.")
     if (limits := rows.filter(layer="poly").drop_nulls("conf_low")).height:
         shading = "Lighter shading" if band.height else "Shading"
-        parts.append(f"{shading}: {_with_level(limits, 'pointwise limits of the polynomial')}.")
+        parts.append(f"{shading}: {with_level(limits, 'pointwise limits of the polynomial')}.")
     if intervals["shift"].is_not_null().any():
         parts.append("Series are set slightly apart.")
     return " ".join(parts)
+
+
+def cropped(name: str, values: Array, shown: tuple[float, float], ruler: Ruler, *, log: bool) -> list[str]:
+    """The stretches of a variable that lie beyond its axis."""
+    (low, high), least, most, parts = shown, values.min(), values.max(), []
+    ends = [("below", low, "down", least, least < low), ("above", high, "up", most, most > high)]
+    for side, end, direction, last, is_cropped in ends:
+        span = min(high - low, abs(end)) if log else high - low
+        edge, last = ruler.in_words(end, span), ruler.in_words(last, span)
+        if is_cropped and edge != last:
+            parts.append(f"{name} {side} {edge} ({direction} to {last})")
+    return parts
+
+
+def not_shown(parts: list[str]) -> str:
+    return f"Not shown: {'; '.join(parts)}." if parts else ""
 
 
 def _cropped_x(curves: Curves, view: View, style: Style) -> list[str]:
     parts = []
     rows = view.bounded(curves.rows.filter(~pl.col("absent") & pl.col("x").is_not_null()))
     for (low, high), own in rows.group_by("low", "high", maintain_order=True):
-        x = reach(own, style)
-        ends = [("below", low, "down", x.min(), x.min() < low), ("above", high, "up", x.max(), x.max() > high)]
-        for side, end, direction, last, is_cropped in ends:
-            span = min(high - low, abs(end)) if view.log_x else high - low
-            end, last = curves.ruler.in_words(end, span), curves.ruler.in_words(last, span)
-            if is_cropped and end != last:
-                parts.append(f"x {side} {end} ({direction} to {last})")
+        parts += cropped("x", reach(own, style), (low, high), curves.ruler, log=view.log_x)
     return parts
 
 
@@ -97,4 +108,4 @@ def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panel
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):
         parts.append(f"{wording.counted(empty, 'bin')} without an estimate")
-    return f"Not shown: {'; '.join(parts)}." if parts else ""
+    return not_shown(parts)

@@ -21,7 +21,7 @@ _MOST_KEYS_INSIDE = 4
 _MOST_KEYS_A_COLUMN = 24
 
 
-def _grid_columns(panels: int, style: Style) -> int:
+def grid_columns(panels: int, style: Style) -> int:
     return min(style.facet_columns or (panels if panels <= 3 else math.ceil(math.sqrt(panels))), panels)
 
 
@@ -102,7 +102,7 @@ def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
     explanation = [] if style.note == "" else [key, captions.omissions(curves, marks, raw, view, panels)]
     return Scene(
         panels=list(panels.values()),
-        columns=None if style.facet is None else _grid_columns(len(panels), style),
+        columns=None if style.facet is None else grid_columns(len(panels), style),
         looks=looks,
         legend=_legend(marks),
         title=style.title,

@@ -39,19 +39,23 @@ class Stroke:
         return rows.filter(pl.col("layer") == self.layer, pl.col("power").eq_missing(self.power))
 
 
-def _span(values: pl.Series) -> float:
+def span_of(values: pl.Series) -> float:
     numbers = values.drop_nulls().to_numpy()
     return float(np.ptp(numbers) or abs(numbers[0])) if len(numbers) else 0.0
 
 
+def range_text(rows: pl.DataFrame, ruler: Ruler, span: float) -> pl.Series:
+    left, right = (ruler.readable(rows[name], span) for name in ("bin_left", "bin_right"))
+    return left.fill_null("lowest") + " to " + right.fill_null("highest")
+
+
 def with_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
-    x_span, y_span = _span(rows["x"]), _span(rows.filter(pl.col("layer") != "raw")["estimate"])
-    left, right, x = (ruler.readable(rows[name], x_span) for name in ("bin_left", "bin_right", "x"))
+    x_span, y_span = span_of(rows["x"]), span_of(rows.filter(pl.col("layer") != "raw")["estimate"])
     estimate, low, high = (NUMBERS.readable(rows[name], y_span) for name in ("estimate", "conf_low", "conf_high"))
     return rows.with_columns(
         pl.col("bin", "n").cast(pl.Int64),
-        range=left.fill_null("lowest") + " to " + right.fill_null("highest"),
-        x_text=x,
+        range=range_text(rows, ruler, x_span),
+        x_text=ruler.readable(rows["x"], x_span),
         estimate_text=estimate,
         limits_text=low + " to " + high,
     )
@@ -63,7 +67,10 @@ def with_shifts(rows: pl.DataFrame, width: float, *, log_x: bool) -> pl.DataFram
     pixels = (x - x.min()) / (x.max() - x.min()).replace(0, 1) * width
     intervals = rows.with_columns(pixels=pixels.over("panel")).filter(layer="ci").sort("pixels", maintain_order=True)
     touches = (pl.col("pixels").diff() < _TOUCHING) & (pl.col("key") != pl.col("key").shift())
-    crowded = intervals.filter(touches.mean().over("panel") > 0.25)
+    # Where a series' own intervals touch, a shift would part nothing, and would move them past several bins.
+    intervals = intervals.with_columns(gap=pl.col("pixels").diff().median().over("panel", "key"))
+    has_room = (pl.col("gap").min() >= _TOUCHING).fill_null(True)
+    crowded = intervals.filter(((touches.mean() > 0.25) & has_room).over("panel"))
     # A series that already lies to the left moves left, so that the shift never closes a gap.
     series = crowded.group_by("panel", "key", maintain_order=True).agg(pl.col("pixels").mean())
     place = pl.col("pixels").rank("ordinal") - (pl.len() + 1) / 2

@@ -53,6 +53,8 @@ class ChartOptions(TypedDict, total=False):
     data: Any
     sample: int
     seed: int
+    ranks: bool
+    excluding: float | None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Style:
     data: Any = field(default=None, repr=False)
     sample: int = 1000
     seed: int = 0
+    ranks: bool = False
+    excluding: float | None = None
 
 
 CHART_KEYWORDS: dict[str, Any] = {option.name: option.default for option in fields(Style)}
@@ -119,7 +123,7 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
     for name in ("title", "subtitle", "note", "x_title", "y_title", "legend_title", "x_format", "y_format"):
         if not isinstance(given[name], str | None):
             raise BinsError(f"{name} must be text, not {values.shown(given[name])}.")
-    for name in ("log_x", "log_y", "poly_limits", "histogram", "hollow", "connect", "diagonal", "bin_edges"):
+    for name in ("log_x", "log_y", "poly_limits", "histogram", "hollow", "connect", "diagonal", "bin_edges", "ranks"):
         given[name] = values.flag(name, given[name])
     given["slope"] = _flag_or_choice("slope", given["slope"], ("full",))
     given["legend"] = _flag_or_choice("legend", given["legend"], get_args(Side))
@@ -132,6 +136,8 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
             raise BinsError(f"{name} must be a pair (low, high). Use None for an open end.")
     given["sample"] = values.integer("sample", given["sample"], 1, limits.MAX_RAW_POINTS)
     given["seed"] = values.integer("seed", given["seed"], 0)
+    if given["excluding"] is not None:
+        given["excluding"] = values.number("excluding", given["excluding"])
     if isinstance(given["dot_size"], str):
         values.choice("dot_size", given["dot_size"], ("count",), "an area in pixels")
     elif given["dot_size"] is not None:

@@ -53,7 +53,7 @@ def _joined(parts: dict[str, str]) -> pl.Expr:
     return pl.concat_str(texts, separator=", ") if texts else pl.lit("")
 
 
-def _with_keys(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -> pl.DataFrame:
+def with_keys(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -> pl.DataFrame:
     """A panel's title says what is fixed in it, so the key keeps only what varies within panels."""
     rows = rows.with_columns(panel=_joined(facets))
     # A facet on one of several grouping columns takes its part out of the series' label.
@@ -115,46 +115,49 @@ def _with_pieces(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(piece=breaks.cum_sum().cast(pl.Int64), absent=absent).drop("order")
 
 
-def _extra_columns(frame: Frame, role: str, spec: Any, columns: dict[str, pl.Series]) -> dict[str, str]:
+def extra_columns(frame: Frame, role: str, spec: Any, columns: dict[str, pl.Series]) -> dict[str, str]:
     """Read the columns that `by` or `facet` names. Returns their names in the rows, with label prefixes."""
     prefixes = {}
     for column in resolve(frame, role, spec):
         if column.expression is not None:
-            raise BinsError(f"{role} takes columns of the curve frame, not expressions. Add the column first.")
+            raise BinsError(f"{role} takes columns of the result frame, not expressions. Add the column first.")
         name = column.name if column.name in IDENTITY else f"extra{column.inputs[0]}"
         columns[name] = text_of(read_columns(frame, column.inputs)[0])
         prefixes[name] = "" if name in IDENTITY else f"{column.name} = "
     return prefixes
 
 
-def _curve_columns(frame: Frame, names: list[str]) -> tuple[dict[str, pl.Series], Ruler]:
-    present = [name for name in schemas.CURVE if name in names]
+def typed_columns(
+    frame: Frame, names: list[str], schema: schemas.Schema, axes: dict[schemas.Kind, str]
+) -> tuple[dict[str, pl.Series], dict[schemas.Kind, Ruler]]:
+    """The schema's columns as text and floats. `axes` names the column that sets each variable's ruler."""
+    present = [name for name in schema if name in names]
     stored = dict(zip(present, read_columns(frame, map(names.index, present)), strict=True))
-    ruler, nulls = Ruler.of(stored["x"]), pl.repeat(None, len(stored["x"]), eager=True)
-    columns = {}
-    for name, kind in schemas.CURVE.items():
-        column, as_numbers = stored.get(name, nulls), ruler.column if kind == "x" else to_float
+    rulers = {kind: Ruler.of(stored[name]) for kind, name in axes.items()}
+    nulls, columns = pl.repeat(None, len(stored["estimate"]), eager=True), {}
+    for name, kind in schema.items():
+        column, as_numbers = stored.get(name, nulls), rulers[kind].column if kind in rulers else to_float
         columns[name] = text_of(column) if kind == "text" else as_numbers(column, repr(name)).fill_nan(None)
-    return columns, ruler
+    return columns, rulers
 
 
 def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
     names = column_names(frame)
     if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
         raise BinsError(
-            "A figure is drawn from the frame that reg or diff returns, and this one lacks "
+            "A figure is drawn from the frame that reg, diff or surface returns, and this one lacks "
             f"{listing(map(repr, absent))}. Call .bins.reg(y, x) first."
         )
-    columns, ruler = _curve_columns(frame, names)
-    by, facets = (_extra_columns(frame, role, getattr(style, role), columns) for role in ("by", "facet"))
+    columns, rulers = typed_columns(frame, names, schemas.CURVE, {"x": "x"})
+    by, facets = (extra_columns(frame, role, getattr(style, role), columns) for role in ("by", "facet"))
     for name in ("term", "outcome"):
         columns[f"{name}_column"] = columns[name]
         columns[name] = columns[name].replace(dict(labels[name])) if labels.get(name) else columns[name]
     # Only polynomials come in several degrees within one series.
     power = pl.when(pl.col("layer") == "poly").then("degree")
-    rows = _with_keys(pl.DataFrame(columns).filter(pl.col("layer").is_in(LAYERS)).with_columns(power=power), by, facets)
+    rows = with_keys(pl.DataFrame(columns).filter(pl.col("layer").is_in(LAYERS)).with_columns(power=power), by, facets)
     if not rows.select((pl.col("x") + pl.col("estimate")).is_finite().any()).item():
         raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
     _refuse_repeats(rows)
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
-    return Curves(_with_pieces(rows), ruler, names[: names.index("layer")], is_difference)
+    return Curves(_with_pieces(rows), rulers["x"], names[: names.index("layer")], is_difference)

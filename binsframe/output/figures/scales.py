@@ -34,10 +34,10 @@ def format_number(value: float, spec: str) -> str:
     return re.sub(r"(?=\d)", parts["currency"], text, count=1)
 
 
-def _checked_format(option: str, spec: str, ruler: Ruler) -> str:
+def checked_format(option: str, spec: str, ruler: Ruler) -> str:
     if ruler.is_date:
         if not re.search(r"%-?[a-zA-Z]", spec):
-            raise BinsError(f"{option}: x holds dates, so give a format such as '%Y' or '%d %b', not {spec!r}.")
+            raise BinsError(f"{option}: {option[0]} holds dates, so give a format like '%Y' or '%d %b', not {spec!r}.")
         return spec
     if (parts := _FORMAT.fullmatch(spec)) is None:
         raise BinsError(f"{option} must be a number format such as '.2f', ',.0f', '$,.0f' or '.0%', not {spec!r}.")
@@ -89,15 +89,15 @@ def _label_share(name: str, span: tuple[float, float], looks: Looks) -> float:
 
 def _format(name: str, style: Style, ruler: Ruler, span: tuple[float, float], *, has_ticks: bool) -> str | None:
     if (spec := getattr(style, f"{name}_format")) is not None:
-        return _checked_format(f"{name}_format", spec, ruler)
+        return checked_format(f"{name}_format", spec, ruler)
     if ruler.is_date:
         return None
-    if name == "x" and all(map(looks_like_year, span)):
+    if ruler is not NUMBERS and all(map(looks_like_year, span)):
         return _PLAIN
     return "," + _PLAIN if has_ticks else None
 
 
-def _scale(
+def scale(
     name: str, style: Style, ruler: Ruler, looks: Looks, values: Array, ends: Ends, title: str, headroom: float = 0
 ) -> Scale:
     log, given = getattr(style, f"log_{name}"), getattr(style, f"{name}_ticks")
@@ -105,10 +105,9 @@ def _scale(
     span = _span(np.append(values, ticks or []), ends, log, headroom)
     if ticks is None and log:
         ticks = _log_ticks(*span, _label_share(name, span, looks))
-    length = looks.width if name == "x" else looks.height
     return Scale(
         kind="time" if ruler.is_date else "log" if log else "linear",
-        title=_title_lines(getattr(style, f"{name}_title"), title, length / looks.letter_width),
+        title=title_lines(name, title, style, looks),
         span=span,
         ends=ends,
         ticks=ticks,
@@ -116,10 +115,12 @@ def _scale(
     )
 
 
-def _title_lines(given: str | None, default: str, letters: float) -> list[str]:
+def title_lines(name: str, default: str, style: Style, looks: Looks) -> list[str]:
     """A title of the user's stands as it is; one of ours is broken to fit."""
+    given: str | None = getattr(style, f"{name}_title")
     if given is not None:
         return given.splitlines()
+    letters = (looks.width if name == "x" else looks.height) / looks.letter_width
     return textwrap.wrap(default, max(int(letters), 10), break_long_words=False, break_on_hyphens=False)
 
 
@@ -128,7 +129,7 @@ def values_of(rows: pl.DataFrame, names: Sequence[str]) -> Array:
 
 
 def x_scale(rows: pl.DataFrame, view: View, style: Style, looks: Looks, title: str, ruler: Ruler) -> Scale:
-    return _scale("x", style, ruler, looks, values_of(rows, ["x", "x_end"]), view.x_ends, title)
+    return scale("x", style, ruler, looks, values_of(rows, ["x", "x_end"]), view.x_ends, title)
 
 
 def _log_floor(rows: pl.DataFrame) -> float:
@@ -148,4 +149,4 @@ def y_scale(rows: pl.DataFrame, view: View, style: Style, looks: Looks, title: s
         raise BinsError("y_range holds no point of the curve frame. Widen it.")
     if view.log_y and low is None and (heights < (floor := _log_floor(rows))).any():
         low = floor / 1.1
-    return _scale("y", style, NUMBERS, looks, heights, (low, high), title, headroom)
+    return scale("y", style, NUMBERS, looks, heights, (low, high), title, headroom)

@@ -16,6 +16,7 @@ from binsframe.output.figures.looks import Looks
 from binsframe.output.figures.options import Side
 
 GREY = "#777777"
+FLAG_FILL = "#ffffff"  # within a dark outline, it shows on any cell
 SPECK_AREA = 10
 TICK_LENGTH = 7
 
@@ -32,6 +33,8 @@ Kind = Literal[
     "bar",  # x, x_end, density
     "spike",  # x, density
     "text",  # text, line
+    "cell",  # x, x_end, y, y_end, and the estimate that colours it
+    "flag",  # x, estimate, area
 ]
 
 
@@ -61,6 +64,26 @@ class Scale:
     ends: tuple[float | None, float | None]
     ticks: list[float] | None  # None leaves these two to the renderer
     format: str | None
+    labels: list[str] | None = None  # of the ticks, if they are not their positions
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A colour scheme, by each renderer's name for it."""
+
+    vega: str
+    matplotlib: str
+    is_reversed: bool
+
+
+@dataclass(frozen=True)
+class Shades:
+    """The colour scale of a heat map."""
+
+    title: str
+    span: tuple[float, float]
+    scheme: Scheme | None  # None leaves it to the user's theme, or else is viridis
+    side: Side | None  # of the colour bar; None if there is none
 
 
 @dataclass(frozen=True)
@@ -70,6 +93,13 @@ class Panel:
     y: Scale
     marks: list[Mark]  # from back to front
     margin: list[Mark]  # of the histogram above, if there is one
+    shades: Shades | None = None
+
+    def positions(self, mark: Mark) -> dict[str, Scale]:
+        """The columns of a mark that may hold dates, each with its axis."""
+        heights = ("y", "y_end") if mark.kind == "cell" else ("estimate",)
+        scales = dict.fromkeys(("x", "x_end"), self.x) | dict.fromkeys(heights, self.y)
+        return {name: scale for name, scale in scales.items() if name in mark.rows.columns}
 
 
 @dataclass(frozen=True)
@@ -94,3 +124,8 @@ class Scene:
     subtitle: str | None
     caption: list[str]  # paragraphs
     description: str
+
+    @property
+    def shares_shades(self) -> bool:
+        """Whether one colour bar serves all panels. Otherwise each has its own."""
+        return len({panel.shades for panel in self.panels}) == 1

@@ -35,7 +35,7 @@ class View:
         return self.bounded(rows).filter(pl.col("x").is_between("low", "high")).drop("low", "high")
 
 
-def _ends(name: str, given: object, ruler: Ruler, log: bool) -> tuple[float | None, float | None]:
+def given_ends(name: str, given: object, ruler: Ruler, log: bool) -> tuple[float | None, float | None]:
     ends = (None if end is None else ruler.position(end, name) for end in values.several(given) or (None, None))
     low, high = (end if end is None or np.isfinite(end) else None for end in ends)
     if low is not None and high is not None and not low < high:
@@ -51,6 +51,16 @@ def reach(rows: pl.DataFrame, style: Style) -> Array:
     return pl.concat([rows[name] for name in names]).drop_nulls().to_numpy()
 
 
+def trimmed_range(x: Array, core: Array, kept: Array, tail: float) -> tuple[float, float]:
+    """The range of x. One that runs far past the `core` stops a `tail` of its span beyond it, or at what is `kept`."""
+    # With few bins, the outer ones rightly reach far past their dots.
+    span = np.ptp(core) or np.inf
+    allowed = max(_LONGEST_TAIL, 2.5 / len(np.unique(core))) * span
+    low = x.min() if core.min() - x.min() <= allowed else core.min() - tail * span
+    high = x.max() if x.max() - core.max() <= allowed else core.max() + tail * span
+    return max(kept.min(initial=low), x.min()), min(kept.max(initial=high), x.max())
+
+
 def _natural_range(rows: pl.DataFrame, style: Style, marked: list[float]) -> tuple[float, float]:
     """All of x, less any thin tail that would squeeze the dots together. `marked` places are kept in view."""
     x, log = reach(rows, style), style.log_x
@@ -61,20 +71,15 @@ def _natural_range(rows: pl.DataFrame, style: Style, marked: list[float]) -> tup
     x, core, kept = (np.log(each[each > 0]) if log else each for each in (x, core, np.array(marked)))
     if not len(x) or not len(core):
         return np.nan, np.nan
-    # With few bins, the outer ones rightly reach far past their dots.
-    span = np.ptp(core) or np.inf
-    allowed = max(_LONGEST_TAIL, 2.5 / len(np.unique(core))) * span
-    low = x.min() if core.min() - x.min() <= allowed else core.min() - _TRIMMED_TAIL * span
-    high = x.max() if x.max() - core.max() <= allowed else core.max() + _TRIMMED_TAIL * span
-    low, high = max(kept.min(initial=low), x.min()), min(kept.max(initial=high), x.max())
+    low, high = trimmed_range(x, core, kept, _TRIMMED_TAIL)
     return (float(np.exp(low) * (1 - 1e-12)), float(np.exp(high) * (1 + 1e-12))) if log else (float(low), float(high))
 
 
 def choose_view(curves: Curves, style: Style) -> View:
     if style.log_x and curves.ruler.is_date:
         raise BinsError("log_x does not apply to dates. Remove it.")
-    x_ends = _ends("x_range", style.x_range, curves.ruler, style.log_x)
-    y_ends = _ends("y_range", style.y_range, NUMBERS, style.log_y)
+    x_ends = given_ends("x_range", style.x_range, curves.ruler, style.log_x)
+    y_ends = given_ends("y_range", style.y_range, NUMBERS, style.log_y)
     dots = curves.layer("dots") if curves.layer("dots").height else None
     for name, column, wanted, ends in (("log_x", "x", style.log_x, x_ends), ("log_y", "estimate", style.log_y, y_ends)):
         shown = curves.rows[column] if dots is None else dots[column]

@@ -1,4 +1,4 @@
-"""The tables of a curve frame and of the frames of test, pwc and select."""
+"""The tables of a curve frame and of the frames of surface, test, pwc and select."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from binsframe.sources.inputs import read_columns
 from binsframe.sources.text import as_text
 
 _WHAT_WAS_FITTED = {"outcome": "Outcome", "term": "Against", "model": "Model"}
+_TERMS = ("term", "term1", "term2")
 _METHODS = {"dpi": "plug-in", "rot": "rule of thumb"}
 
 
@@ -52,7 +53,8 @@ class Result:
         return own + self.varying(**_WHAT_WAS_FITTED)
 
     def title(self, what: str) -> str:
-        outcomes, terms = (listing(self.distinct(name), 3) for name in ("outcome", "term"))
+        outcomes = listing(self.distinct("outcome"), 3)
+        terms = " and ".join(listing(self.distinct(name), 3) for name in _TERMS if name in self.rows.columns)
         models = self.distinct("model") if "model" in self.rows.columns else []
         model = f" ({models[0]})" if len(models) == 1 and models != ["mean"] else ""
         return f"{what}: {outcomes} on {terms}{model}" if outcomes and terms else what
@@ -61,7 +63,7 @@ class Result:
 def _typed(column: pl.Series, kind: schemas.Kind, name: str) -> pl.Series:
     if kind == "text":
         return text_of(column)
-    if kind == "x" and (clock := clock_times(column)).dtype.is_temporal():
+    if kind in ("x", "x2") and (clock := clock_times(column)).dtype.is_temporal():
         return clock
     return to_float(column, repr(name)).fill_nan(None)
 
@@ -158,6 +160,20 @@ def _x_text(x: pl.Series) -> Callable[[Any], str]:
     return partial(wording.rounded, unit=unit)
 
 
+def _estimate_text(rows: pl.DataFrame) -> Callable[[Any], str]:
+    errors = rows["std_error"].drop_nulls().to_numpy()
+    return partial(wording.rounded, unit=float(np.median(errors)) if len(errors) else _spread(rows["estimate"]))
+
+
+def _levels(result: Result) -> str:
+    return "/".join(map(wording.percent, result.distinct("conf_level")))
+
+
+def _link_note(result: Result) -> list[str]:
+    has_index = any(wording.is_index(*kind) for kind in result.rows.select("model", "scale").unique().rows())
+    return ["Estimates are on the scale of the link."] if has_index else []
+
+
 def _slope_notes(result: Result) -> list[str]:
     slopes = result.rows.filter(layer="slope").drop_nulls("estimate")
     segments, per_day = int(max(result.distinct("segment"), default=1)), result.rows["x"].dtype.is_temporal()
@@ -173,8 +189,7 @@ def _curve_notes(points: Result, *, has_own_centres: bool) -> list[str]:
     notes = []
     if points.distinct("deriv") not in ([], [0]):
         notes.append(f"Estimates are derivatives of order {listing(map(as_text, points.distinct('deriv')))}.")
-    if any(wording.is_index(*kind) for kind in points.rows.select("model", "scale").unique().rows()):
-        notes.append("Estimates are on the scale of the link.")
+    notes += _link_note(points)
     if has_own_centres:
         notes.append("Standard errors and limits are pointwise, and belong to the interval's own estimate.")
     return notes
@@ -182,9 +197,7 @@ def _curve_notes(points: Result, *, has_own_centres: bool) -> list[str]:
 
 def _curve(result: Result) -> Sheet:
     points = _points(result)
-    rows, errors = points.rows, points.rows["std_error"].drop_nulls().to_numpy()
-    height = partial(wording.rounded, unit=float(np.median(errors)) if len(errors) else _spread(rows["estimate"]))
-    levels = "/".join(map(wording.percent, points.distinct("conf_level")))
+    rows, height, levels = points.rows, _estimate_text(points.rows), _levels(points)
     has_own_centres = not rows["centre"].is_close(rows["estimate"]).all()
     columns = points.identity() + points.varying(layer="Layer") + points.counts(bin="Bin")
     if points.distinct("group"):
@@ -202,9 +215,31 @@ def _curve(result: Result) -> Sheet:
     return Sheet(result.title("Difference" if points.distinct("group") else "Binscatter"), columns, notes)
 
 
+def _cell_edges(result: Result, digit: str) -> list[Column]:
+    terms, names = result.distinct(f"term{digit}"), (f"bin{digit}_left", f"bin{digit}_right")
+    term = terms[0] if len(terms) == 1 else f"x{digit}"
+    text = _x_text(pl.concat([result.rows[name] for name in names]).drop_nulls())
+    labels = dict(zip(names, (f"{term} from", f"{term} to"), strict=True))
+    return result.varying(**{f"term{digit}": f"x{digit}"}) + result.numbers(text, **labels)
+
+
+def _surface(result: Result) -> Sheet:
+    height, levels = _estimate_text(result.rows), _levels(result)
+    columns = result.identity() + ([] if result.own else result.varying(series="Series"))
+    columns += _cell_edges(result, "1") + _cell_edges(result, "2") + result.counts(n="Rows")
+    columns += result.numbers(height, estimate="Estimate", std_error="s.e.")
+    columns += result.numbers(height, conf_low=f"Lower {levels}", conf_high=f"Upper {levels}")
+    columns += result.numbers(height, band_low="Band lower", band_high="Band upper")
+    notes = _link_note(result)
+    if result.distinct("band_low"):
+        notes.append(f"The band's {levels} limits hold over all cells of a surface at once.")
+    return Sheet(result.title("Surface"), columns, notes)
+
+
 # The columns that mark each kind of frame, in the order in which they are tried.
 _KINDS: list[tuple[set[str], schemas.Schema, Callable[[Result], Sheet]]] = [
     ({"layer", "x", "estimate"}, schemas.DIFF, _curve),
+    ({"bin1", "bin2", "estimate"}, schemas.SURFACE, _surface),
     ({"null", "p_value", "group", "reference"}, schemas.PWC, _pwc),
     ({"null", "p_value"}, schemas.TEST, _test),
     ({"nbins", "method", "chosen"}, schemas.SELECT, _select),
@@ -219,4 +254,4 @@ def frame_sheet(frame: Frame) -> Sheet:
             if result.rows.is_empty():
                 raise BinsError("The frame has no rows to put in a table. Was it filtered to nothing?")
             return arrange(result)
-    raise BinsError("table takes the frame that reg, diff, test, pwc or select returns. Call one of those first.")
+    raise BinsError("table takes the frame that reg, diff, surface, test, pwc or select returns. Call one first.")

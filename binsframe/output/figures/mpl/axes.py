@@ -23,8 +23,9 @@ def prepare(ax: Axes, panel: Panel) -> None:
         ax.set_xscale("log")
     if panel.y.kind == "log":
         ax.set_yscale("log")
-    if panel.x.kind == "time":
-        ax.xaxis_date(dt.UTC)  # the scene's times are already on the clock of x's zone
+    for axis, scale in ((ax.xaxis, panel.x), (ax.yaxis, panel.y)):
+        if scale.kind == "time":
+            axis.axis_date(dt.UTC)  # the scene's times are already on the clock of the variable's zone
 
 
 def _set_ticks(axis: Any, scale: Scale) -> None:
@@ -32,7 +33,10 @@ def _set_ticks(axis: Any, scale: Scale) -> None:
         axis.set_major_locator(ticker.FixedLocator([on_axis(tick, scale) for tick in scale.ticks]))
     if scale.kind == "log":
         axis.set_minor_formatter(ticker.NullFormatter())
-    if scale.kind == "time" and scale.format is None:
+    if scale.labels:
+        labels = dict(zip(scale.ticks or (), scale.labels, strict=True))
+        axis.set_major_formatter(PlainFormatter(lambda tick: labels.get(tick, ""), is_number=False))
+    elif scale.kind == "time" and scale.format is None:
         axis.set_major_formatter(_dates.ConciseDateFormatter(axis.get_major_locator(), tz=dt.UTC))
     elif scale.kind == "time":
         layout = _dates.DateFormatter(scale.format, tz=dt.UTC, usetex=False)
@@ -43,12 +47,12 @@ def _set_ticks(axis: Any, scale: Scale) -> None:
 
 def finish(ax: Axes, panel: Panel) -> None:
     x, y = panel.x, panel.y
-    ax.update_datalim([(on_axis(across, x), up) for across, up in zip(x.span, y.span, strict=True)])
+    ax.update_datalim([(on_axis(across, x), on_axis(up, y)) for across, up in zip(x.span, y.span, strict=True)])
     ax.autoscale_view()
     if x.ends != (None, None):
         ax.set_xlim(on_axis(x.span[0], x), on_axis(x.span[1], x))
     if y.ends != (None, None):
-        ax.set_ylim(y.span)
+        ax.set_ylim(on_axis(y.span[0], y), on_axis(y.span[1], y))
     for axis, scale in ((ax.xaxis, x), (ax.yaxis, y)):
         plain(axis.set_label_text("\n".join(scale.title)))
         _set_ticks(axis, scale)

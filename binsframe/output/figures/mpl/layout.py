@@ -15,6 +15,7 @@ from binsframe.output.figures.captions import wrapped
 from binsframe.output.figures.mpl import axes as scales
 from binsframe.output.figures.mpl import marks
 from binsframe.output.figures.mpl.legend import add_legend
+from binsframe.output.figures.mpl.shades import add_colour_bars
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, points, sets_figure_size, size_of
 from binsframe.output.figures.scene import Panel, Scene
@@ -24,6 +25,7 @@ from binsframe.request.values import shown
 _MARGIN_FOOT, _MARGIN_HEIGHT = 1.015, 0.15  # of the histogram, in heights of the plot
 _CAPTION_SIZE = "small"
 _AROUND_A_PANEL = 0.7  # inches, for its ticks and titles
+_COLOUR_BAR = 1.0  # inches, likewise
 
 
 def given_axes(ax: Any) -> list[Axes]:
@@ -46,6 +48,8 @@ def _figure_size(scene: Scene, rows: int, columns: int) -> tuple[float, float] |
     height = rows * (_top(scene.panels[0]) * looks.height / PIXELS_AN_INCH + _AROUND_A_PANEL)
     if legend is not None and legend.side in ("left", "right"):
         width += legend.columns * (max(map(len, looks.keys)) + 10) * looks.letter_width / PIXELS_AN_INCH
+    if (shades := scene.panels[0].shades) is not None and shades.side in ("left", "right"):
+        width += _COLOUR_BAR * (1 if scene.shares_shades else columns)
     lines = len(_caption_lines(scene, columns * looks.width)) + bool(scene.title) + bool(scene.subtitle)
     return width, height + lines * looks.line_height / PIXELS_AN_INCH
 
@@ -66,11 +70,11 @@ def _top(panel: Panel) -> float:
 
 def _draw_panel(ax: Axes, panel: Panel, scene: Scene) -> None:
     scales.prepare(ax, panel)
-    marks.draw(ax, panel.marks, panel.x, scene.looks)
+    marks.draw(ax, panel.marks, panel, scene.looks)
     if panel.margin:
         margin = ax.inset_axes((0, _MARGIN_FOOT, 1, _MARGIN_HEIGHT), sharex=ax)
         margin.set_axis_off()
-        marks.draw(margin, panel.margin, panel.x, scene.looks)
+        marks.draw(margin, panel.margin, panel, scene.looks)
         for bar in margin.patches:
             bar.sticky_edges.x[:] = []
         margin.autoscale_view()
@@ -143,5 +147,6 @@ def render(scene: Scene, given: list[Axes]) -> Any:
     axes = given[:count] or _new_axes(scene)
     for ax, panel in zip(axes, scene.panels, strict=True):
         _draw_panel(ax, panel, scene)
+    add_colour_bars(axes, scene)
     _add_words(axes, scene, owns_figure=not given)
     return axes[0] if scene.columns is None else np.array(axes, dtype=object)

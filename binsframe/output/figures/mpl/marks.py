@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.dates import date2num
 from matplotlib.transforms import ScaledTranslation, Transform
 
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.mpl.shades import colour_scale
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, relative
-from binsframe.output.figures.scene import SPECK_AREA, TICK_LENGTH, Kind, Mark, Scale
+from binsframe.output.figures.scene import FLAG_FILL, SPECK_AREA, TICK_LENGTH, Kind, Mark, Panel, Scale, Shades
 
 _MARKERS = {
     "circle": "o",
@@ -69,6 +70,7 @@ class _Series:
     mark: Mark
     rows: pl.DataFrame
     looks: Looks
+    shades: Shades | None
 
     def __getitem__(self, column: str) -> Array:
         return self.rows[column].to_numpy()
@@ -167,6 +169,22 @@ def _text(own: _Series) -> list[Any]:
     return [plain(own.ax.annotate(text, corner, (dx, dy), "axes fraction", **looks)) for text, dy in texts]
 
 
+def _cell(own: _Series) -> list[Any]:
+    assert own.shades is not None
+    corners = [("x", "y"), ("x_end", "y"), ("x_end", "y_end"), ("x", "y_end")]
+    outlines = np.stack([own.rows.select(corner).to_numpy() for corner in corners], axis=1)
+    scale = colour_scale(own.shades)
+    # An outline in the cell's own colour closes the seams that smoothing leaves between neighbours.
+    cells = PolyCollection(list(outlines), cmap=scale.cmap, norm=scale.norm, edgecolors="face", linewidths=0.3)
+    cells.set_array(own["estimate"])
+    return [own.ax.add_collection(cells)]
+
+
+def _flag(own: _Series) -> list[Any]:
+    outline = line_width(own.mark.width)
+    return _markers(own, "o", own["area"], facecolors=FLAG_FILL, edgecolors=own.colour, linewidths=outline)
+
+
 _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
     "ribbon": _ribbon,
     "line": _line,
@@ -179,15 +197,17 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
     "bar": _bar,
     "spike": _spike,
     "text": _text,
+    "cell": _cell,
+    "flag": _flag,
 }
 
 
-def draw(ax: Axes, marks: list[Mark], x: Scale, looks: Looks) -> None:
+def draw(ax: Axes, marks: list[Mark], panel: Panel, looks: Looks) -> None:
     foremost = {}
     for depth, mark in enumerate(marks):
-        rows = mark.rows.with_columns(on_axis(pl.col(name), x) for name in ("x", "x_end") if name in mark.rows.columns)
+        rows = mark.rows.with_columns(on_axis(pl.col(name), scale) for name, scale in panel.positions(mark).items())
         for series in rows.partition_by("key"):
-            for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks)):
+            for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks, panel.shades)):
                 # Above the grid, and under any line that the user adds.
                 artist.set(gid=mark.name, zorder=1.6 + depth / 1000)
                 if mark.kind in ("dot", "line") and (key := series["key"][0]):

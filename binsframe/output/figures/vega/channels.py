@@ -16,6 +16,10 @@ from binsframe.output.figures.vega.theme import Settings
 _PADDING = 10
 
 
+def _type(scale: Scale) -> Any:
+    return "temporal" if scale.kind == "time" else "quantitative"
+
+
 def _scale(scale: Scale) -> alt.Scale:
     kinds: dict[str, dict[str, Any]] = {
         "linear": {"type": "linear", "zero": False, "nice": False},
@@ -33,6 +37,8 @@ def _axis(scale: Scale, settings: Settings, **options: Any) -> alt.Axis:
     if scale.format is not None:
         # Python's "g" drops trailing zeros, and Vega's does so when asked.
         options["format"] = inert(scale.format) if scale.kind == "time" else scale.format.replace("g", "~g")
+    if scale.labels:
+        options["labelExpr"] = f"{json.dumps(list(map(inert, scale.labels)))}[indexof({scale.ticks}, datum.value)]"
     grid = alt.Undefined if settings.styles_axes else False
     return alt.Axis(title=as_lines(scale.title) or None, grid=grid, **options)
 
@@ -47,14 +53,16 @@ class Channels:
     def x(self) -> alt.X:
         scale, count = self.panel.x, max(int(self.scene.looks.width) // 65, 2)
         axis = _axis(scale, self.settings, labelFlush=False, labelOverlap=True, labelSeparation=6, tickCount=count)
-        return alt.X("x", type="temporal" if scale.kind == "time" else "quantitative", scale=_scale(scale), axis=axis)
+        return alt.X("x", type=_type(scale), scale=_scale(scale), axis=axis)
 
     @cached_property
     def bare_x(self) -> alt.X:
         return alt.X("x", type=self.x["type"], scale=self.x["scale"], axis=None)
 
     def y(self, field: str) -> alt.Y:
-        return alt.Y(field, type="quantitative", scale=_scale(self.panel.y), axis=_axis(self.panel.y, self.settings))
+        return alt.Y(
+            field, type=_type(self.panel.y), scale=_scale(self.panel.y), axis=_axis(self.panel.y, self.settings)
+        )
 
     @property
     def _several(self) -> bool:
@@ -100,6 +108,25 @@ class Channels:
             # Any filled mark on the colour channel would fill the legend's markers.
             return {"fill": self._by_series(alt.Fill, colours, listed=False)}
         return {"color": self._by_series(alt.Color, colours)}
+
+    def shade(self) -> alt.Fill:
+        shades, looks = self.panel.shades, self.scene.looks
+        assert shades is not None
+        scheme, legend = shades.scheme, None
+        colours = self.settings.ramp if scheme is None else {"scheme": scheme.vega, "reverse": scheme.is_reversed}
+        if shades.side is not None:
+            is_upright = shades.side in ("left", "right")
+            legend = alt.Legend(
+                type="gradient",
+                title=inert(shades.title) or None,
+                titleOrient=shades.side if is_upright else "top",
+                titleAnchor="middle",
+                titleLimit=0,
+                orient=shades.side,
+                gradientLength=looks.height if is_upright else looks.width,
+            )
+        scale = alt.Scale(domain=list(shades.span), nice=False, zero=False, **colours)
+        return alt.Fill("estimate", type="quantitative", scale=scale, legend=legend)
 
     def dash(self, mark: Mark) -> Any:
         if mark.dash is not None:

@@ -17,6 +17,7 @@ from binsframe.output.figures.vega.theme import Settings
 _ONE_LEGEND: dict[str, Any] = dict.fromkeys(("color", "shape", "strokeDash", "size"), "shared")
 _CAPTION_SIZE, _CAPTION_LETTER, _LINE_HEIGHT = 10, 4.8, 13
 _MARGIN_HEIGHT = 50
+_BAR_DEPTH = 64  # of a colour bar under the plot, with its title and labels
 
 
 def _take_size(properties: dict[str, Any]) -> dict[str, Any]:
@@ -72,6 +73,8 @@ def _depth_under(panel: Panel, scene: Scene, settings: Settings) -> float:
     """How far the x axis, and a legend under it, reach below the plot."""
     depth = 24 + settings.font_size("label") + (settings.font_size("title") + 2) * len(panel.x.title)
     legend = scene.legend
+    if panel.shades is not None and panel.shades.side == "bottom" and not panel.margin:
+        return depth + _BAR_DEPTH
     if legend is None or legend.side != "bottom" or panel.margin:
         return depth
     rows = math.ceil(len(scene.looks.keys) / legend.columns) + bool(legend.title or legend.counts)
@@ -107,6 +110,8 @@ def _panel(panel: Panel, scene: Scene, settings: Settings) -> Any:
 
 def _grid(panels: list[Any], scene: Scene, columns: int) -> Any:
     grid = Panels(concat=panels, columns=columns).resolve_scale(**_ONE_LEGEND)
+    if not scene.shares_shades:
+        grid = grid.resolve_scale(fill="independent")
     if not scene.caption:
         return grid
     caption = _caption(scene, scene.looks.width * columns, 0, 0)

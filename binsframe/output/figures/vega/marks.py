@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import altair as alt
 
-from binsframe.output.figures.scene import SPECK_AREA, TICK_LENGTH, Kind, Mark
+from binsframe.output.figures.scene import FLAG_FILL, SPECK_AREA, TICK_LENGTH, Kind, Mark
 from binsframe.output.figures.vega.channels import Channels
 from binsframe.output.figures.vega.records import on_axis
 
@@ -79,6 +79,17 @@ def _text(mark: Mark, to: Channels) -> Layer:
     return layer.encode(x=alt.value(x), y=alt.value(0), text="text:N", **to.colour(mark, is_filled=True))
 
 
+def _cell(mark: Mark, to: Channels) -> Layer:
+    # Half a pixel of overlap closes the seams that smoothing leaves between neighbours.
+    layer = _base(mark, "rect", x2Offset=0.5, y2Offset=-0.5)
+    return layer.encode(to.x, to.y("y"), to.shade(), x2="x_end", y2="y_end", tooltip=to.tooltip(mark))
+
+
+def _flag(mark: Mark, to: Channels) -> Layer:
+    layer = _base(mark, "point", fill=FLAG_FILL, stroke=mark.colour, strokeWidth=mark.width)
+    return layer.encode(to.x, to.y("estimate"), size=to.area())
+
+
 _DRAW: dict[Kind, Callable[[Mark, Channels], Layer]] = {
     "ribbon": _ribbon,
     "line": _line,
@@ -91,6 +102,8 @@ _DRAW: dict[Kind, Callable[[Mark, Channels], Layer]] = {
     "bar": _bar,
     "spike": _spike,
     "text": _text,
+    "cell": _cell,
+    "flag": _flag,
 }
 
 
@@ -100,7 +113,7 @@ def layers(marks: list[Mark], to: Channels) -> list[Layer]:
 
 def span(to: Channels) -> Layer:
     """An unseen stroke from corner to corner. A fixed domain would keep a user's own layers from widening the axes."""
-    x, y = [on_axis(end, to.panel.x) for end in to.panel.x.span], list(to.panel.y.span)
+    x, y = ([on_axis(end, scale) for end in scale.span] for scale in (to.panel.x, to.panel.y))
     corners = alt.Chart(alt.sequence(0, 2, as_="end")).transform_calculate(
         x=f"{x}[datum.end]", estimate=f"{y}[datum.end]"
     )

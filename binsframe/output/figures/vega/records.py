@@ -11,7 +11,8 @@ from binsframe.output.figures.scene import Mark, Panel, Scale
 
 _MILLISECONDS_A_DAY = 86_400_000
 _ENDS_A_SCRIPT = re.compile(r"<(?=/?script|!--)", re.IGNORECASE)
-_KEPT = ("key", "piece", "x", "x_end", "estimate", "conf_low", "conf_high", "density", "text", "line", "shift", "area")
+_PLACES = ("x", "x_end", "y", "y_end", "estimate", "conf_low", "conf_high", "density")
+_KEPT = ("key", "piece", *_PLACES, "text", "line", "shift", "area")
 
 
 def inert(text: str) -> str:
@@ -28,14 +29,14 @@ def on_axis(x: Any, scale: Scale) -> Any:
     return x * _MILLISECONDS_A_DAY if scale.kind == "time" else x
 
 
-def _records(mark: Mark, x: Scale) -> list[dict[str, Any]]:
+def _records(mark: Mark, panel: Panel) -> list[dict[str, Any]]:
     rows = mark.rows.select(name for name in (*_KEPT, *mark.tips) if name in mark.rows.columns)
-    rows = rows.with_columns(on_axis(pl.col(name), x) for name in ("x", "x_end") if name in rows.columns)
-    for name in {"key", "text"} & set(rows.columns):
+    rows = rows.with_columns(on_axis(pl.col(name), scale) for name, scale in panel.positions(mark).items())
+    for name in {"key", "text", "range1", "range2"} & set(rows.columns):
         rows = rows.with_columns(pl.col(name).replace({text: inert(text) for text in rows[name].drop_nulls().unique()}))
     filled = [column.name for column in rows if column.null_count() < len(column)]
     return rows.select(pl.lit(mark.name).alias("layer"), *filled).to_dicts()
 
 
 def as_records(panel: Panel) -> list[dict[str, Any]]:
-    return [record for mark in panel.marks + panel.margin for record in _records(mark, panel.x)]
+    return [record for mark in panel.marks + panel.margin for record in _records(mark, panel)]

@@ -43,6 +43,12 @@ class Settings:
     def styles_axes(self) -> bool:
         return self._is_vega_theme or any(name.startswith("axis") for name in self.spec.get("config", {}))
 
+    @property
+    def ramp(self) -> dict[str, Any]:
+        """The colours of a heat map, as arguments of its scale."""
+        themed = next((name for name in ("heatmap", "ramp") if name in self._config("range")), None)
+        return {"range": themed or "heatmap"} if themed or self._is_vega_theme else {"scheme": "viridis"}
+
     def font_size(self, part: str) -> float:
         """Of the x axis's "label" or "title"."""
         size = (self._config("axis") | self._config("axisX")).get(f"{part}FontSize")

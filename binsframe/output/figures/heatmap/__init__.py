@@ -1,0 +1,1 @@
+"""From a surface frame to the scene of its heat map."""

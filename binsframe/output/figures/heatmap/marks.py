@@ -1,0 +1,109 @@
+"""The marks of one panel of a heat map."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array
+from binsframe.errors import BinsError
+from binsframe.output.figures.heatmap.reading import DIGITS, Cells
+from binsframe.output.figures.heatmap.sides import Side
+from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.marks import range_text, span_of
+from binsframe.output.figures.options import Style
+from binsframe.output.figures.ruler import NUMBERS
+from binsframe.output.figures.scene import GREY, Mark
+
+_TIPS = {
+    "range1": "x1",
+    "range2": "x2",
+    "n": "Rows",
+    "estimate_text": "Estimate",
+    "conf_text": "Interval",
+    "band_text": "Simultaneous limits",
+}
+_INK = "#000000"  # grey would be lost among the cells
+
+
+def _with_tips(cells: Cells) -> pl.DataFrame:
+    rows, tips = cells.rows, {}
+    for axis, digit in DIGITS.items():
+        edges = range_text(cells.along(axis).rows, cells.rulers[axis], span_of(rows[f"x{digit}"]))
+        tips[f"range{digit}"] = (rows[f"term{digit}"] + ": ").fill_null("") + edges
+    span = span_of(rows["estimate"])
+    for prefix in ("conf", "band"):
+        low, high = (NUMBERS.readable(rows[f"{prefix}_{end}"], span) for end in ("low", "high"))
+        tips[f"{prefix}_text"] = low + " to " + high
+    return rows.with_columns(pl.col("n").cast(pl.Int64), estimate_text=NUMBERS.readable(rows["estimate"], span), **tips)
+
+
+def placed(cells: Cells, x: Side, y: Side) -> pl.DataFrame:
+    """The cells that are in view and have an estimate, with their corners and middles."""
+    rows = _with_tips(cells).filter(pl.col("estimate").is_finite())
+    across = x.in_view().select(bin1="bin", x="start", x_end="end", x_middle="middle")
+    up = y.in_view().select(bin2="bin", y="start", y_end="end", y_middle="middle")
+    return rows.join(across, on="bin1", maintain_order="left").join(up, on="bin2", maintain_order="left")
+
+
+def excludes(value: float) -> pl.Expr:
+    return (pl.col("band_low") > value) | (pl.col("band_high") < value)
+
+
+def _flags(rows: pl.DataFrame, x: Side, y: Side, value: float, looks: Looks) -> pl.DataFrame:
+    cell = min(looks.width / max(x.bins.height, 1), looks.height / max(y.bins.height, 1))
+    area = float(np.clip((cell / 3) ** 2, 6, 30))
+    return rows.filter(excludes(value)).select(x="x_middle", estimate="y_middle").with_columns(area=area)
+
+
+def _rules(name: str, across: Array, up: Array, width: float) -> list[Mark]:
+    return [
+        Mark("vline", f"v{name}", pl.DataFrame({"x": across}).drop_nans(), colour=_INK, width=width),
+        Mark("hline", f"h{name}", pl.DataFrame({"estimate": up}).drop_nans(), colour=_INK, width=width),
+    ]
+
+
+def _knots(side: Side) -> Array:
+    edges = np.unique(side.in_view().select("start", "end").to_numpy())
+    return np.asarray(edges[(side.scale.span[0] < edges) & (edges < side.scale.span[1])])
+
+
+def _diagonal(x: Side, y: Side) -> Mark:
+    if x.ruler.is_date != y.ruler.is_date:
+        raise BinsError("diagonal draws x2 = x1, and only one of them holds dates. Remove it.")
+    # The line bends on ranks, and with one log axis.
+    edges = np.unique(pl.concat([side.bins.select("left", "right") for side in (x, y)]).to_numpy())
+    values = np.unique(np.linspace(edges[:-1], edges[1:], 10))
+    values = values[values > 0] if "log" in (x.scale.kind, y.scale.kind) else values
+    rows = pl.DataFrame({"x": x.place(values), "estimate": y.place(values)}).drop_nans()
+    return Mark("line", "diagonal", rows.with_columns(piece=0), colour=_INK)
+
+
+def _of_one_series(marks: list[Mark]) -> list[Mark]:
+    columns = {"key": pl.lit(""), "shift": pl.lit(None, pl.Float64)}
+    return [replace(mark, rows=mark.rows.with_columns(**columns)) for mark in marks if mark.rows.height]
+
+
+def plot(rows: pl.DataFrame, x: Side, y: Side, style: Style, looks: Looks) -> list[Mark]:
+    """From back to front."""
+    tips = {name: title for name, title in _TIPS.items() if rows[name].is_not_null().any()}
+    marks = [Mark("cell", "cells", rows, tips=tips)]
+    if style.bin_edges:
+        marks += _rules("knot", _knots(x), _knots(y), 0.4)
+    marks += _rules("line", x.place(np.array(x.lines)), y.place(np.array(y.lines)), 1.0)
+    if style.diagonal:
+        marks.append(_diagonal(x, y))
+    if style.excluding is not None:
+        marks.append(Mark("flag", "excluding", _flags(rows, x, y, style.excluding, looks), colour=_INK, width=0.7))
+    return _of_one_series(marks)
+
+
+def margin(x: Side) -> list[Mark]:
+    """A histogram of x1. A heap's bar is no taller than the tallest of the others."""
+    width = (pl.col("end") / pl.col("start")).log() if x.scale.kind == "log" else pl.col("end") - pl.col("start")
+    density = pl.col("n") / pl.col("n").sum() / width
+    bins = x.bins.with_columns(density=density.clip(upper_bound=density.filter(~pl.col("is_heap")).max()))
+    bars = replace(x, bins=bins).in_view().select("density", pl.col("n").cast(pl.Int64), x="start", x_end="end")
+    return _of_one_series([Mark("bar", "bar", bars.drop_nans(), colour=GREY, opacity=0.6, tips={"n": "Rows"})])

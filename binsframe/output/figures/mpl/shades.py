@@ -1,0 +1,30 @@
+"""A heat map's colour scale and its bar."""
+
+from __future__ import annotations
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from binsframe.output.figures.mpl.text import plain
+from binsframe.output.figures.scene import Scene, Shades
+
+
+def colour_scale(shades: Shades) -> ScalarMappable:
+    scheme = shades.scheme
+    colours = mpl.colormaps.get_cmap(mpl.rcParams["image.cmap"] if scheme is None else scheme.matplotlib)
+    return ScalarMappable(Normalize(*shades.span), colours.reversed() if scheme and scheme.is_reversed else colours)
+
+
+def add_colour_bars(axes: list[Axes], scene: Scene) -> None:
+    owners = [axes] if scene.shares_shades else [[ax] for ax in axes]
+    for own, panel in zip(owners, scene.panels, strict=False):
+        if (shades := panel.shades) is None or shades.side is None:
+            continue
+        parent = own if len(own) > 1 else own[0]
+        bar = own[0].figure.colorbar(colour_scale(shades), ax=parent, location=shades.side)
+        bar.ax.set_gid("colour bar")
+        plain((bar.ax.yaxis if bar.orientation == "vertical" else bar.ax.xaxis).set_label_text(shades.title))
+        if bar.solids is not None:
+            bar.solids.set(rasterized=False, edgecolor="face")  # matplotlib would put a bitmap in vector art
