@@ -106,6 +106,15 @@ class Curve:
         )
         return self.basis.along(finite_sample.pooled_ratio(partition, ratio))
 
+    def _model_variance(self, bins: Array, x: Array, t: Array) -> Array | float:
+        """A GLM's sandwich collapses where it fits a lone event exactly. The model's own variance grows there."""
+        assert self.correction is not None
+        covariance, dispersion = self.correction.model_covariance, self.correction.dispersion
+        if covariance is None or dispersion is None:
+            return 0.0
+        variance = self.basis.quadratic_form(covariance, bins, self._linearise(bins, x)[1])
+        return np.asarray(self.basis.along(dispersion).at(bins, t) * variance)
+
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
@@ -118,8 +127,11 @@ class Curve:
         df = self.basis.along(correction.df).at(bins, t)
         if correction.unit_covariance is None:
             return Values(estimate, std_error, std_error, std_error, df)
-        floored = finite_sample.floored(variance, self._noise.at(bins, t) * self._unit_variance(bins, points.x), df)
-        return Values(estimate, std_error, floored if correction.is_clustered else std_error, floored, df)
+        floor = np.fmax(
+            self._noise.at(bins, t) * self._unit_variance(bins, points.x), self._model_variance(bins, points.x, t)
+        )
+        floored = finite_sample.floored(variance, floor, df)
+        return Values(estimate, std_error, std_error + correction.interval_share * (floored - std_error), floored, df)
 
     def loadings(self, points: Points) -> list[Loading]:
         bins = self.basis.partition.locate(points.anchor)

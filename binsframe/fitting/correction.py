@@ -1,7 +1,8 @@
-"""What the finite-sample correction needs from the rows: how each bin's weight is spread over rows or clusters."""
+"""What the finite-sample correction needs from the rows: how each bin's weight and variance are spread over them."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,8 +16,10 @@ from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, over, weights
 from binsframe.fitting.keyed_sums import cross_table
+from binsframe.fitting.losses.base import Solution, Terms
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.variables import WEIGHT
+from binsframe.sources.source import Later
 
 
 def _cluster_weights(n_bins: int, n_clusters: list[int], batch: pl.DataFrame) -> tuple[Sparse, ...]:
@@ -31,6 +34,27 @@ def _squared_weights(design: Design, batch: pl.DataFrame) -> Array:
     weight = weights(batch)
     assert weight is not None
     return design.moments(batch, over(weight**2, frequencies(batch)))[:, 0]
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    powers: Array  # each bin's Σu² and Σu⁴
+    curvature: Array | None  # under a link, each bin's Σ c tᵃ
+
+
+def _score_sums(design: Design, terms: Terms, has_link: bool, batch: pl.DataFrame) -> ScoreSums:
+    row, frequency, bins = terms(batch), frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
+    square = over(row.score**2, frequency) if row.square is None else row.square
+    powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, over(square**2, frequency))]
+    curvature = None
+    if has_link and row.curvature is not None:
+        curvature = replace(design, order=2 * design.order).moments(batch, row.curvature)
+    return ScoreSums(np.column_stack(powers), curvature)
+
+
+def _inverse(basis: Basis, moments: Array) -> Array:
+    band = basis.band(moments)
+    return BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
 
 
 class Corrector:
@@ -62,14 +86,30 @@ class Corrector:
     def overall_df(self, group: int) -> float:
         return float(self._df(group, np.ones((1, len(self._binned.partitions[group]))))[0])
 
-    def correction(self, group: int, basis: Basis, is_global: bool) -> Correction:
-        partition, is_clustered = basis.partition, bool(self._clusters)
-        if is_global:
-            return Correction(self._df(group, partition.sides())[partition.side], None, is_clustered)
-        band = basis.band(self._binned.products[group].moments)
-        unit_covariance = BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
+    def watch(self, solution: Solution, has_link: bool) -> Later[ScoreSums]:
+        """Ask for the sums that depend on a fit before its sandwich is taken, so that they share a pass."""
+        design = self._binned.design_for(solution.bases)
+        return self._binned.source.later("summing scores", partial(_score_sums, design, solution.terms, has_link))
+
+    def of_polynomial(self, group: int) -> Correction:
+        partition = self._binned.partitions[group]
+        return Correction(self._df(group, partition.sides())[partition.side])
+
+    def of_spline(self, group: int, basis: Basis, sums: ScoreSums) -> Correction:
+        partition, bins = basis.partition, self._binned.layout.bins(group)
+        squares, fourths = sums.powers[bins].T
         # A continuous spline leans on the bins on either side.
-        return Correction(self._df(group, partition.windows(min(basis.degree.s, 1))), unit_covariance, is_clustered)
+        df = self._df(group, partition.windows(min(basis.degree.s, 1)))
+        curvature = None if sums.curvature is None else sums.curvature[bins, 0]
+        df, share = finite_sample.with_tails(
+            df, finite_sample.concentration(squares, fourths, partition.count, curvature)
+        )
+        unit_covariance = _inverse(basis, self._binned.products[group].moments)
+        correction = Correction(np.maximum(df, 1.0), unit_covariance, 1.0 if self._clusters else share)
+        if sums.curvature is None:
+            return correction
+        dispersion = finite_sample.pooled_dispersion(partition, squares, sums.curvature[bins, 0])
+        return replace(correction, model_covariance=_inverse(basis, sums.curvature[bins]), dispersion=dispersion)
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
+from binsframe.core.estimand import is_identity
 from binsframe.core.finite_sample import as_gaussian, t_critical_value
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
@@ -18,12 +19,13 @@ from binsframe.fitting import remarks
 from binsframe.fitting.bases import Shape, bearable_basis, check_size, varying_partitions
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.bootstrap import bootstrap
-from binsframe.fitting.correction import Corrector
+from binsframe.fitting.correction import Corrector, ScoreSums
 from binsframe.fitting.losses.base import GroupFit, Loss, Solution
 from binsframe.fitting.sandwich import Covariance, Sandwich
 from binsframe.fitting.shocks import sum_by_value, warn_of_shared_shocks
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning, Inference
+from binsframe.sources.source import Later
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Fitter:
         self._link = loss.link if scale == "response" else None
         self._solutions: dict[Shape, Solution] = {}
         self._covariances: dict[tuple[Shape, bool, bool], PerGroup[Covariance]] = {}
-        self._has_sought_shocks = False
+        self._curves: dict[tuple[Shape, int], PerGroup[Curve]] = {}  # with their variance
 
     def on(self, binned: Binned) -> Fitter:
         """The same fitter for other rows."""
@@ -132,50 +134,59 @@ class Fitter:
 
     def _without_rounding(self, curve: Curve, covariance: Array, group: int) -> Array:
         """An exact fit leaves a variance of pure rounding, which would pass for a tiny real one."""
-        unit = np.abs(curve.coefficients).max()
+        # A GLM's coefficients can be huge where events are lacking, and say nothing of the rounding elsewhere.
+        sizes = np.abs(curve.coefficients)
+        unit = sizes.max() if self.loss.link is None else np.quantile(sizes, 0.25, method="lower")
         if self.loss.link is None and not self.loss.resists_outliers:
             unit = max(unit, self.binned.y_range[group] / self.binned.sample.count[group])
         real = np.diag(covariance) > (1e-11 * unit) ** 2
         return np.asarray(covariance * np.outer(real, real))
 
-    def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int, is_global: bool) -> Curve:
-        basis, partition, corrector = curve.basis, curve.basis.partition, self._corrector
+    def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int) -> Curve:
+        basis, partition = curve.basis, curve.basis.partition
         flat = basis.bins_of(covariance.without_curvature)
-        why = 'where the loss has no curvature at the fit. Use fewer bins, or vcov="bootstrap".'
-        remarks.null_errors(partition, flat, "no curvature", why)
         one_row = (np.bincount(basis.first, partition.count)[basis.first] == 1) & (basis.degree.p == 0)
-        remarks.null_errors(partition, one_row, "one row", "having one row.")
-        without_error, correction = flat | one_row, None
-        if fit.without_variance is not None:
-            remarks.null_errors(
-                partition, fit.without_variance, "at an end", "where y is at an end of its range in every row."
-            )
-            without_error |= fit.without_variance
-        if corrector is not None:
-            one_cluster = corrector.rests_on_one_cluster(group, is_global) & ~one_row
-            why = "where one cluster holds over 80% of the weight. Use fewer bins, or finer clusters."
-            remarks.null_errors(partition, one_cluster, "one cluster", why)
-            without_error |= one_cluster
-            correction = corrector.correction(group, basis, is_global)
-            df = np.where(without_error, np.inf, correction.df)
-            remarks.few_degrees_of_freedom(partition, df, correction.is_clustered)
+        at_an_end = np.zeros_like(flat) if fit.without_variance is None else fit.without_variance
+        remarks.null_errors(partition, flat=flat & ~at_an_end, one_row=one_row, at_an_end=at_an_end)
         matrix = self._without_rounding(curve, covariance.curve, group)
-        return replace(curve, covariance=matrix, without_error=without_error, correction=correction)
+        return replace(curve, covariance=matrix, without_error=flat | one_row | at_an_end)
 
-    def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> PerGroup[Curve]:
-        solution = self.solution(shape)
-        curves = solution.fits.map(lambda fit, origin: self._curve(fit, float(origin), deriv), self.binned.origin)
-        if not with_variance:
-            return curves
-        by_bin = self._inference.finite_sample and not shape.is_global
-        by_value = None if self._has_sought_shocks else sum_by_value(self.binned, solution)
-        self._has_sought_shocks = True
+    def _corrected(self, curve: Curve, group: int, sums: Later[ScoreSums] | None) -> Curve:
+        """A global polynomial has no `sums`."""
+        corrector, partition = self._corrector, curve.basis.partition
+        assert corrector is not None and curve.without_error is not None
+        one_cluster = corrector.rests_on_one_cluster(group, is_global=sums is None) & ~curve.without_error
+        remarks.null_errors(partition, one_cluster=one_cluster)
+        without_error = curve.without_error | one_cluster
+        correction = (
+            corrector.of_polynomial(group) if sums is None else corrector.of_spline(group, curve.basis, sums.result())
+        )
+        remarks.few_degrees_of_freedom(
+            partition, np.where(without_error, np.inf, correction.df), bool(self.binned.sample.clusters)
+        )
+        return replace(curve, without_error=without_error, correction=correction)
+
+    def _curves_with_variance(self, shape: Shape, curves: PerGroup[Curve]) -> PerGroup[Curve]:
+        solution, corrector, groups = self.solution(shape), self._corrector, self.binned.groups
+        by_bin = corrector is not None and not shape.is_global
+        # Asked for first, these sums share the sandwich's pass.
+        sums = corrector.watch(solution, not is_identity(self.loss.link)) if corrector and by_bin else None
+        by_value = None if self._curves else sum_by_value(self.binned, solution)
         covariances = self._covariance(shape, self._inference.control_variance, by_bin)
         if by_value is not None:
             warn_of_shared_shocks(by_value.result(), covariances.numbers(), self.binned.sample.roles.x.name)
-        return curves.map(
-            partial(self._with_variance, is_global=shape.is_global), covariances, solution.fits, curves.numbers()
+        curves = curves.map(self._with_variance, covariances, solution.fits, groups)
+        return curves if corrector is None else curves.map(partial(self._corrected, sums=sums), groups)
+
+    def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> PerGroup[Curve]:
+        if with_variance and (shape, deriv) in self._curves:
+            return self._curves[shape, deriv]
+        curves = self.solution(shape).fits.map(
+            lambda fit, origin: self._curve(fit, float(origin), deriv), self.binned.origin
         )
+        if with_variance and curves.results:
+            curves = self._curves[shape, deriv] = self._curves_with_variance(shape, curves)
+        return curves
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
         """`units` converts each group's from standardised controls. Their variance is always the full sandwich."""

@@ -14,6 +14,12 @@ from binsframe.sample.factors import Factor
 
 _FEWEST_DF = 5
 _FEWEST_ROWS_A_LEVEL = 20
+_CAUSES = {
+    "flat": 'where the loss has no curvature at the fit. Use fewer bins, or vcov="bootstrap".',
+    "one_row": "having one row.",
+    "at_an_end": "where y is at an end of its range in every row.",
+    "one_cluster": "where one cluster holds over 80% of the weight. Use fewer bins, or finer clusters.",
+}
 
 
 def _bins(partition: Partition, chosen: Array) -> str:
@@ -69,9 +75,10 @@ def about_fit(fit: GroupFit, outcome: str) -> None:
         warn(InferenceWarning, "unidentified", text)
 
 
-def null_errors(partition: Partition, chosen: Array, topic: str, why: str) -> None:
-    if chosen.any():
-        warn(InferenceWarning, topic, f"The standard error is null in {_bins(partition, chosen)}, {why}")
+def null_errors(partition: Partition, **bins_by_cause: Array) -> None:
+    for cause, chosen in bins_by_cause.items():
+        if chosen.any():
+            warn(InferenceWarning, cause, f"The standard error is null in {_bins(partition, chosen)}, {_CAUSES[cause]}")
 
 
 def few_degrees_of_freedom(partition: Partition, df: Array, is_clustered: bool) -> None:
