@@ -87,9 +87,7 @@ class Curve:
     def _unit_variance(self, bins: Array, x: Array) -> Array:
         """d(x): the variance that the spline alone would have under noise of variance 1."""
         assert self.correction is not None and self.correction.unit_covariance is not None
-        return self.basis.quadratic_form(
-            self.correction.unit_covariance, bins, self.basis.evaluate(bins, x, self.deriv)
-        )
+        return self.basis.quadratic_form(self.correction.unit_covariance, bins, self._linearise(bins, x)[1])
 
     @cached_property
     def _noise(self) -> BinValues:
@@ -104,16 +102,10 @@ class Curve:
             np.bincount(bins, self._unit_variance(bins, x) * known),
             np.nan,
         )
-        return self.basis.along(finite_sample.pooled_ratio(partition, ratio))
-
-    def _model_variance(self, bins: Array, x: Array, t: Array) -> Array | float:
-        """A GLM's sandwich collapses where it fits a lone event exactly. The model's own variance grows there."""
-        assert self.correction is not None
-        covariance, dispersion = self.correction.model_covariance, self.correction.dispersion
-        if covariance is None or dispersion is None:
-            return 0.0
-        variance = self.basis.quadratic_form(covariance, bins, self._linearise(bins, x)[1])
-        return np.asarray(self.basis.along(dispersion).at(bins, t) * variance)
+        noise = finite_sample.pooled_ratio(partition, ratio)
+        if self.correction is not None and self.correction.dispersion is not None:
+            noise = np.fmax(noise, self.correction.dispersion)
+        return self.basis.along(noise)
 
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
@@ -127,9 +119,7 @@ class Curve:
         df = self.basis.along(correction.df).at(bins, t)
         if correction.unit_covariance is None:
             return Values(estimate, std_error, std_error, std_error, df)
-        floor = np.fmax(
-            self._noise.at(bins, t) * self._unit_variance(bins, points.x), self._model_variance(bins, points.x, t)
-        )
+        floor = self._noise.at(bins, t) * self._unit_variance(bins, points.x)
         floored = finite_sample.floored(variance, floor, df)
         return Values(estimate, std_error, std_error + correction.interval_share * (floored - std_error), floored, df)
 

@@ -25,11 +25,9 @@ class Correction:
     """What a curve needs to correct its limits. A global polynomial has only `df`."""
 
     df: Array  # of each bin
-    unit_covariance: Array | None = None  # (B'ΩB)⁻¹
+    unit_covariance: Array | None = None  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     interval_share: float = 0.0  # of the floor, that intervals take
-    # For a GLM, (B'CB)⁻¹ and each bin's Σu²/Σc: the covariance that the model itself implies is their product.
-    model_covariance: Array | None = None
-    dispersion: Array | None = None
+    dispersion: Array | None = None  # under a link, the least noise that each bin's floor assumes
 
 
 def degrees_of_freedom(total: Array, squares: Array) -> Array:
@@ -37,33 +35,21 @@ def degrees_of_freedom(total: Array, squares: Array) -> Array:
     return np.asarray(np.maximum(divide(total**2, squares) - 1, 1.0))
 
 
-def concentration(squares: Array, fourths: Array, count: Array, curvature: Array | None) -> float:
-    """How far a bin's variance rests on a few of its rows, beyond what normal scores give: from 0 to 1.
+def with_tails(df: Array, squares: Array, fourths: Array, count: Array) -> tuple[Array, float]:
+    """The degrees of freedom less those lost to heavy tails, and the share of the floor that intervals then need.
 
-    It is also the squared relative error of that variance. The arguments are each bin's Σu², Σu⁴, rows and,
-    for a GLM, Σc. Σc counts the expected events, whose rarity the model's own variance already allows for.
+    The other arguments are each bin's Σu², Σu⁴ and rows.
     """
-    excess = divide(fourths, squares**2) - 3 / count
-    if curvature is not None:
-        excess -= divide(np.minimum(divide(squares, curvature), 1.0), curvature)
-    excess = excess[squares > 0]
-    return max(float(excess.mean()) - _LIGHT_TAILS, 0.0) if len(excess) else 0.0
-
-
-def with_tails(df: Array, concentration: float) -> tuple[Array, float]:
-    """The degrees of freedom less those lost to heavy tails, and the share of the floor that intervals then need."""
+    # How far a bin's variance rests on a few rows, beyond what normal scores give. It is that variance's squared error.
+    excess = (divide(fourths, squares**2) - 3 / count)[squares > 0]
+    concentration = max(float(excess.mean()) - _LIGHT_TAILS, 0.0) if len(excess) else 0.0
     pooled_bins = 2 * POOLED_REACH + 1
-    return 1 / (1 / df + concentration / (2 * pooled_bins)), min(concentration / _HEAVY_TAILS, 1.0)
+    return np.maximum(1 / (1 / df + concentration / (2 * pooled_bins)), 1.0), min(concentration / _HEAVY_TAILS, 1.0)
 
 
 def rests_on_one_cluster(weights: Sparse) -> Array:
     """`weights` is bin × cluster."""
     return np.asarray(weights.max(axis=1).toarray().ravel() > _MOST_OF_ONE_CLUSTER * weights.sum(axis=1))
-
-
-def _quartile(ratio: Array, which: int) -> float:
-    ordered = np.sort(ratio[~np.isnan(ratio)])
-    return float(ordered[which * (len(ordered) - 1) // 4]) if len(ordered) else 0.0
 
 
 def pooled_ratio(partition: Partition, ratio: Array) -> Array:
@@ -72,14 +58,22 @@ def pooled_ratio(partition: Partition, ratio: Array) -> Array:
     known, bins = (~np.isnan(around)).sum(axis=1), np.arange(len(ratio))
     median = (around[bins, (known - 1) // 2] + around[bins, known // 2]) / 2
     # Among rare events most bins of a window can have none, and the median alone would cap them all at 0.
-    capped = np.minimum(around, np.maximum(_MOST_OVER_MEDIAN * median, _quartile(ratio, 3))[:, None])
+    ordered = np.sort(ratio[~np.isnan(ratio)])
+    upper_quartile = ordered[3 * (len(ordered) - 1) // 4] if len(ordered) else 0.0
+    capped = np.minimum(around, np.maximum(_MOST_OVER_MEDIAN * median, upper_quartile)[:, None])
     return divide(np.nansum(capped, axis=1), known, np.nan)
 
 
 def pooled_dispersion(partition: Partition, squares: Array, curvature: Array) -> Array:
-    """A GLM's Σu²/Σc. An exact fit makes it 0, so it is held to the lower quartile of all bins'."""
+    """A GLM's Σu²/Σc over each bin's window. A bin counts by its curvature, since one without events says little."""
     ratio = divide(squares, curvature, np.nan)
-    return np.asarray(np.fmax(pooled_ratio(partition, ratio), _quartile(ratio, 1)))
+    capped = np.nan_to_num(np.minimum(ratio, _MOST_OVER_MEDIAN * pooled_ratio(partition, ratio)))
+    windows = partition.windows(POOLED_REACH)
+    pooled, overall = (
+        divide(windows @ (capped * curvature), windows @ curvature),
+        divide(squares.sum(), curvature.sum()),
+    )
+    return np.where(pooled > 1e-6 * overall, pooled, overall)  # a window can be fitted exactly
 
 
 def floored(variance: Array, floor: Array, df: Array) -> Array:

@@ -52,11 +52,6 @@ def _score_sums(design: Design, terms: Terms, has_link: bool, batch: pl.DataFram
     return ScoreSums(np.column_stack(powers), curvature)
 
 
-def _inverse(basis: Basis, moments: Array) -> Array:
-    band = basis.band(moments)
-    return BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
-
-
 class Corrector:
     """Make it before the rows are first summed, so that a scan takes its sums in the same pass."""
 
@@ -101,15 +96,13 @@ class Corrector:
         # A continuous spline leans on the bins on either side.
         df = self._df(group, partition.windows(min(basis.degree.s, 1)))
         curvature = None if sums.curvature is None else sums.curvature[bins, 0]
-        df, share = finite_sample.with_tails(
-            df, finite_sample.concentration(squares, fourths, partition.count, curvature)
-        )
-        unit_covariance = _inverse(basis, self._binned.products[group].moments)
-        correction = Correction(np.maximum(df, 1.0), unit_covariance, 1.0 if self._clusters else share)
-        if sums.curvature is None:
-            return correction
-        dispersion = finite_sample.pooled_dispersion(partition, squares, sums.curvature[bins, 0])
-        return replace(correction, model_covariance=_inverse(basis, sums.curvature[bins]), dispersion=dispersion)
+        df, share = finite_sample.with_tails(df, squares, fourths, partition.count)
+        # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
+        moments = self._binned.products[group].moments if sums.curvature is None else sums.curvature[bins]
+        band = basis.band(moments)
+        unit_covariance = BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
+        dispersion = None if curvature is None else finite_sample.pooled_dispersion(partition, squares, curvature)
+        return Correction(df, unit_covariance, 1.0 if self._clusters else share, dispersion)
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
+from numpy.lib.stride_tricks import sliding_window_view
 
 from binsframe.core.arrays import Array, divide, starts_of
 from binsframe.errors import InferenceWarning, warn
@@ -43,14 +44,15 @@ def _variance_ratio(values: pl.DataFrame) -> float:
         return 1.0
     x, score, square, count = (values[name].to_numpy() for name in ("x", "score", "square", "count"))
     ratio = float(divide(score @ score, square.sum()))
-    # A curve that the spline misses inflates that ratio too. But it is smooth, so it cancels from the gap between
-    # a value's mean score and the line through its neighbours', while shocks do not.
+    # A curve that the spline misses inflates that ratio too. But it is smooth, so it cancels from the fourth
+    # divided differences of the values' mean scores, while shocks do not.
     bins = np.unique(values["bin"].to_numpy(), return_inverse=True)[1]
     mean, variance = score / count, (np.bincount(bins, square) / np.bincount(bins, count))[bins] / count
-    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    gap = mean[1:-1] - (1 - share) * mean[:-2] - share * mean[2:]
-    expected = variance[1:-1] + (1 - share) ** 2 * variance[:-2] + share**2 * variance[2:]
-    roughness = np.median(divide(gap**2, expected)) / _MEDIAN_OF_A_SQUARED_NORMAL
+    runs = sliding_window_view(np.arange(len(x)), 5)
+    gaps = (x[runs][:, :, None] - x[runs][:, None, :]) / np.ptp(x[runs], axis=1)[:, None, None]
+    weight = 1 / (gaps + np.eye(5)).prod(axis=2)
+    difference, expected = (weight * mean[runs]).sum(axis=1), (weight**2 * variance[runs]).sum(axis=1)
+    roughness = np.median(divide(difference**2, expected)) / _MEDIAN_OF_A_SQUARED_NORMAL
     # The allowance is for the sampling error of that median.
     is_clear = ratio > _LEAST_RATIO and roughness > 2 * (1 + 6 / np.sqrt(len(x)))
     return ratio if is_clear else 1.0

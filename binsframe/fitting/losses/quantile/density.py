@@ -26,6 +26,8 @@ from binsframe.sources.source import Source
 
 Density = Callable[[pl.DataFrame], Array]
 
+_ROWS_A_DENSITY = 150  # between the two quantiles, which gives it a standard error of 8%
+
 # Residuals are tallied in cells that are even in the logarithm of their size, so that one pass finds quantiles at
 # any scale, to a part in a thousand.
 _CELLS_AN_OCTAVE, _OCTAVES = 512, 64
@@ -51,12 +53,14 @@ def _tally(design: Design, coefficients: RawVector, negligible: Array, batch: pl
 
 
 def residual_quantiles(
-    binned: Binned, source: Source, fits: PerGroup[GroupFit], taus: Array, reach: int, negligible: Array
+    binned: Binned, source: Source, fits: PerGroup[GroupFit], taus: Array, reaches: Array, negligible: Array
 ) -> Array:
     """Quantiles of the residuals of the bins within reach of each. `taus` and the result are level × bin."""
     negligible = np.where(negligible > 0, negligible, 1.0)
     task = partial(_tally, binned.design(0), coefficients_of(binned.layout, fits), negligible)
-    windows = sparse.block_diag([partition.windows(reach) for partition in binned.partitions], format="csr")
+    windows = sparse.block_diag(
+        [own.windows(int(reach)) for own, reach in zip(binned.partitions, reaches, strict=True)], format="csr"
+    )
     table = sparse.csr_array(windows @ source.reduce("estimating the density", task))
     table.sort_indices()
     cumulative = np.concatenate([[0.0], np.cumsum(table.data)])
@@ -79,24 +83,29 @@ def within_windows(
     Also gives each group's share of rows where there is no gap, and its mean density.
     """
     sample, layout = binned.sample, binned.layout
+    rows_a_bin = sample.count / np.diff(layout.bin_starts)
     # A coefficient rests on the rows of about two bins.
-    bandwidth = binned.of_bins(hall_sheather(tau, 2 * sample.count / np.diff(layout.bin_starts)))
+    bandwidths = hall_sheather(tau, 2 * rows_a_bin)
+    # Pooling blurs a density that changes with x, so full bins do less of it, or none.
+    reaches = np.clip(np.ceil((_ROWS_A_DENSITY / (2 * bandwidths * rows_a_bin) - 1) / 2), 0, POOLED_REACH)
+    bandwidth = binned.of_bins(bandwidths)
     # The fit passes through a row for each parameter, and that heap of zeros is no part of the density.
     exact = np.zeros(layout.n_groups)
     for group, fit in fits.results.items():
-        exact[group] = min(len(fit.theta) / sample.count[group], 0.5)
+        effects = fit.regressors.controls.absorbed
+        n_parameters = fit.system.rank + (sum(effects) - len(effects) + 1 if effects else 0)
+        exact[group] = min(n_parameters / sample.count[group], 0.5)
     rest = 1 - binned.of_bins(exact)
     taus = np.array([(tau - bandwidth) * rest, 1 - (1 - tau - bandwidth) * rest])
-    low, high = residual_quantiles(binned, binned.source, fits, taus, POOLED_REACH, negligible)
-    density = divide(2 * bandwidth, high - low)
+    low, high = residual_quantiles(binned, binned.source, fits, taus, reaches, negligible)
+    # Where a heap of y at the fit fills half of the window, there is no density to speak of.
+    density, is_flat = divide(2 * bandwidth, high - low), (low == 0) | (high == 0) | (low == high)
     parts = []
     for group in range(layout.n_groups):
         own, found = density[layout.bins(group)], fits.get(group)
         parts.append(BinValues(own, 0 * own, 0 * own) if found is None else found.regressors.basis.along(own))
     count = np.concatenate([partition.count for partition in binned.partitions])
-    flat, mean = (
-        np.add.reduceat(count * part, layout.bin_starts[:-1]) / sample.count for part in (density == 0, density)
-    )
+    flat, mean = (np.add.reduceat(count * part, layout.bin_starts[:-1]) / sample.count for part in (is_flat, density))
     return partial(_along_bins, BinValues.joined(parts)), flat, mean
 
 

@@ -1,0 +1,282 @@
+"""The finite-sample correction, against a dense calculation that shares no code with it."""
+
+import numpy as np
+import oracle
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from samples import assert_same, layer, make_frame, quietly
+from scipy import stats
+
+from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, InferenceWarning, Poly
+
+FRAME = make_frame(900, 5).with_columns(skewed=pl.col("y").exp() ** 2, rare=1.0 * (pl.col("y") > 2.6))
+NBINS = 7
+
+
+class DenseCorrection:
+    """se*, ν and the intervals' error at any x inside a bin, with a loop over the bins."""
+
+    def __init__(self, frame, y, degree, weights=None, cluster=None, family=None):
+        x = frame["x"].to_numpy()
+        self.edges, self.smooth, self.is_clustered = oracle.quantile_knots(x, NBINS), degree[1] > 0, cluster is not None
+        self.dense = dense = oracle.Dense(frame, y, self.edges, degree, ["w"], weights)
+        self.params, self.covariance = dense.glm(family, cluster) if family else dense.least_squares(cluster=cluster)
+        mean = (family or sm.families.Gaussian()).link.inverse(dense.design @ self.params)
+        score, curvature = (
+            dense.weight * (dense.outcome - mean),
+            dense.weight * (family.variance(mean) if family else 1),
+        )
+        spline, bins = dense.design[:, :-1], np.searchsorted(self.edges[1:-1], x)
+        self.unit = np.linalg.inv(spline.T @ (curvature[:, None] * spline))
+        labels = np.arange(len(x)) if cluster is None else frame[cluster].to_numpy()
+        totals = [np.bincount(labels, dense.weight * (abs(bins - j) <= self.smooth)) for j in range(NBINS)]
+        squares, fourths = (np.bincount(bins, score**power) for power in (2, 4))
+        self.tails = max(np.mean(fourths / squares**2 - 3 / np.bincount(bins)) - 0.02, 0)
+        self.df = 1 / (1 / np.array([own.sum() ** 2 / (own @ own) - 1 for own in totals]) + self.tails / 10)
+        points = [np.linspace(left + 1e-12, right, 5) for left, right in zip(self.edges, self.edges[1:], strict=False)]
+        self.noise = self.pooled(np.array([(self.se(own) ** 2).sum() / self.d(own).sum() for own in points]))
+        if family:
+            mass = np.bincount(bins, curvature)
+            capped = np.minimum(squares / mass, 4 * self.pooled(squares / mass))
+            self.noise = np.maximum(self.noise, [np.average(capped[own], weights=mass[own]) for own in self.windows()])
+
+    def windows(self):
+        return [slice(max(j - 2, 0), j + 3) for j in range(NBINS)]
+
+    def pooled(self, ratio):
+        quartile = np.quantile(ratio, 0.75, method="lower")
+        return np.array(
+            [np.minimum(ratio[own], max(4 * np.median(ratio[own]), quartile)).mean() for own in self.windows()]
+        )
+
+    def se(self, x):
+        return self.dense.curve(x, self.params, self.covariance)[1]
+
+    def d(self, x):
+        spline = self.dense.gradient(x)[:, :-1]
+        return np.einsum("ia,ab,ib->i", spline, self.unit, spline)
+
+    def along(self, values, x):
+        if self.smooth:
+            return np.interp(x, (self.edges[1:] + self.edges[:-1]) / 2, values)
+        return values[np.searchsorted(self.edges[1:-1], x)]
+
+    def at(self, x):
+        x = np.asarray(x)
+        se, df = self.se(x), self.along(self.df, x)
+        floored = np.sqrt(se**2 + np.maximum(self.along(self.noise, x) * self.d(x) - se**2, 0) / (1 + df / 30_000))
+        return floored, df, se + (1 if self.is_clustered else min(self.tails / 0.1, 1)) * (floored - se)
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize("degree", [(0, 0), (1, 1), (2, 0)])
+@pytest.mark.parametrize(
+    ("y", "options"),
+    [
+        ("y", {}),
+        ("skewed", {"weights": "weight"}),
+        ("y", {"cluster": "firm"}),
+        ("binary", {"family": sm.families.Binomial()}),
+    ],
+)
+def test_limits_match_a_dense_calculation(y, options, degree, by):
+    shared = {
+        "controls": "w",
+        "nbins": NBINS,
+        "by": by,
+        "at": "group_mean",
+        "scale": "link",
+        "curve_grid": 4,
+        "nsims": 300,
+    }
+    fit = FRAME.bins.fit(y, "x", ci=degree, band=degree, dots=False, **shared, **options)
+    curve, frame = (fit.tidy().filter(g="b"), FRAME.filter(g="b")) if by else (fit.tidy(), FRAME)
+    dense, band, ci = (
+        DenseCorrection(frame, y, degree, **options),
+        oracle.inside(layer(curve, "band")),
+        layer(curve, "ci"),
+    )
+    floored, df, _ = dense.at(band["x"])
+    critical = stats.t.ppf(stats.norm.cdf(fit.glance()["critical_value"][-1]), df)
+    assert_allclose(band["conf_high"] - band["estimate"], critical * floored, rtol=1e-6)
+    _, df, error = dense.at(ci["x"])
+    assert_allclose(ci["estimate"] - ci["conf_low"], stats.t.ppf(0.975, df) * error, rtol=1e-6)
+    assert (floored > band["std_error"].to_numpy()).any()
+    assert y != "skewed" or dense.tails > 0.05
+
+
+def test_a_difference_adds_the_floored_variances_and_takes_welchs_degrees_of_freedom():
+    options = {"by": "g", "controls": "w", "cluster": "school", "at": "group_mean", "nbins": NBINS, "dots": False}
+    band, gaussian = (oracle.inside(FRAME.bins.diff("y", "x", finite_sample=on, **options)) for on in (True, False))
+    critical = ((gaussian["conf_high"] - gaussian["estimate"]) / gaussian["std_error"])[0]
+    (a, df_a, _), (b, df_b, _) = (
+        DenseCorrection(FRAME.filter(g=g), "y", (1, 1), cluster="school").at(band["x"]) for g in "ab"
+    )
+    welch = (a**2 + b**2) ** 2 / (a**4 / df_a + b**4 / df_b)
+    assert_allclose(
+        band["conf_high"] - band["estimate"], stats.t.ppf(stats.norm.cdf(critical), welch) * np.hypot(a, b), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("rows", "reach"), [(900, 2), (12_000, 0)])
+def test_a_quantiles_density_comes_from_the_residuals_around_each_bin(rows, reach):
+    tau, frame = 0.3, make_frame(rows, 1)
+    fit = frame.bins.fit("y", "x", controls="w", quantile=tau, nbins=NBINS, ci=0)
+    ci, x, z = layer(fit.tidy(), "ci"), frame["x"].to_numpy(), stats.norm.ppf(tau)
+    dense = oracle.Dense(frame, "y", oracle.edges_of(ci), (0, 0), ["w"])
+    slope = fit.coefficients()["estimate"].item()
+    params = np.append(ci["estimate"] - slope * frame["w"].mean(), slope)
+    residual, bins = dense.outcome - dense.design @ params, np.searchsorted(dense.edges[1:-1], x)
+    h = (
+        (2 * rows / NBINS) ** (-1 / 3)
+        * 1.959964 ** (2 / 3)
+        * (1.5 * stats.norm.pdf(z) ** 2 / (2 * z * z + 1)) ** (1 / 3)
+    )
+    rest = 1 - len(params) / rows
+    levels = [(tau - h) * rest, 1 - (1 - tau - h) * rest]
+    gaps = np.array(
+        [np.ptp(np.quantile(residual[abs(bins - j) <= reach], levels, method="inverted_cdf")) for j in range(NBINS)]
+    )
+    covariance = dense.sandwich(2 * h / gaps[bins], np.full(rows, np.sqrt(tau * (1 - tau))), correct=False)
+    assert_allclose(ci["std_error"], dense.curve(ci["x"], params, covariance)[1], rtol=1e-3)
+
+
+MODELS = [
+    ("skewed", {}),
+    ("y", {"cluster": "firm", "controls": "w"}),
+    ("rare", {}),
+    ("binary", {"family": "logit"}),
+    ("positive", {"family": sm.families.Gamma(sm.families.links.InversePower())}),
+    ("y", {"family": "huber", "vcov": "bootstrap", "nboot": 10}),
+]
+
+
+@pytest.mark.parametrize(("y", "options"), [*MODELS, ("y", {"quantile": 0.8})])
+def test_a_test_rejects_just_when_the_band_excludes_its_bound(y, options):
+    x, options = np.linspace(0.1, 0.8, 41), {"nbins": 5, "nsims": 399, **options}
+    with quietly():
+        band = FRAME.bins.fit(y, "x", band=True, sim_grid=x, **options).predict(x, "band")
+        # Two bounds that follow the estimate, but for one point just inside the band and just outside it.
+        bounds = {
+            name: np.where(np.arange(41) == 25, band["conf_high"][25] * factor, band["estimate"])
+            for name, factor in (("inside", 1 - 1e-7), ("outside", 1 + 1e-7))
+        }
+        inside, outside = FRAME.bins.test(y, "x", null=Fitted(pl.DataFrame({"x": x, **bounds})), **options)["p_value"]
+    assert outside <= 0.05 < inside
+
+
+@pytest.mark.parametrize(("y", "options"), MODELS)
+def test_only_limits_and_p_values_change_and_none_is_bolder(y, options):
+    def both(verb, **more):
+        with quietly():
+            return [
+                getattr(FRAME.bins, verb)(y, "x", nbins=4, nsims=200, finite_sample=on, **options, **more)
+                for on in (True, False)
+            ]
+
+    corrected, asymptotic = both("reg", ci=True, band=True, poly=1)
+    assert_same(corrected, asymptotic, 1e-9, ignore=["conf_low", "conf_high"])
+    assert (corrected["conf_high"] >= asymptotic["conf_high"]).all()
+    assert (corrected["conf_low"] <= asymptotic["conf_low"]).all()
+    for corrected, asymptotic in (
+        both("test", null=["linear", Equals(0.5), AtMost(0.3)]),
+        both("pwc", by="g", null=["equal", AtLeast(1)]),
+    ):
+        assert_same(corrected, asymptotic, 1e-9, ignore=["p_value", "p_holm"])
+        assert "family" in options or (corrected["p_value"] >= asymptotic["p_value"]).all()
+
+
+@pytest.mark.parametrize("cutoffs", [None, 0.4])
+def test_a_slope_takes_t_limits_from_the_clusters_of_its_side(cutoffs):
+    slope = layer(FRAME.bins.reg("y", "x", cluster="firm", nbins=2, poly=1, cutoffs=cutoffs), "slope").tail(1)
+    sizes = FRAME.filter(pl.col("x") >= (cutoffs or 0))["firm"].unique_counts()
+    expected = stats.t.ppf(0.975, sizes.sum() ** 2 / (sizes**2).sum() - 1)
+    assert_allclose((slope["conf_high"] - slope["estimate"]) / slope["std_error"], expected)
+
+
+@pytest.mark.parametrize("options", [{"controls": "w"}, {"absorb": "year"}, {"vcov": "bootstrap", "nboot": 5}])
+def test_a_bin_that_rests_on_one_cluster_is_null_in_every_verb(options):
+    frame = FRAME.with_columns(school=pl.when(pl.col("x") > 0.6).then(-1 - (pl.col("g") == "a")).otherwise("school"))
+    options = {"spacing": [0.2, 0.4, 0.6], "cluster": "school", "by": "g", **options}
+    for verb in ("reg", "diff"):
+        with pytest.warns(InferenceWarning, match="null in bin 4, where one cluster"):
+            rows = getattr(frame.bins, verb)("y", "x", ci=0, band=0, dots=False, **options)
+        assert (rows["conf_low"].is_null() == (rows["bin"] == 4)).all()
+        assert (rows["std_error"].is_null() == (rows["bin"] == 4)).all()
+    for verb in ("test", "pwc"):
+        with pytest.warns(InferenceWarning) as caught:
+            assert getattr(frame.bins, verb)("y", "x", test_degree=0, deriv=0, **options)["x_at_max"].max() <= 0.6
+        assert any("leaves out" in str(each.message) for each in caught)
+
+
+def test_a_test_with_no_standard_error_left_says_why():
+    with pytest.raises(BinsError, match="one cluster"):
+        FRAME.bins.test("y", "year", cluster="year", nbins="distinct", null=Equals(0), controls="w")
+
+
+def test_few_clusters_do_not_make_few_bins():
+    frame = make_frame(20_000)
+    unclustered = frame.bins.select("y", "x", selector="rot")["nbins"].item()
+    assert frame.bins.select("y", "x", cluster="firm").select("nbins", "method").row(0) == (unclustered, "rot")
+    assert frame.bins.select("y", "x", cluster="firm", finite_sample=False)["nbins"].item() < unclustered / 5
+    with pytest.warns(InferenceWarning, match="under 6 effective clusters"):
+        frame.bins.reg("y", "x", cluster="region", ci=True)
+
+
+def test_a_small_sample_gets_bins_that_have_standard_errors():
+    frame = FRAME.head(24)
+    with quietly():
+        assert layer(frame.bins.reg("y", "x", ci=True), "ci")["std_error"].is_not_null().to_list() == [True] * 4
+    assert frame.bins.reg("y", "x").height == 24
+
+
+def days(seed, n_days, shock, noise=lambda rng, n: rng.normal(size=n)):
+    rng = np.random.default_rng(seed)
+    day = rng.integers(n_days, size=15_000)
+    y = 8 * np.sin(6 * day / n_days) + shock * rng.normal(size=n_days)[day] + noise(rng, len(day))
+    return pl.DataFrame({"day": day, "y": y, "g": rng.integers(2, size=len(day))})
+
+
+@pytest.mark.parametrize("options", [{}, {"nbins": 10, "by": "g"}, {"quantile": 0.5, "nbins": 8}])
+def test_shocks_that_the_rows_of_an_x_share_are_warned_of(options):
+    with pytest.warns(InferenceWarning, match="share a shock.*cluster='day'"):
+        days(0, 365, 1).bins.reg("y", "day", ci=True, **options)
+
+
+@pytest.mark.parametrize("n_days", [30, 100, 3000])
+@pytest.mark.parametrize("noise", [lambda rng, n: rng.normal(size=n), lambda rng, n: 30 * (rng.random(n) < 0.01)])
+def test_neither_clean_ties_nor_a_curve_that_few_bins_miss_are(n_days, noise, recwarn):
+    for seed in range(3):
+        days(seed, n_days, 0, noise).bins.reg("y", "day", nbins=3, ci=True)
+    assert not [each for each in recwarn if "shock" in str(each.message)]
+
+
+@pytest.mark.parametrize(
+    ("null", "words"),
+    [("linear", "the index is linear"), ("constant", "the curve is constant"), (AtMost(Poly(1)), "linear index")],
+)
+def test_under_a_link_a_polynomial_null_is_about_the_index(null, words):
+    assert words in FRAME.bins.test("binary", "x", family="logit", null=null, nbins=4, nsims=50)["null"].item()
+
+
+@pytest.mark.parametrize("family", [None, "logit", "poisson"])
+def test_a_rare_outcome_that_is_constant_is_seldom_rejected(family):
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"x": rng.normal(size=60_000), "y": rng.random(60_000) < 0.03, "g": np.arange(60_000) % 30})
+    with quietly():
+        assert (
+            frame.bins.test("y", "x", by="g", null="constant", family=family, nsims=200)["p_value"] <= 0.05
+        ).sum() <= 3
+
+
+def test_a_square_root_links_lower_limit_stops_at_zero():
+    y = np.random.default_rng(0).poisson(2, 400)
+    y[:100], y[50] = 0, 1
+    frame, family = pl.DataFrame({"x": np.arange(400), "y": y}), sm.families.Poisson(sm.families.links.Sqrt())
+    low = [
+        frame.bins.reg("y", "x", nbins=4, ci=0, dots=False, conf_level=0.99, family=family, scale=scale)["conf_low"][0]
+        for scale in ("link", "response")
+    ]
+    assert low[0] < 0 == low[1]
