@@ -21,6 +21,7 @@ from binsframe.sources.zones import odd_offset, stand_in_zone
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 _MOMENT = (dt.date, np.datetime64)
 _WIDEST_DECIMAL = 38
+_OF_ONE_TYPE = ("string", "bytes", "floating", "integer", "boolean", "decimal", "time", "empty")  # as pandas infers
 
 
 def arrow_offset(kind: Any) -> dt.timedelta | None:
@@ -92,12 +93,14 @@ def without_stata_missing(objects: pd.Series[Any]) -> pd.Series[Any]:
 
 def of_one_type(column: pd.Series[Any]) -> pd.Series[Any]:
     """Arrow would give an object column the type of its first value, and force the others into it."""
-    if column.dtype != object or pd.api.types.infer_dtype(column, skipna=True) in ("string", "bytes"):
+    if column.dtype != object or pd.api.types.infer_dtype(column, skipna=True) in _OF_ONE_TYPE:
         return column
     column = without_stata_missing(column)
     types = set(column.dropna().map(type))
-    if not types or types == {dt.date}:
+    if not types:
         return column
+    if types == {dt.date}:
+        return column.astype(pd.ArrowDtype(pa.date32()))
     with suppress(OverflowError, pd.errors.OutOfBoundsDatetime):
         if _all_are(types, _MOMENT):
             return _as_moments(column)

@@ -237,6 +237,9 @@ def test_dask_categories_and_objects_keep_their_values():
         ({"ci": True, "absorb": ["firm", "year"]}, 4),
         ({"ci": True, "absorb": ["firm", "year"], "cluster": "school"}, 5),
         ({"ci": True, "nbins": None}, 7),
+        ({"ci": True, "spacing": "even"}, 3),
+        ({"ci": True, "spacing": [0.2, 0.4], "nbins": None}, 3),
+        ({"ci": True, "cutoffs": 0.4}, 4),
     ],
 )
 def test_the_number_of_passes(options, passes, streaming, monkeypatch):
