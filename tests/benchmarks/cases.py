@@ -23,7 +23,7 @@ def make_data(rows, *, controls=3, extra=(), seed=1):
         columns["y"] += 0.5 * columns[f"w{index}"]
     if "binary" in extra:
         columns["y"] = (columns["y"] - 0.75 + rng.logistic(size=rows) > 0) * 1.0
-    for name, levels in {"cluster": 1000, "group": 1000, "category": 500}.items():
+    for name, levels in {"cluster": 1000, "group": 1000, "category": 500, "region": 30}.items():
         if name in extra:
             columns[name] = rng.integers(levels, size=rows)
     if "effects" in extra or "weak effects" in extra:
@@ -32,8 +32,12 @@ def make_data(rows, *, controls=3, extra=(), seed=1):
         if "weak effects" in extra:
             # Firms lie on a line, and 1% of the rows are a spell at the next firm along.
             firm = np.minimum(worker % 1000 + (rng.random(rows) < 0.01), 999)
-        columns |= {"worker": worker, "firm": firm}
+        columns |= {"worker": worker, "firm": firm, "state": firm % 50}
         columns["y"] += rng.standard_normal(rows // 20)[worker] + rng.standard_normal(1000)[firm]
+    if "counts" in extra:
+        columns["y"] = 1.0 * rng.poisson(np.exp(0.4 * columns["y"]))
+    if "ties" in extra:
+        columns["x"] = np.floor(x * extra["ties"]) / extra["ties"]
     return pl.DataFrame(columns)
 
 
@@ -51,6 +55,16 @@ def ours(**options):
             answers["ci width"] = _layer(curve, "ci", "conf_high") - _layer(curve, "ci", "conf_low")
         answers["steps"] = answers["dots"] - answers["dots"][0]
         return answers
+
+    return call
+
+
+def our_verb(verb, *columns, **options):
+    def call(frame):
+        import binsframe  # noqa: F401
+
+        getattr(frame.bins, verb)("y", "x", *columns, **options)
+        return {}
 
     return call
 
@@ -79,14 +93,17 @@ def binscatter(**options):
     return call
 
 
-def pyfixest(frame):
-    import pandas as pd
-    import pyfixest as package
+def pyfixest(function):
+    def call(frame):
+        import pandas as pd
+        import pyfixest as package
 
-    data = frame.assign(bin=pd.qcut(frame["x"], 50, labels=False))
-    fit = package.feols("y ~ C(bin) + w1 + w2 + w3 | worker + firm", data, vcov={"CRV1": "firm"})
-    coefficients = fit.coef()
-    return {"steps": np.r_[0, coefficients[coefficients.index.str.contains("bin")]]}
+        data = frame.assign(bin=pd.qcut(frame["x"], 50, labels=False))
+        fit = getattr(package, function)("y ~ C(bin) + w1 + w2 + w3 | worker + firm", data, vcov={"CRV1": "firm"})
+        coefficients = fit.coef()
+        return {"steps": np.r_[0, coefficients[coefficients.index.str.contains("bin")]]}
+
+    return call
 
 
 def group_by_floor(frame):
@@ -100,7 +117,8 @@ class Case:
     rows: int
     calls: dict
     data: dict = field(default_factory=dict)
-    target: tuple | None = None  # a peer, and the least speed-up over it
+    target: float | None = None  # the least speed-up over the fastest peer
+    ceiling: tuple | None = None  # another of the calls, and the most that ours may take over it
     tolerance: float | None = 1e-6  # of the answers, relative to their range; None if they are not meant to agree
     pandas: tuple = ("binsreg", "pyfixest")  # who is given a pandas frame
 
@@ -109,7 +127,9 @@ MILLION = 1_000_000
 BAND = {"controls": CONTROLS, "ci": True, "band": True}
 FIFTY = {"controls": CONTROLS, "nbins": 50, "ci": True}
 EQUAL_DRAWS = {"nsims": 2000, "simsgrid": 50}
-EFFECTS = {"binsframe": ours(**FIFTY, absorb=["worker", "firm"], cluster="firm"), "pyfixest": pyfixest}
+EFFECTS = {"binsframe": ours(**FIFTY, absorb=["worker", "firm"], cluster="firm"), "pyfixest": pyfixest("feols")}
+THREE_EFFECTS = {"controls": CONTROLS, "absorb": ["worker", "firm", "state"]}
+PEERS = ("binsreg", "binscatter", "pyfixest")
 
 # With automatic bins the peers select on a subsample, so their bins, and answers, differ from run to run.
 CASES = {
@@ -123,7 +143,7 @@ CASES = {
             "one group-by": group_by_floor,
         },
         {"controls": 0},
-        ("binscatter", 2),
+        2.5,
         tolerance=1e-5,  # the peers' knots can be one row away
     ),
     "automatic": Case(
@@ -135,14 +155,14 @@ CASES = {
             "binsreg": binsreg(),
             "one group-by": group_by_floor,
         },
-        target=("binscatter", 25),
+        target=70,
         tolerance=None,
     ),
     "band": Case(
         "the same with intervals and band",
         MILLION,
         {"binsframe": ours(**BAND), "binsreg": binsreg(ci=True, cb=True)},
-        target=("binsreg", 40),
+        target=90,
         tolerance=None,
     ),
     "clusters": Case(
@@ -153,7 +173,7 @@ CASES = {
             "binsreg": binsreg(nbins=50, line=(3, 3), cb=(3, 3), cluster="cluster", **EQUAL_DRAWS),
         },
         {"extra": ["cluster"]},
-        ("binsreg", 12),
+        15,
         tolerance=1e-4,
     ),
     "logit": Case(
@@ -164,14 +184,14 @@ CASES = {
             "binsreg": binsreg("binsglm", dist="Binomial", link="Logit", nbins=50, ci=(1, 1), widths=False),
         },
         {"extra": ["binary"]},
-        ("binsreg", 25),
+        70,
         tolerance=1e-4,
     ),
     "median": Case(
         "median, 50 bins, intervals",
         100_000,
         {"binsframe": ours(**FIFTY, quantile=0.5), "binsreg": binsreg("binsqreg", nbins=50, ci=(1, 1), widths=False)},
-        target=("binsreg", 15),
+        target=80,
         tolerance=2e-3,  # binsreg stops short of the optimum
     ),
     "effects": Case(
@@ -179,18 +199,28 @@ CASES = {
         MILLION,
         EFFECTS,
         {"extra": ["effects"]},
-        ("pyfixest", 4),
+        12,
     ),
     "weak-effects": Case("the same, weakly connected", MILLION, EFFECTS, {"extra": ["weak effects"]}, tolerance=1e-4),
+    "poisson": Case(
+        "Poisson with those effects, well connected",
+        MILLION,
+        {
+            "binsframe": ours(**FIFTY, absorb=["worker", "firm"], cluster="firm", family="poisson", scale="link"),
+            "pyfixest": pyfixest("fepois"),
+        },
+        {"extra": ["effects", "counts"]},
+        3,
+        tolerance=1e-4,
+    ),
     "small": Case(
         "automatic bins, intervals and band",
         1000,
         {"binsframe": ours(**BAND, selector="binsreg"), "binsreg": binsreg(ci=True, cb=True, **EQUAL_DRAWS)},
-        target=("binsreg", 1),
+        target=1.2,
         tolerance=None,
     ),
     "band-large": Case("the band case", 10 * MILLION, {"binsframe": ours(**BAND)}),
-    "median-large": Case("the median case", MILLION, {"binsframe": ours(**FIFTY, quantile=0.5)}),
     "pandas": Case("the band case, from pandas", MILLION, {"binsframe": ours(**BAND)}, pandas=("binsframe",)),
     "wide": Case(
         "the band case, 20 controls",
@@ -204,7 +234,43 @@ CASES = {
         {"binsframe": ours(**BAND, categorical="category")},
         {"extra": ["category"]},
     ),
+    "median-large": Case(
+        "median, 50 bins, intervals",
+        MILLION,
+        {"binsframe": ours(**FIFTY, quantile=0.5), "least squares": ours(**FIFTY)},
+        ceiling=("least squares", 15),
+        tolerance=None,
+    ),
     "groups": Case(
-        "the band case, 1,000 groups", MILLION, {"binsframe": ours(**BAND, by="group")}, {"extra": ["group"]}
+        "the band case, 1,000 groups",
+        MILLION,
+        {"binsframe": ours(**BAND, by="group"), "ungrouped": ours(**BAND)},
+        {"extra": ["group"]},
+        ceiling=("ungrouped", 12),
+        tolerance=None,
+    ),
+    "pairs": Case(
+        "pwc of 30 groups",
+        MILLION,
+        {
+            "binsframe": our_verb("pwc", controls=CONTROLS, by="region"),
+            "their bands": ours(controls=CONTROLS, band=True, by="region"),
+        },
+        {"extra": ["region"]},
+        ceiling=("their bands", 6),
+    ),
+    "three-effects": Case(
+        "worker, firm and state effects, automatic bins",
+        MILLION,
+        {"binsframe": ours(**THREE_EFFECTS), "20 bins": ours(**THREE_EFFECTS, nbins=20)},
+        {"extra": ["effects"]},
+        ceiling=("20 bins", 3),
+        tolerance=None,
+    ),
+    "surface": Case(
+        "surface, automatic cells, intervals and band",
+        MILLION,
+        {"binsframe": our_verb("surface", "w1", **BAND | {"controls": CONTROLS[1:]}), "the band case": ours(**BAND)},
+        ceiling=("the band case", 3),
     ),
 }

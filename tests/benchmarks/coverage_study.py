@@ -5,6 +5,7 @@ runs the designs whose names hold any TEXT, or all.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +13,7 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from designs import DESIGNS
+from designs import DESIGNS, SURFACE_DESIGNS, SURFACES, sine
 from measure import quietly
 
 from binsframe import BinsError
@@ -77,6 +78,45 @@ def with_binsframe(design, seed):
     return found
 
 
+def with_surface(design, seed):
+    """The truth is each cell's own average. The second variable is correlated with the first."""
+    frame, level = design.draw(seed)
+    x2 = pl.Series((frame["x"].to_numpy() + 2 * np.random.default_rng([seed, 1]).random(frame.height)) / 3)
+    frame, found = (
+        frame.with_columns(
+            x2=x2, y=pl.col("sine") + 2 * x2, truth=sine(frame["x"].to_numpy()) + 2 * x2.to_numpy() + level
+        ),
+        {},
+    )
+    for suffix, is_corrected in (("", True), (" before", False)):
+        cells = frame.bins.surface(
+            "y", "x", "x2", ci=True, band=True, seed=seed, finite_sample=is_corrected, **design.call
+        )
+        knots = [cells[f"bin{digit}_right"].unique().sort()[:-1] for digit in "12"]
+        truth = frame.bins.surface("truth", "x", "x2", spacing=knots)["estimate"].to_numpy()
+        found["ci" + suffix] = coverage(truth, *cells["conf_low", "conf_high"]).mean()
+        found["band" + suffix] = coverage(truth, *cells["band_low", "band_high"]).all()
+        found["width" + suffix] = (cells["band_high"] - cells["band_low"]).median()
+        found["null" + suffix] = cells["band_low"].is_null().mean()
+    return found | {"wider": found["width"] / found["width before"] - 1}
+
+
+def grid_error(name, rows, seed):
+    """The mean squared error of the selected grid, and that of every quantile grid up to 30 by 30."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.random((2, rows))
+    truth = SURFACES[name](a, b)
+    y = truth + rng.normal(size=rows)
+    ranks = np.argsort(np.argsort([a, b]))
+
+    def error(first, second):
+        cell = ranks[0] * first // rows * second + ranks[1] * second // rows
+        return np.mean((np.bincount(cell, y)[cell] / np.bincount(cell)[cell] - truth) ** 2)
+
+    cells = pl.DataFrame({"a": a, "b": b, "y": y}).bins.surface("y", "a", "b")
+    return [error(cells["bin1"].max(), cells["bin2"].max()), *(error(i + 1, j + 1) for i, j in np.ndindex(30, 30))]
+
+
 def with_binsreg(design, seed):
     import binsreg
 
@@ -94,7 +134,11 @@ def with_binsreg(design, seed):
 
 def one_sample(package, name, seed):
     with quietly():
-        return {key: float(value) for key, value in package(DESIGNS[name], seed).items() if value is not None}
+        return {
+            key: float(value)
+            for key, value in package((DESIGNS | SURFACE_DESIGNS)[name], seed).items()
+            if value is not None
+        }
 
 
 def cell(samples, column):
@@ -136,24 +180,29 @@ def main():
     parser.add_argument("--peer-samples", type=int, default=400, help="for binsreg; 0 leaves it out")
     parser.add_argument("--picture", help="save the bands' coverage as this image")
     options = parser.parse_args()
-    names, results = [name for name in DESIGNS if any(text in name for text in options.texts)], {}
+    designs = DESIGNS | SURFACE_DESIGNS
+    names, results = [name for name in designs if any(text in name for text in options.texts)], {}
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a process a core
     print_row("Design", *COLUMNS.values())
     print("|---|" + "--:|" * len(COLUMNS))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for name in names:
-            results[name] = list(
-                pool.map(partial(one_sample, with_binsframe, name), range(options.samples), chunksize=5)
-            )
+            package = with_binsframe if name in DESIGNS else with_surface
+            results[name] = list(pool.map(partial(one_sample, package, name), range(options.samples), chunksize=5))
             print_row(name, *(cell(results[name], column) for column in COLUMNS))
-            if DESIGNS[name].peer and options.peer_samples:
+            if designs[name].peer and options.peer_samples:
                 theirs = list(
                     pool.map(partial(one_sample, with_binsreg, name), range(options.peer_samples), chunksize=5)
                 )
                 print_row("  with binsreg", *(cell(theirs, column) for column in COLUMNS))
+        if any(text in "surface" for text in options.texts):
+            print("\n| Surface | Rows | Error of the selected grid over the best grid's |\n|---|--:|--:|")
+            for name, rows in itertools.product(SURFACES, (2000, 20_000)):
+                errors = np.mean(list(pool.map(partial(grid_error, name, rows), range(40))), axis=0)
+                print_row(name, f"{rows:,}", f"{errors[0] / errors[1:].min():.2f}")
     print("\n| Design | `test` power | Uncorrected | `pwc` power | Uncorrected |\n|---|--:|--:|--:|--:|")
     for name in names:
-        if DESIGNS[name].signal:
+        if designs[name].signal:
             print_row(name, *(cell(results[name], column) for column in POWERS))
     if options.picture:
         draw_picture(results, options.picture)

@@ -207,3 +207,17 @@ DESIGNS = {
     "median with effects": Design({"quantile": 0.5, "absorb": "year"}),
     "Huber with effects": Design({"family": "huber", "absorb": "firm"}, noise="t3"),
 }
+
+
+SURFACES = {
+    "plane": lambda a, b: 2 * a + b,
+    "ridge": lambda a, b: np.sin(2 * np.pi * a) + b / 3,
+    "hill": lambda a, b: 3 * np.exp(-8 * ((a - 0.5) ** 2 + (b - 0.5) ** 2)),
+}
+SURFACE_DESIGNS = {
+    "surface, normal noise": Design(),
+    "surface, noise of hourly wages": Design(noise="hourly wages"),
+    "surface, log-normal noise": Design(noise="log-normal"),
+    "surface, 50 unequal clusters": clustered(50, unequal=True),
+    "surface, 20 clusters": clustered(20),
+}

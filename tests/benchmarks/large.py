@@ -1,22 +1,60 @@
-"""Scan Parquet files that need not fit in memory: `python tests/benchmarks/large.py [MILLIONS ...]`."""
+"""Scan Parquet files that need not fit in memory: `python tests/benchmarks/large.py [RUN ...] [--folder DIR]`.
+
+The run "billion" is made only if it is named, and writes 23 GB.
+"""
 
 import argparse
 import json
 import pickle
+import statistics
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
-from measure import PeakMemory, in_own_process, timed
+from measure import PeakMemory, in_own_process, quietly, timed
 
 ROWS_A_FILE = 2_500_000
-OPTIONS = {"controls": "w1", "band": True}
+BAND = {"controls": "w1", "band": True}
 
 
-def write_files(folder, millions):
+@dataclass(frozen=True)
+class Run:
+    title: str
+    millions: int
+    options: dict
+    engine: str = "scan"  # or "group-by", "binscatter", or the number of Dask workers
+    tied: bool = False  # each x occurs twice on average
+    over: tuple | None = None  # an earlier run, and any most that this one may take over it
+    repeats: int = 1
+
+
+RUNS = {
+    "floor": Run("one streaming group-by", 30, {}, "group-by", repeats=5),
+    "10": Run("automatic bins and band", 10, BAND, repeats=3),
+    "30": Run("automatic bins and band", 30, BAND, over=("floor", 10), repeats=3),
+    "100": Run("automatic bins and band", 100, BAND),
+    "tied-10": Run("the same, each x twice on average", 10, BAND, tied=True, repeats=3),
+    "tied-30": Run("the same, each x twice on average", 30, BAND, tied=True, over=("tied-10", 3.5), repeats=3),
+    "binscatter": Run("20 bins, by binscatter", 30, {}, "binscatter", repeats=3),
+    "plain": Run("20 bins", 30, {"nbins": 20}, over=("binscatter", 1 / 1.2), repeats=3),
+    "median": Run("median, 50 bins, intervals", 100, {"controls": "w1", "quantile": 0.5, "nbins": 50, "ci": True}),
+    "dask": Run("automatic bins and band, on two Dask workers", 30, BAND, "2", over=("30", None)),
+    "billion": Run("automatic bins and band", 1000, BAND),
+}
+
+
+def files_of(run, folder):
+    name = f"tied-{run.millions}" if run.tied else "plain"
+    return [str(Path(folder) / f"{name}-{index:04}.parquet") for index in range(run.millions * 10**6 // ROWS_A_FILE)]
+
+
+def write_files(run, folder):
     from cases import make_data
 
-    for index in range(int(millions) * 1_000_000 // ROWS_A_FILE):
-        make_data(ROWS_A_FILE, controls=1, seed=index).write_parquet(Path(folder) / f"{index:04}.parquet")
+    extra = {"ties": run.millions * 10**6 // 2} if run.tied else {}
+    for index, path in enumerate(files_of(run, folder)):
+        if not Path(path).exists():
+            make_data(ROWS_A_FILE, controls=1, extra=extra, seed=index).write_parquet(path)
     return {}
 
 
@@ -35,15 +73,7 @@ def counting_passes():
     return sizes
 
 
-def scan(files):
-    import polars as pl
-
-    with PeakMemory() as memory:
-        seconds, curve = timed(lambda: pl.scan_parquet(files).bins.reg("y", "x", **OPTIONS))
-    return seconds, memory.peak, curve
-
-
-def on_dask(files, workers):
+def on_dask(run, files):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
@@ -56,50 +86,70 @@ def on_dask(files, workers):
         "dashboard_address": None,
         "env": {"POLARS_MAX_THREADS": "1"},
     }
-    with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster), PeakMemory(children=True) as memory:
-        seconds, curve = timed(lambda: dd.read_parquet(files).bins.reg("y", "x", **OPTIONS))
+    with (
+        LocalCluster(n_workers=int(run.engine), **settings) as cluster,
+        Client(cluster),
+        PeakMemory(children=True) as memory,
+    ):
+        seconds, curve = timed(lambda: dd.read_parquet(files).bins.reg("y", "x", **run.options))
     return seconds, memory.peak, curve
 
 
-def child(engine, folder, millions):
-    if engine == "write":
-        return write_files(folder, millions)
-    files = sorted(map(str, Path(folder).glob("*.parquet")))[: int(millions) * 1_000_000 // ROWS_A_FILE]
+def on_scan(run, files):
+    import polars as pl
+    from cases import binscatter, group_by_floor
+
+    others = {"group-by": group_by_floor, "binscatter": binscatter(num_bins=20)}
+    call = others.get(run.engine, lambda scan: scan.bins.reg("y", "x", **run.options))
+    with PeakMemory() as memory:
+        timings = [timed(lambda: call(pl.scan_parquet(files))) for _ in range(run.repeats)]
+    return statistics.median(seconds for seconds, _ in timings), memory.peak, timings[0][1]
+
+
+def child(step, name, folder):
+    run = RUNS[name]
+    if step == "write":
+        return write_files(run, folder)
     passes = counting_passes()
-    seconds, peak, curve = scan(files) if engine == "scan" else on_dask(files, int(engine))
-    return {
-        "passes": passes,
-        "seconds": seconds,
-        "peak": peak / 1e6,
-        "bins": int(curve["bin"].max()),
-        "first": float(curve["estimate"][0]),
-    }
+    with quietly():
+        seconds, peak, curve = (on_dask if run.engine.isdigit() else on_scan)(run, files_of(run, folder))
+    bins = None if isinstance(curve, dict) else int(curve["bin"].max())
+    return {"passes": passes[: len(passes) // run.repeats], "seconds": seconds, "peak": peak / 1e6, "bins": bins}
+
+
+def comparison(run, results):
+    other, most = run.over or (None, None)
+    if other not in results:
+        return ""
+    ratio = results[next(name for name in results if RUNS[name] is run)]["seconds"] / results[other]["seconds"]
+    target = "" if most is None else f" (target {most:.3g}×{'' if ratio <= most else ', missed'})"
+    return f"{ratio:.2f}× that of {RUNS[other].title}, {RUNS[other].millions} million{target}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("millions", nargs="*", type=int, default=[10, 30, 100], help="multiples of 5")
+    parser.add_argument("runs", nargs="*", default=list(RUNS)[:-1], help=", ".join(RUNS))
+    parser.add_argument("--folder", help="keep the files here, and use any that are there")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+    options, results = parser.parse_args(), {}
     if options.child:
         print(json.dumps(child(*options.child)))
         return
-    engines = {"scan": "polars scan", "1": "Dask, one worker", "2": "Dask, two workers"}
-    runs = [("scan", size) for size in options.millions] + [(workers, max(options.millions)) for workers in "12"]
-    print("| Source | Rows | Bins | Passes | Seconds | Seconds a million rows | Peak MB, all processes | First dot |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as folder:
-        in_own_process(__file__, "write", folder, max(options.millions))
-        for engine, size in runs:
-            run = in_own_process(__file__, engine, folder, size)
-            if "error" in run:
-                raise SystemExit(run["error"])
-            cells = [engines[engine], f"{size * 10**6:,}", run["bins"], len(run["passes"]), f"{run['seconds']:.1f}"]
-            cells += [f"{run['seconds'] / size:.2f}", f"{run['peak']:,.0f}", f"{run['first']:.9f}"]
-            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-        print(f"\nOn disk: {sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6:,.0f} MB. Pass totals:")
-    for label, size in run["passes"]:
-        print(f"  {label}: {size / 1e3:,.0f} kB")
+    print("| Call | Million rows | Bins | Passes | MB returned | Seconds | Peak MB, all processes | Time |")
+    print("|---|--:|--:|--:|--:|--:|--:|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in options.runs:
+            for step in ("write", "run"):
+                result = results[name] = in_own_process(__file__, step, name, options.folder or scratch)
+                if "error" in result:
+                    raise SystemExit(f"{name}: {result['error']}")
+            run, passes = RUNS[name], result["passes"]
+            cells = [run.title, f"{run.millions:,}", f"{result['bins']:,}" if passes else "", len(passes) or ""]
+            cells += [f"{sum(size for _, size in passes) / 1e6:.0f}" if passes else "", f"{result['seconds']:.2f}"]
+            print(
+                "| " + " | ".join(map(str, [*cells, f"{result['peak']:,.0f}", comparison(run, results)])) + " |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import warnings
 
 import psutil
 
-LEAST_SECONDS, ENOUGH_SECONDS = 2, 20
+LEAST_SECONDS, ENOUGH_SECONDS = 2, 10
 
 
 class PeakMemory(threading.Thread):

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
-from cases import CASES, make_data
+from cases import CASES, PEERS, make_data
 from measure import in_own_process, measure, quietly, timed
 
 
@@ -35,17 +35,25 @@ def disagreement(ours, theirs):
     return max(gaps, default=None)
 
 
-def report(case, package, result, ours):
+def against(target, is_met):
+    return f" (target {target}×{'' if is_met else ', missed'})"
+
+
+def report(case, package, results):
     """A row of the table, and whether the answers agree as they should."""
+    result, ours = results[package], results["binsframe"]
     cells, agrees = [case.title, f"{case.rows:,}", package], True
     if "error" in result:
         return [*cells, result["error"], "", "", ""], package != "binsframe"
     cells += [f"{result['seconds']:.3f}", f"{result['megabytes']:,.0f}", "", ""]
     if package != "binsframe" and "error" not in ours:
         ratio = result["seconds"] / ours["seconds"]
-        cells[-2] = f"{ratio:.1f}×"
-        if case.target and case.target[0] == package:
-            cells[-2] += f" (target {case.target[1]}×{'' if ratio >= case.target[1] else ', missed'})"
+        cells[-2] = f"{ratio:.1f}× faster" if package in PEERS else f"{1 / ratio:.1f}× as long"
+        fastest = min(PEERS, key=lambda peer: results.get(peer, {}).get("seconds", np.inf))
+        if case.target and package == fastest:
+            cells[-2] += against(case.target, ratio >= case.target)
+        if case.ceiling and package == case.ceiling[0]:
+            cells[-2] += against(case.ceiling[1], 1 / ratio <= case.ceiling[1])
         gap = disagreement(ours["answers"], result["answers"])
         if gap is not None and case.tolerance is not None:
             agrees = gap <= case.tolerance
@@ -67,16 +75,14 @@ def main():
     options = parser.parse_args()
     if options.child:
         return child(*options.child)
-    print(
-        "| Case | Rows | Package | Median, s | Peak MB beyond the input | Time over binsframe's | Answers differ by |"
-    )
+    print("| Case | Rows | Call | Median, s | Peak MB beyond the input | binsframe is | Answers differ by |")
     print("|---|--:|---|--:|--:|--:|--:|")
     all_agree = True
     for name in options.cases:
-        results = {}
-        for package in ["binsframe"] if options.alone else CASES[name].calls:
-            results[package] = in_own_process(__file__, name, package, options.repeats, timeout=100)
-            cells, agrees = report(CASES[name], package, results[package], results["binsframe"])
+        packages = [package for package in CASES[name].calls if not (options.alone and package in PEERS)]
+        results = {each: in_own_process(__file__, name, each, options.repeats, timeout=100) for each in packages}
+        for package in packages:
+            cells, agrees = report(CASES[name], package, results)
             if package != "binsframe":
                 cells[:2] = "", ""
             print("| " + " | ".join(cells) + " |", flush=True)
