@@ -35,15 +35,15 @@ def degrees_of_freedom(total: Array, squares: Array) -> Array:
     return np.asarray(np.maximum(divide(total**2, squares) - 1, 1.0))
 
 
-def with_tails(df: Array, squares: Array, fourths: Array, count: Array) -> tuple[Array, float]:
+def with_tails(df: Array, squares: Array, fourths: Array, partition: Partition) -> tuple[Array, float]:
     """The degrees of freedom less those lost to heavy tails, and the share of the floor that intervals then need.
 
-    The other arguments are each bin's Σu², Σu⁴ and rows.
+    `squares` and `fourths` are each bin's Σu² and Σu⁴.
     """
     # How far a bin's variance rests on a few rows, beyond what normal scores give. It is that variance's squared error.
-    excess = (divide(fourths, squares**2) - 3 / count)[squares > 0]
+    excess = (divide(fourths, squares**2) - 3 / partition.count)[squares > 0]
     concentration = max(float(excess.mean()) - _LIGHT_TAILS, 0.0) if len(excess) else 0.0
-    pooled_bins = 2 * POOLED_REACH + 1
+    pooled_bins = partition.neighbours(POOLED_REACH).shape[1]
     return np.maximum(1 / (1 / df + concentration / (2 * pooled_bins)), 1.0), min(concentration / _HEAVY_TAILS, 1.0)
 
 

@@ -96,7 +96,7 @@ class Corrector:
         # A continuous spline leans on the bins on either side.
         df = self._df(group, partition.windows(min(basis.degree.s, 1)))
         curvature = None if sums.curvature is None else sums.curvature[bins, 0]
-        df, share = finite_sample.with_tails(df, squares, fourths, partition.count)
+        df, share = finite_sample.with_tails(df, squares, fourths, partition)
         # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
         moments = self._binned.products[group].moments if sums.curvature is None else sums.curvature[bins]
         band = basis.band(moments)

@@ -9,7 +9,7 @@ import itertools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -78,22 +78,37 @@ def with_binsframe(design, seed):
     return found
 
 
+def second_variable(x, rng):
+    return (x + 2 * rng.random(len(x))) / 3
+
+
+@cache
+def population():
+    rng = np.random.default_rng(0)
+    x = rng.random(300_000)
+    return x, (x2 := second_variable(x, rng)), sine(x) + 2 * x2
+
+
+def cell_averages(cells):
+    """In the population. A cell that it leaves empty is a sliver, and takes the value at its mean."""
+    x1, x2, mean = population()
+    knots = [cells[f"bin{digit}_right"].unique().sort().to_numpy()[:-1] for digit in "12"]
+    slot = np.searchsorted(knots[0], x1) * 100 + np.searchsorted(knots[1], x2)
+    own = ((cells["bin1"] - 1) * 100 + cells["bin2"] - 1).to_numpy()
+    at_mean = sine(cells["x1"].to_numpy()) + 2 * cells["x2"].to_numpy()
+    count = np.bincount(slot, minlength=10_000)[own]
+    return np.divide(np.bincount(slot, mean, 10_000)[own], count, out=at_mean, where=count > 0)
+
+
 def with_surface(design, seed):
-    """The truth is each cell's own average. The second variable is correlated with the first."""
     frame, level = design.draw(seed)
-    x2 = pl.Series((frame["x"].to_numpy() + 2 * np.random.default_rng([seed, 1]).random(frame.height)) / 3)
-    frame, found = (
-        frame.with_columns(
-            x2=x2, y=pl.col("sine") + 2 * x2, truth=sine(frame["x"].to_numpy()) + 2 * x2.to_numpy() + level
-        ),
-        {},
-    )
+    x2 = pl.Series(second_variable(frame["x"].to_numpy(), np.random.default_rng([seed, 1])))
+    frame, found, truth = frame.with_columns(x2=x2, y=pl.col("sine") + 2 * x2), {}, None
     for suffix, is_corrected in (("", True), (" before", False)):
         cells = frame.bins.surface(
             "y", "x", "x2", ci=True, band=True, seed=seed, finite_sample=is_corrected, **design.call
         )
-        knots = [cells[f"bin{digit}_right"].unique().sort()[:-1] for digit in "12"]
-        truth = frame.bins.surface("truth", "x", "x2", spacing=knots)["estimate"].to_numpy()
+        truth = cell_averages(cells) + level if truth is None else truth
         found["ci" + suffix] = coverage(truth, *cells["conf_low", "conf_high"]).mean()
         found["band" + suffix] = coverage(truth, *cells["band_low", "band_high"]).all()
         found["width" + suffix] = (cells["band_high"] - cells["band_low"]).median()

@@ -218,6 +218,6 @@ SURFACE_DESIGNS = {
     "surface, normal noise": Design(),
     "surface, noise of hourly wages": Design(noise="hourly wages"),
     "surface, log-normal noise": Design(noise="log-normal"),
-    "surface, 50 unequal clusters": clustered(50, unequal=True),
-    "surface, 20 clusters": clustered(20),
+    "surface, 50 unequal clusters": clustered(50, unequal=True, between=0),
+    "surface, 20 clusters": clustered(20, between=0),
 }
