@@ -23,7 +23,7 @@ bench-large: $(VENV)/.has-dev
 	$(BIN)/python tests/benchmarks/large.py
 
 coverage-study: $(VENV)/.has-dev
-	$(BIN)/python tests/benchmarks/coverage_study.py
+	$(BIN)/python tests/benchmarks/coverage_study.py --picture docs/images/coverage.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,7 +26,7 @@ from binsframe.output.fit import Fit
 from binsframe.request.hypotheses import AtLeast, AtMost, Equals, Fitted, Poly
 from binsframe.request.losses import Huber, Lp, Trimmed
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AtLeast",

@@ -43,7 +43,15 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_every_option_and_column():
     text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("reference.md", "figures.md"))
-    columns = [schemas.DIFF, schemas.TEST, schemas.PWC, schemas.SELECT, schemas.GLANCE, schemas.COEFFICIENTS]
+    columns = [
+        schemas.DIFF,
+        schemas.SURFACE,
+        schemas.TEST,
+        schemas.PWC,
+        schemas.SELECT,
+        schemas.GLANCE,
+        schemas.COEFFICIENTS,
+    ]
     assert [
         name for names in (ALL_DEFAULTS, CHART_KEYWORDS, *columns) for name in names if f"`{name}`" not in text
     ] == []

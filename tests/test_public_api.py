@@ -30,6 +30,7 @@ SAMPLE |= {
     "min_df": (20, 30),
     "tol": 1e-10,
     "seed": 0,
+    "finite_sample": True,
 }
 MODEL = SAMPLE | nones("family quantile") | {"scale": "response", "at": "mean", "vcov": "robust", "nboot": 200}
 MODEL |= {"control_variance": True, "conf_level": 0.95, "nsims": 2000, "sim_grid": 50}
@@ -44,8 +45,8 @@ CHART |= nones("x_range y_range width height data")
 CHART |= dict.fromkeys(["log_x", "log_y", "slope", "poly_limits", "histogram"], False) | {"sample": 1000, "seed": 0}
 
 SIGNATURES = [
-    (Bins.reg, "self y x", CURVE),
-    (Bins.fit, "self y x", CURVE),
+    (Bins.reg, "self y x", CURVE | {"residualize": False}),
+    (Bins.fit, "self y x", CURVE | {"residualize": False}),
     (Bins.diff, "self y x", CURVE | {"band": True, "reference": None}),
     (Bins.test, "self y x", TEST | {"null": "linear", "deriv": None}),
     (Bins.pwc, "self y x", TEST | {"null": "equal", "reference": None}),
@@ -56,6 +57,10 @@ SIGNATURES = [
     (Fit.predict, "self x layer", {"layer": None}),
     (binsframe.Poly, "degree shift", {"shift": 0}),
     (binsframe.Huber, "threshold", {"threshold": None}),
+    (Bins.surface, "self y x1 x2 nbins", {"nbins": None, "spacing": "quantile", "ci": False, "band": False}),
+    (Bins.plot, "self ax", CHART | {"ax": None}),
+    (binsframe.Lp, "power", {}),
+    (binsframe.Trimmed, "threshold", {"threshold": None}),
     (binsframe.Fitted, "frame", {}),
     *((bound, "bound", {}) for bound in (binsframe.Equals, binsframe.AtMost, binsframe.AtLeast)),
 ]

@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
+import pandas as pd
 import polars as pl
 
 from binsframe.request.hypotheses import Null
 
 Column: TypeAlias = str | pl.Expr | Hashable
 Columns: TypeAlias = Column | Sequence[Column] | None
-Position: TypeAlias = float | dt.date | dt.datetime | dt.timedelta
+Position: TypeAlias = float | dt.date | dt.datetime | dt.timedelta | pd.Period
 LayerDegree: TypeAlias = bool | int | tuple[int, int]
 
 Spacing = Literal["quantile", "weighted", "even"]

@@ -11,6 +11,7 @@ import polars as pl
 from binsframe import limits
 from binsframe.errors import BinsError, ControlWarning, listing, suggestion, warn
 from binsframe.request.records import GivenColumns
+from binsframe.request.spellings import formula_hint
 from binsframe.request.values import is_flag, is_several, shown
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
@@ -134,7 +135,8 @@ def _position(frame: Frame, role: str, label: Any) -> int:
         raise BinsError(f"{role}: {len(positions)} columns are named {label!r}. Rename or drop all but one.")
     if not positions:
         known = [*frame.labels, *filter(None, frame.index_labels)]
-        raise BinsError(f"{role}: there is no column {shown(label)}.{_advice(known, label)}")
+        advice = formula_hint(role, label, list(map(str, known))) or _advice(known, label)
+        raise BinsError(f"{role}: there is no column {shown(label)}.{advice}")
     return positions[0]
 
 

@@ -75,14 +75,15 @@ class Group:
 @dataclass(frozen=True)
 class PandasExporter:
     groups: tuple[Group | None, ...]  # None for an expression
-    x_offset: dt.timedelta | None  # if polars has no zone for it
+    offsets: dict[str, dt.timedelta | None]  # of each axis, by alias, if polars has no zone for it
 
     def _estimates(self, column: pl.Series) -> pd.Series[Any]:
         values: pd.Series[Any] = column.to_pandas()
         if column.dtype in (pl.Int64, pl.Boolean):
             return values.astype("Int64" if column.dtype == pl.Int64 else "boolean")
-        if self.x_offset is not None and column.dtype == pl.Datetime:
-            zone = dt.timezone(self.x_offset)
+        offset = self.offsets.get("x2" if column.name.startswith(("x2", "bin2")) else "x")
+        if offset is not None and column.dtype == pl.Datetime:
+            zone = dt.timezone(offset)
             values = values.dt.tz_localize(zone) if values.dt.tz is None else values.dt.tz_convert(zone)
         return values
 

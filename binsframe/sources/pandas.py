@@ -69,7 +69,7 @@ def with_integers(frame: pd.DataFrame, column: pl.Series, name: str) -> pd.DataF
 class PandasFrame(Frame):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
-        self._x_offset: dt.timedelta | None = None
+        self._offsets: dict[str, dt.timedelta | None] = {}
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -105,8 +105,7 @@ class PandasFrame(Frame):
         return memory_source(self._select(projection), progress, numbered)
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
-        if "x" in projection.columns:
-            self._x_offset = projection.columns["x"].offset
+        self._offsets = {alias: column.offset for alias, column in projection.columns.items()}
         return self._source(projection, progress, numbered)
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
@@ -121,4 +120,4 @@ class PandasFrame(Frame):
 
     def exporter(self, groups: Sequence[Column]) -> Callable[[pl.DataFrame], Any]:
         own = tuple(self._group(column.inputs[0]) if column.expression is None else None for column in groups)
-        return PandasExporter(own, self._x_offset)
+        return PandasExporter(own, self._offsets)

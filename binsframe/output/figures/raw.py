@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -31,7 +32,7 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
     frame, terms = as_frame(style.data, "data"), curves.distinct("term_column")
     if len(terms) != 1 or not outcomes:
         raise BinsError("data= needs a curve frame whose `term` names one x, and whose `outcome` is filled in.")
-    labels = {str(label): label for label in frame.labels}
+    labels = {str(label): label for label in (*filter(None, frame.index_labels), *frame.labels)}
     groups = [name if name in labels else name.removesuffix("_by") for name in curves.group_columns]
     groups = [name for name in groups if name in labels]
     names = (
@@ -39,8 +40,9 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
         | {f"y{i}": name for i, name in enumerate(outcomes)}
         | {f"by{i}": name for i, name in enumerate(groups)}
     )
-    selection = Projection({alias: resolve_one(frame, "data", labels.get(name, name)) for alias, name in names.items()})
-    source = frame.open(selection, Progress(False), numbered=True)[0]
+    columns = {alias: resolve_one(frame, "data", labels.get(name, name)) for alias, name in names.items()}
+    columns |= {f"by{i}": replace(columns[f"by{i}"], is_label=True) for i in range(len(groups))}
+    source = frame.open(Projection(columns), Progress(False), numbered=True)[0]
     rows = (
         pl.concat(source.reduce("sampling", partial(_lowest_draws, style.sample, style.seed)))
         .sort("draw")
