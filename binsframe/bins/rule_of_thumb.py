@@ -76,13 +76,14 @@ def _noise_sums(
     return np.array([sum_by_group(batch, design.layout.n_groups, weight * variance) for variance in variances])
 
 
-def _mean_noise(binned: Binned, fits: PerGroup[GroupFit], reference: _Reference, power: int) -> tuple[Array, Array]:
+def _mean_noise(
+    binned: Binned, fits: PerGroup[GroupFit], reference: _Reference, power: int, total: Array
+) -> tuple[Array, Array]:
     """The density-weighted means of the squared residuals, and of the conditional variance."""
     layout, count = binned.layout, binned.sample.count
-    total, residual = np.zeros((2, layout.n_groups))
+    residual = total.copy()
     for group, fit in fits.results.items():
-        total[group] = binned.sum_of_squares(group)
-        residual[group] = total[group] - fit.theta @ fit.regressors.gradient(binned.totals(group))
+        residual[group] -= fit.theta @ fit.regressors.gradient(binned.totals(group))
     # Unweighted by the density the two are equal, and need no pass, unless the difference is mostly rounding.
     if not power and (residual >= 1e-4 * total).all():
         return residual / count, residual / count
@@ -103,6 +104,7 @@ def rule_of_thumb(
 ) -> PerGroup[Constants]:
     """`binned` has one bin between cutoffs, and sums of order p + 2. A group without noise gets no constants."""
     noise_power, roughness_power = (-1, 0) if is_even else (2 * deriv, -2 * (p + 1 - deriv))
+    squares = binned.sums_of_squares()
     reference = _Reference.of(binned)
     moments = binned.source.later(
         "choosing bins", partial(_weighted_moments, binned.design(2), reference, roughness_power)
@@ -112,7 +114,7 @@ def rule_of_thumb(
     fits = LeastSquares().solve(binned, partitions.only(usable).map(lambda own: global_basis(own, p + 2))).fits
     if announce:
         fits.map(lambda fit: remarks.dropped_controls(fit.system))
-    residual, noise = _mean_noise(binned, fits, reference, noise_power)
+    residual, noise = _mean_noise(binned, fits, reference, noise_power, squares.result())
 
     def constants(fit: GroupFit, group: int) -> Constants:
         partition = binned.partitions[group]

@@ -46,7 +46,7 @@ class Curve:
 
     def _linearise(self, bins: Array, x: Array) -> tuple[Array, Array]:
         """The estimate, and its gradient in the coefficients that are active there."""
-        local = self.coefficients[self.basis.active[bins]]
+        local = self.coefficients[self.basis.active.T].take(bins, axis=1).T
         gradient = self.basis.evaluate(bins, x, self.deriv)
         estimate = np.einsum("na,na->n", gradient, local) + (0.0 if self.deriv else self.origin)
         if self.link is None:
@@ -70,8 +70,8 @@ class Curve:
             found[affected] = ~(np.abs(moved).max(axis=1) <= 1e-6 * np.abs(local).max(axis=1))
         return found
 
-    def _estimate(self, bins: Array, x: Array) -> tuple[Array, Array]:
-        """The estimate and its variance, with NaN where there is none."""
+    def _estimate(self, bins: Array, x: Array) -> tuple[Array, Array, Array]:
+        """The estimate and its variance, with NaN where there is none, and its gradient."""
         estimate, gradient = self._linearise(bins, x)
         boundary = self.boundary[bins]
         lost = self._is_unidentified(bins, gradient) | ~np.isnan(boundary) | ~np.isfinite(estimate)
@@ -79,15 +79,20 @@ class Curve:
         at_boundary = np.nan if self.link is None else (boundary * 0 if self.deriv else boundary)
         estimate = np.where(lost, at_boundary, estimate)
         if self.covariance is None:
-            return estimate, np.full(len(bins), np.nan)
+            return estimate, np.full(len(bins), np.nan), gradient
         if self.without_error is not None:
             lost |= self.without_error[bins]
-        return estimate, np.where(lost, np.nan, self.basis.quadratic_form(self.covariance, bins, gradient))
+        return estimate, np.where(lost, np.nan, self.basis.quadratic_form(self.covariance, bins, gradient)), gradient
 
-    def _unit_variance(self, bins: Array, x: Array) -> Array:
+    def _unit_variance(self, bins: Array, gradient: Array) -> Array:
         """d(x): the variance that the spline alone would have under noise of variance 1."""
         assert self.correction is not None and self.correction.unit_covariance is not None
-        return self.basis.quadratic_form(self.correction.unit_covariance, bins, self._linearise(bins, x)[1])
+        return self.basis.quadratic_form(self.correction.unit_covariance, bins, gradient)
+
+    @cached_property
+    def _df(self) -> BinValues:
+        assert self.correction is not None
+        return self.basis.along(self.correction.df)
 
     @cached_property
     def _noise(self) -> BinValues:
@@ -95,11 +100,11 @@ class Curve:
         partition = self.basis.partition
         bins = np.repeat(np.arange(len(partition)), len(_POINTS_OF_A_BIN))
         x = (partition.edges[:-1, None] + np.diff(partition.edges)[:, None] * _POINTS_OF_A_BIN).ravel()
-        variance = self._estimate(bins, x)[1]
+        _, variance, gradient = self._estimate(bins, x)
         known = ~np.isnan(variance)
         ratio = divide(
             np.bincount(bins, np.where(known, variance, 0.0)),
-            np.bincount(bins, self._unit_variance(bins, x) * known),
+            np.bincount(bins, np.where(known, self._unit_variance(bins, gradient), 0.0)),
             np.nan,
         )
         noise = finite_sample.pooled_ratio(partition, ratio)
@@ -111,15 +116,15 @@ class Curve:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
             return self.on_index.at(points).through(self.link, self.boundary[bins])
-        estimate, variance = self._estimate(bins, points.x)
+        estimate, variance, gradient = self._estimate(bins, points.x)
         std_error, correction = np.sqrt(variance), self.correction
         if correction is None:
             return Values.asymptotic(estimate, std_error)
         t = self.basis.partition.position(bins, points.x)
-        df = self.basis.along(correction.df).at(bins, t)
+        df = self._df.at(bins, t)
         if correction.unit_covariance is None:
             return Values(estimate, std_error, std_error, std_error, df)
-        floor = self._noise.at(bins, t) * self._unit_variance(bins, points.x)
+        floor = self._noise.at(bins, t) * self._unit_variance(bins, gradient)
         floored = finite_sample.floored(variance, floor, df)
         return Values(estimate, std_error, std_error + correction.interval_share * (floored - std_error), floored, df)
 

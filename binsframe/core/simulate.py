@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Literal
 
@@ -20,7 +20,7 @@ _VALUES_A_BLOCK = 80_000  # of the process; so many stay in the processor's cach
 _POINTS_A_TASK = 2000
 _MOST_KEPT_DRAWS = 20_000_000  # values
 _MOST_CACHED_DRAWS = 150_000
-_ANCHOR_STRIDE = 17
+_STRIDES = (26, 5, 1)  # between the points at which a draw is evaluated, at each stage
 
 
 def critical_rank(conf_level: float, nsims: int) -> int:
@@ -44,13 +44,17 @@ def _draws(loading: Loading, nsims: int, seed: int) -> Iterator[Array]:
         yield loading.root @ generator.standard_normal((size, sims.stop - sims.start))
 
 
-def _block(loading: Loading, points: Array, scale: Array, draws: Array) -> Array:
+def _block(loadings: list[Loading], points: Array, scale: Array, draws: list[Array]) -> Array:
     """The process at neighbouring points, which only a few neighbouring coefficients move."""
-    first, gradient = loading.first[points], loading.gradient[points]
-    low, width = first.min(), gradient.shape[1]
-    weights = np.zeros((len(first), first.max() - low + width))
-    weights[np.arange(len(first))[:, None], (first - low)[:, None] + np.arange(width)] = gradient / scale[points, None]
-    return np.asarray(weights @ draws[low : low + weights.shape[1]])
+    weights, coefficients = [], []
+    for loading, own in zip(loadings, draws, strict=True):
+        first, gradient = loading.first[points], loading.gradient[points]
+        low, width = first.min(), gradient.shape[1]
+        dense = np.zeros((len(first), first.max() - low + width))
+        dense[np.arange(len(first))[:, None], (first - low)[:, None] + np.arange(width)] = gradient
+        weights.append(dense)
+        coefficients.append(own[low : low + dense.shape[1]])
+    return np.asarray((np.hstack(weights) / scale[points, None]) @ np.vstack(coefficients))
 
 
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
@@ -64,9 +68,7 @@ def _extremes_over(loadings: list[Loading], std_error: Array, draws: list[Array]
     n_draws = draws[0].shape[1]
     highest, deepest, norm = found = np.zeros((3, n_draws)) + np.array([[-np.inf], [-np.inf], [0.0]])
     for some in blocks(len(points), min(_VALUES_A_BLOCK // n_draws, 500)):
-        process = _block(loadings[0], points[some], std_error, draws[0])
-        for loading, more in zip(loadings[1:], draws[1:], strict=True):
-            process += _block(loading, points[some], std_error, more)
+        process = _block(loadings, points[some], std_error, draws)
         np.maximum(highest, process.max(axis=0), out=highest)
         np.maximum(deepest, -process.min(axis=0), out=deepest)
         if q < math.inf:
@@ -84,12 +86,12 @@ def _extremes(loadings: list[Loading], std_error: Array, draws: list[Array], q: 
     return found
 
 
-def _anchors(loadings: list[Loading]) -> Array:
+def _anchors(loadings: list[Loading], stride: int) -> Array:
     """The ends of each polynomial piece, and a few points between them."""
     changes = np.any([np.diff(loading.first) != 0 for loading in loadings], axis=0)
     is_first, is_last, points = np.append(True, changes), np.append(changes, True), np.arange(len(changes) + 1)
     since_first = points - np.maximum.accumulate(np.where(is_first, points, 0))
-    return np.flatnonzero(is_last | (since_first % _ANCHOR_STRIDE == 0))
+    return np.flatnonzero(is_last | (since_first % stride == 0))
 
 
 def _ceilings(
@@ -127,40 +129,52 @@ class Extremes:
         if q < math.inf or nsims * sum(len(loading.root) for loading in loadings) > _MOST_KEPT_DRAWS:
             found = np.hstack([_extremes(loadings, std_error, list(own), q, self._points) for own in draws_by_block])
             self._floors = self._ceilings = found[:2]
+            self._stages = np.full(nsims, len(_STRIDES))
             self._norm = found[2] if q < math.inf else None
             return
         self._draws = [own[0] if len(own) == 1 else np.hstack(own) for own in zip(*draws_by_block, strict=True)]
-        anchors = _anchors(loadings)
-        self._floors = self._over(anchors, np.arange(nsims))
-        self._ceilings = _ceilings(loadings, std_error, self._draws, anchors, self._floors)
+        self._stages = np.full(nsims, -1)
+        self._floors, self._ceilings = np.empty((2, 2, nsims))
+        self._refine(0, np.arange(nsims))
 
-    def _over(self, points: Array, sims: Array) -> Array:
-        parts = []
-        for some in blocks(len(sims), _DRAWS_A_BLOCK):
-            is_all = len(sims) == self._draws[0].shape[1]
-            draws = [own[:, some] if is_all else own[:, sims[some]] for own in self._draws]
-            parts.append(_extremes(self._loadings, self._std_error, draws, math.inf, points)[:2])
-        return np.hstack(parts)
+    def _refine(self, stage: int, sims: Array) -> None:
+        loadings, is_exact = self._loadings, _STRIDES[stage] == 1
+        anchors = self._points if is_exact else _anchors(loadings, _STRIDES[stage])
+        for some in (sims[block] for block in blocks(len(sims), _DRAWS_A_BLOCK)):
+            draws = self._draws if len(some) == len(self._stages) else [own[:, some] for own in self._draws]
+            floors = self._floors[:, some] = _extremes(loadings, self._std_error, draws, math.inf, anchors)[:2]
+            self._ceilings[:, some] = (
+                floors if is_exact else _ceilings(loadings, self._std_error, draws, anchors, floors)
+            )
+        self._stages[sims] = stage
 
-    def _exact_between(self, rows: list[int], low: float, high: float) -> Array:
-        """The greatest of these extremes in each draw, which is exact wherever it may lie from `low` to `high`."""
-        floors, ceilings = self._floors[rows].max(axis=0), self._ceilings[rows].max(axis=0)
-        if len(unsure := np.flatnonzero((floors < ceilings) & (ceilings >= low) & (floors <= high))):
-            self._floors[:, unsure] = self._ceilings[:, unsure] = self._over(self._points, unsure)
+    def _exact_near(self, rows: list[int], bracket: Callable[[Array, Array], tuple[float, float]]) -> Array:
+        """The greatest of these extremes in each draw, which is exact wherever it may lie within the bracket."""
+        for stage in range(1, len(_STRIDES)):
+            floors, ceilings = self._floors[rows].max(axis=0), self._ceilings[rows].max(axis=0)
+            low, high = bracket(floors, ceilings)
+            unsure = np.flatnonzero((self._stages < stage) & (ceilings >= low) & (floors <= high))
+            # A stage has a fixed cost, which little work does not repay.
+            if _STRIDES[stage] == 1 or len(unsure) * len(self._points) > 4 * _VALUES_A_BLOCK:
+                self._refine(stage, unsure)
         return np.asarray(self._floors[rows].max(axis=0))
 
     def critical_value(self, conf_level: float) -> float:
         """The value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._floors.shape[1]) - 1
-        low, high = (np.partition(bounds.max(axis=0), rank)[rank] for bounds in (self._floors, self._ceilings))
-        return float(np.partition(self._exact_between([0, 1], low, high), rank)[rank])
+
+        def at_rank(values: Array) -> float:
+            return float(np.partition(values, rank)[rank])
+
+        return at_rank(self._exact_near([0, 1], lambda floors, ceilings: (at_rank(floors), at_rank(ceilings))))
 
     def p_value(self, statistic: float, side: Side) -> float:
         departure = -statistic if side == "at_least" else statistic
         if side == "equal" and self._norm is not None:
             draws = self._norm
         else:
-            draws = self._exact_between({"equal": [0, 1], "at_most": [0], "at_least": [1]}[side], departure, departure)
+            rows = {"equal": [0, 1], "at_most": [0], "at_least": [1]}[side]
+            draws = self._exact_near(rows, lambda floors, ceilings: (departure, departure))
         return float((1 + (draws >= departure).sum()) / (1 + len(draws)))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,11 +21,11 @@ from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
 from binsframe.fitting.design import Binner, Design, times, weights
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import GROUP, of_group
+from binsframe.sample.factors import GROUP, of_group, sum_by_group
 from binsframe.sample.order.statistics import weighted_quantiles
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable, aliases
-from binsframe.sources.source import MemorySource, Source
+from binsframe.sources.source import Later, MemorySource, Source
 
 BinStep = Callable[[pl.DataFrame, pl.Expr], pl.DataFrame]  # adds `bin`, perhaps `t`, and the given column
 
@@ -37,8 +37,14 @@ def _with_outcome(binner: BinStep, outcome: pl.Expr, unused: tuple[str, ...], ba
 
 def _least_squares_sums(design: Design, batch: pl.DataFrame) -> Sums:
     weight = weights(batch)
-    also = [("x",) if weight is None else ("c", "x"), ("u", "y")]
+    also = [("x",) if weight is None else ("c", "x")]
     return design.normal_equations(batch, weight, times(weight, batch["y"].to_numpy()), also)
+
+
+def _sums_of_squares(n_groups: int, batch: pl.DataFrame) -> Array:
+    y = batch["y"].to_numpy()
+    weighted = times(weights(batch), y)
+    return np.array([weighted @ y]) if n_groups == 1 else sum_by_group(batch, n_groups, weighted * y)
 
 
 def _effects(controls: Controls, products: Products, stopping: Stopping) -> Effects:
@@ -69,7 +75,7 @@ class Binned:
     origin: Array  # subtracted from y in each group
     source: Source
     weighted: bool  # the rows have a weight column
-    _effects: dict[int, Effects] = field(default_factory=dict, init=False)
+    solvers: dict[int, Effects]  # the sample's, unless the rows or their weights are others
 
     @classmethod
     def of(
@@ -91,7 +97,18 @@ class Binned:
             y = (y - of_group(origin)) * of_group(summary.varies)
         binner = binner or Binner.of(partitions, with_position=order > 0)
         source = sample.encoded.map(partial(_with_outcome, binner, y, aliases(sample.roles.outcomes)))
-        return cls(sample, outcome, partitions, held, stopping, order, origin, source, bool(sample.roles.weights))
+        return cls(
+            sample,
+            outcome,
+            partitions,
+            held,
+            stopping,
+            order,
+            origin,
+            source,
+            bool(sample.roles.weights),
+            sample.solvers,
+        )
 
     @property
     def groups(self) -> PerGroup[int]:
@@ -114,8 +131,10 @@ class Binned:
 
     @cached_property
     def sums(self) -> Sums:
-        """Z'ΩZ and Z'Ωy, and also each bin's Σ ωx and Σ ωy²."""
-        return self.source.reduce("summing within bins", partial(_least_squares_sums, self.design(self.order)))
+        """Z'ΩZ and Z'Ωy, and also each bin's Σ ωx."""
+        is_known = len(self.solvers) == self.layout.n_groups and not self.sample.categorical
+        design = replace(self.design(self.order), with_level_pairs=not is_known)
+        return self.source.reduce("summing within bins", partial(_least_squares_sums, design))
 
     @cached_property
     def products(self) -> list[Products]:
@@ -128,8 +147,9 @@ class Binned:
         means = self.sums.also[self.layout.bins(group), 0] / self.products[group].moments[:, 0]
         return self.partitions[group].within_bins(means)
 
-    def sum_of_squares(self, group: int) -> float:
-        return float(self.sums.also[self.layout.bins(group), 1].sum())
+    def sums_of_squares(self) -> Later[Array]:
+        """Each group's Σ ωy²."""
+        return self.source.later("summing squares", partial(_sums_of_squares, self.layout.n_groups))
 
     @cached_property
     def y_range(self) -> Array:
@@ -156,13 +176,13 @@ class Binned:
     def with_rows(self, rows: pl.DataFrame) -> Binned:
         if GROUP in rows.columns and not rows[GROUP].is_sorted():
             rows = rows.sort(GROUP, maintain_order=True)
-        return replace(self, source=MemorySource([rows], self.source.progress))
+        return replace(self, source=MemorySource([rows], self.source.progress), solvers={})
 
     def effects(self, group: int) -> Effects:
         """With the user's weights, so every least-squares fit shares them."""
-        if group not in self._effects:
-            self._effects[group] = _effects(self.held[group], self.products[group], self.stopping)
-        return self._effects[group]
+        if group not in self.solvers:
+            self.solvers[group] = _effects(self.held[group], self.products[group], self.stopping)
+        return self.solvers[group]
 
     @cached_property
     def unreachable_shares(self) -> set[int]:

@@ -16,10 +16,9 @@ from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, over, weights
 from binsframe.fitting.keyed_sums import cross_table
-from binsframe.fitting.losses.base import Solution, Terms
+from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.variables import WEIGHT
-from binsframe.sources.source import Later
 
 
 def _cluster_weights(n_bins: int, n_clusters: list[int], batch: pl.DataFrame) -> tuple[Sparse, ...]:
@@ -42,8 +41,8 @@ class ScoreSums:
     curvature: Array | None  # under a link, each bin's Σ c tᵃ
 
 
-def _score_sums(design: Design, terms: Terms, has_link: bool, batch: pl.DataFrame) -> ScoreSums:
-    row, frequency, bins = terms(batch), frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
+def score_sums(design: Design, has_link: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
+    frequency, bins = frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
     square = over(row.score**2, frequency) if row.square is None else row.square
     powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, over(square**2, frequency))]
     curvature = None
@@ -80,11 +79,6 @@ class Corrector:
 
     def overall_df(self, group: int) -> float:
         return float(self._df(group, np.ones((1, len(self._binned.partitions[group]))))[0])
-
-    def watch(self, solution: Solution, has_link: bool) -> Later[ScoreSums]:
-        """Ask for the sums that depend on a fit before its sandwich is taken, so that they share a pass."""
-        design = self._binned.design_for(solution.bases)
-        return self._binned.source.later("summing scores", partial(_score_sums, design, solution.terms, has_link))
 
     def of_polynomial(self, group: int) -> Correction:
         partition = self._binned.partitions[group]

@@ -87,6 +87,7 @@ class Design:
     layout: Layout
     numeric: tuple[str, ...]
     order: int
+    with_level_pairs: bool = True  # the table of levels by levels, which is large and the same for any bins
 
     @property
     def levels(self) -> list[str]:
@@ -175,9 +176,9 @@ class Design:
         products = np.zeros((self.layout.n_groups, size, size))
         controls = [rows[name].to_numpy() for name in self.numeric]
         for group, run in group_runs(rows) if size else []:
-            for start in range(run.start, run.stop, 8192):  # a block that stays in cache
-                part = slice(start, min(start + 8192, run.stop))
-                block = np.array([control[part] for control in controls])
+            for start in range(run.start, run.stop, 16_384):  # a block that stays in cache
+                part = slice(start, min(start + 16_384, run.stop))
+                block = np.array([control[part] for control in controls]) if size > 1 else controls[0][None, part]
                 products[group] += (block if curvature is None else block * curvature[part]) @ block.T
         return products
 
@@ -189,7 +190,7 @@ class Design:
         for index, level in enumerate(self.levels):
             bins += cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))
             own += dense_sums(rows, level, size, [c, *self._by_control(c)])
-            for other in self.levels[:index]:
+            for other in self.levels[:index] if self.with_level_pairs else ():
                 upper += cross_table(rows, other, level, (size, size), [c])
         return KeyedTotals(bins, own[:, 1:], upper + upper.T.tocsr() + sparse.diags_array(own[:, 0], format="csr"))
 

@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from binsframe.core.arrays import Array, divide
+from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
-from binsframe.core.finite_sample import as_gaussian, t_critical_value
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import LimitError
@@ -19,32 +17,19 @@ from binsframe.fitting import remarks
 from binsframe.fitting.bases import Shape, bearable_basis, check_size, varying_partitions
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.bootstrap import bootstrap
-from binsframe.fitting.correction import Corrector, ScoreSums
+from binsframe.fitting.coefficients import Coefficients
+from binsframe.fitting.correction import Corrector, ScoreSums, score_sums
 from binsframe.fitting.losses.base import GroupFit, Loss, Solution
-from binsframe.fitting.sandwich import Covariance, Sandwich
-from binsframe.fitting.shocks import sum_by_value, warn_of_shared_shocks
+from binsframe.fitting.sandwich import Covariance, Sandwich, sum_terms
+from binsframe.fitting.shocks import scores_by_value, warn_of_shared_shocks
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning, Inference
-from binsframe.sources.source import Later
 
 
 @dataclass(frozen=True)
-class Coefficients:
-    """Of the controls, in the user's units."""
-
-    names: tuple[str, ...]
-    estimate: Array
-    std_error: Array
-    df: float
-
-    def tests(self) -> tuple[Array, Array]:
-        """The statistic and p-value of each against 0."""
-        t = divide(self.estimate, self.std_error, np.nan)
-        return t, 2 * ndtr(-np.abs(as_gaussian(t, np.full(len(t), self.df))))
-
-    def limits(self, conf_level: float) -> tuple[Array, Array]:
-        margin = t_critical_value(ndtri(0.5 + conf_level / 2), np.array([self.df])) * self.std_error
-        return self.estimate - margin, self.estimate + margin
+class _Variance:
+    covariances: PerGroup[Covariance]
+    sums: ScoreSums | None  # for the correction of a spline
 
 
 class Fitter:
@@ -64,7 +49,7 @@ class Fitter:
         self._scale = scale
         self._link = loss.link if scale == "response" else None
         self._solutions: dict[Shape, Solution] = {}
-        self._covariances: dict[tuple[Shape, bool, bool], PerGroup[Covariance]] = {}
+        self._variances: dict[tuple[Shape, bool, bool], _Variance] = {}
         self._curves: dict[tuple[Shape, int], PerGroup[Curve]] = {}  # with their variance
 
     def on(self, binned: Binned) -> Fitter:
@@ -110,20 +95,28 @@ class Fitter:
             self._solutions[shape] = solution
         return self._solutions[shape]
 
-    def _covariance(self, shape: Shape, control_variance: bool, by_bin: bool) -> PerGroup[Covariance]:
+    def _variance(self, shape: Shape, control_variance: bool, by_bin: bool) -> _Variance:
         """`by_bin` lets a loss estimate its curvature bin by bin, which suits a spline's own coefficients."""
-        solution, inference = self.solution(shape), self._inference
-        if not solution.fits.results:
-            return solution.fits.failed()
+        binned, solution, inference = self.binned, self.solution(shape), self._inference
         key = (shape, control_variance, by_bin and self.loss.has_density and inference.vcov != "bootstrap")
-        if key not in self._covariances:
-            check_size(solution.bases)
-            if inference.vcov == "bootstrap":
-                self._covariances[key] = bootstrap(self.binned, self.loss, solution, inference.nboot, inference.seed)
-            else:
-                solution = self.loss.for_sandwich(self.binned, solution, inference.vcov, by_bin)
-                self._covariances[key] = Sandwich(self.binned, solution, control_variance).covariances(inference.vcov)
-        return self._covariances[key]
+        if key in self._variances or not solution.fits.results:
+            return self._variances.get(key, _Variance(solution.fits.failed(), None))
+        check_size(solution.bases)
+        tasks = [None, None if self._variances else scores_by_value(binned.sample)]
+        if self._corrector is not None and not shape.is_global:
+            tasks[0] = partial(score_sums, binned.design_for(solution.bases), not is_identity(self.loss.link))
+        if inference.vcov == "bootstrap":
+            covariances = bootstrap(binned, self.loss, solution, inference.nboot, inference.seed)
+            sums, by_value = sum_terms(binned.source, solution.terms, tasks) if any(tasks) else (None, None)
+        else:
+            solution = self.loss.for_sandwich(binned, solution, inference.vcov, by_bin)
+            sandwich = Sandwich(binned, solution, control_variance, tasks)
+            covariances = sandwich.covariances(inference.vcov)
+            sums, by_value = sandwich.also or (None, None)
+        if by_value is not None:
+            warn_of_shared_shocks(by_value, covariances.numbers(), binned.sample.roles.x.name)
+        self._variances[key] = _Variance(covariances, sums)
+        return self._variances[key]
 
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
         regressors = fit.regressors
@@ -151,41 +144,31 @@ class Fitter:
         matrix = self._without_rounding(curve, covariance.curve, group)
         return replace(curve, covariance=matrix, without_error=flat | one_row | at_an_end)
 
-    def _corrected(self, curve: Curve, group: int, sums: Later[ScoreSums] | None) -> Curve:
+    def _corrected(self, curve: Curve, group: int, sums: ScoreSums | None) -> Curve:
         """A global polynomial has no `sums`."""
         corrector, partition = self._corrector, curve.basis.partition
         assert corrector is not None and curve.without_error is not None
         one_cluster = corrector.rests_on_one_cluster(group, is_global=sums is None) & ~curve.without_error
         remarks.null_errors(partition, one_cluster=one_cluster)
         without_error = curve.without_error | one_cluster
-        correction = (
-            corrector.of_polynomial(group) if sums is None else corrector.of_spline(group, curve.basis, sums.result())
-        )
+        correction = corrector.of_polynomial(group) if sums is None else corrector.of_spline(group, curve.basis, sums)
         remarks.few_degrees_of_freedom(
             partition, np.where(without_error, np.inf, correction.df), bool(self.binned.sample.clusters)
         )
         return replace(curve, without_error=without_error, correction=correction)
 
-    def _curves_with_variance(self, shape: Shape, curves: PerGroup[Curve]) -> PerGroup[Curve]:
-        solution, corrector, groups = self.solution(shape), self._corrector, self.binned.groups
-        by_bin = corrector is not None and not shape.is_global
-        # Asked for first, these sums share the sandwich's pass.
-        sums = corrector.watch(solution, not is_identity(self.loss.link)) if corrector and by_bin else None
-        by_value = None if self._curves else sum_by_value(self.binned, solution)
-        covariances = self._covariance(shape, self._inference.control_variance, by_bin)
-        if by_value is not None:
-            warn_of_shared_shocks(by_value.result(), covariances.numbers(), self.binned.sample.roles.x.name)
-        curves = curves.map(self._with_variance, covariances, solution.fits, groups)
-        return curves if corrector is None else curves.map(partial(self._corrected, sums=sums), groups)
-
     def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> PerGroup[Curve]:
         if with_variance and (shape, deriv) in self._curves:
             return self._curves[shape, deriv]
-        curves = self.solution(shape).fits.map(
-            lambda fit, origin: self._curve(fit, float(origin), deriv), self.binned.origin
-        )
-        if with_variance and curves.results:
-            curves = self._curves[shape, deriv] = self._curves_with_variance(shape, curves)
+        fits, groups = self.solution(shape).fits, self.binned.groups
+        curves = fits.map(lambda fit, origin: self._curve(fit, float(origin), deriv), self.binned.origin)
+        if with_variance:
+            by_bin = self._corrector is not None and not shape.is_global
+            variance = self._variance(shape, self._inference.control_variance, by_bin)
+            curves = curves.map(self._with_variance, variance.covariances, fits, groups)
+            if self._corrector is not None:
+                curves = curves.map(partial(self._corrected, sums=variance.sums), groups)
+            self._curves[shape, deriv] = curves
         return curves
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
@@ -194,7 +177,7 @@ class Fitter:
         if not self.binned.sample.roles.controls:
             return fits.map(lambda fit: Coefficients((), np.zeros(0), np.zeros(0), np.inf))
         try:
-            covariances = self._covariance(shape, control_variance=True, by_bin=False)
+            covariances = self._variance(shape, control_variance=True, by_bin=False).covariances
         except LimitError as error:
             return fits.failed(Failure(str(error), LimitError))
 

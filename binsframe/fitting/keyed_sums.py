@@ -17,39 +17,55 @@ from binsframe.sources.totals import aggregate
 Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 
-def _sums(rows: pl.DataFrame, key: pl.Expr | None, terms: Sequence[Monomial]) -> tuple[Array, Array]:
-    """The keys that occur, and the sums of the terms within each."""
-    totals = [
-        (reduce(operator.mul, map(pl.col, term)).sum() if term else pl.len()).alias(f"s{index}")
-        for index, term in enumerate(terms)
-    ]
-    table = aggregate(rows, [] if key is None else [key.alias("key")], totals)
-    columns = [column.to_numpy() for column in table.get_columns()]
-    keys = np.zeros(1, dtype=np.int64) if key is None else columns.pop(0)
-    return keys, np.array(columns, dtype=float).T
+_MOST_COUNTED_TERMS = 3
+_MOST_QUERY_KEYS = 20_000
+
+
+def _product(rows: pl.DataFrame, term: Monomial) -> Array | None:
+    """None for the product of no columns."""
+    return reduce(operator.mul, (rows[name].to_numpy() for name in term)) if term else None
 
 
 def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
     """key × term, for keys numbered from 0 to `size`."""
     dense = np.zeros((size, len(terms)))
-    if rows.height < limits.FEWEST_QUERY_ROWS:
-        # On so few rows, starting a query takes ten times as long as the sums.
-        codes = rows[key].to_numpy()
+    # A query fuses its products with their sums, but starting it and hashing the keys cost more than a few sums do.
+    is_small = rows.height < limits.FEWEST_QUERY_ROWS
+    if is_small or (size > 1 and len(terms) <= _MOST_COUNTED_TERMS) or size > _MOST_QUERY_KEYS:
+        codes = rows[key].to_numpy().astype(np.intp)
         columns = {name: rows[name].to_numpy() for name in set().union(*terms)}
         for index, term in enumerate(terms):
             product = reduce(operator.mul, map(columns.__getitem__, term)) if term else None
             dense[:, index] = np.bincount(codes, product, size)
     elif terms:
-        keys, sums = _sums(rows, pl.col(key) if size > 1 else None, terms)
-        dense[keys] = sums
+        totals = [
+            (reduce(operator.mul, map(pl.col, term)).sum() if term else pl.len()).alias(f"s{index}")
+            for index, term in enumerate(terms)
+        ]
+        table = aggregate(rows, [key] if size > 1 else [], totals)
+        keys = table.drop_in_place(key).to_numpy() if size > 1 else 0
+        dense[keys] = np.array([column.to_numpy() for column in table.get_columns()], dtype=float).T
     return dense
 
 
 def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> Sparse:
     """The sums within each pair of keys, with the terms side by side."""
-    keys, sums = _sums(rows, pl.col(one).cast(pl.Int64) * shape[1] + pl.col(other), terms)
-    row, column = np.divmod(keys, shape[1])
-    columns = (column[:, None] * len(terms) + np.arange(len(terms))).ravel()
-    kind = np.int32 if max(shape[0], shape[1] * len(terms)) < 2**31 else np.int64
-    places = (np.repeat(row.astype(kind), len(terms)), columns.astype(kind))
-    return sparse.csr_array((sums.ravel(), places), shape=(shape[0], shape[1] * len(terms)))
+    width = shape[1] * len(terms)
+    kind = np.int32 if max(shape[0], width) < 2**31 else np.int64
+    row, column = (rows[name].to_numpy().astype(kind) for name in (one, other))
+    products = [np.ones(rows.height) if (own := _product(rows, term)) is None else own for term in terms]
+    if not rows.height:
+        return sparse.csr_array((shape[0], width))
+    # A factor's levels are a short run among those of all factors, and often few enough to count in a dense block.
+    first_row, first_column = int(row.min()), int(column.min())
+    height, breadth = int(row.max()) - first_row + 1, int(column.max()) - first_column + 1
+    if height * breadth <= rows.height:
+        cells = (row - first_row).astype(np.intp) * breadth + (column - first_column)
+        occupied = np.flatnonzero(np.bincount(cells))
+        products = [np.bincount(cells, own)[occupied] for own in products]
+        row, column = (occupied // breadth + first_row).astype(kind), (occupied % breadth + first_column).astype(kind)
+    tables = (
+        sparse.csr_array((own, (row, column * len(terms) + index)), shape=(shape[0], width))
+        for index, own in enumerate(products)
+    )
+    return reduce(operator.add, tables)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,7 @@ from binsframe.fitting.ties import Ties
 from binsframe.groups import Failure, PerGroup
 from binsframe.sample.factors import cluster_column, group_runs, sum_by_group
 from binsframe.sample.sample import cluster_subsets
+from binsframe.sources.source import Source
 
 _TOO_FLAT = 'The loss has too little curvature at the fit for a sandwich. Use vcov="bootstrap".'
 
@@ -44,9 +45,21 @@ def require_enough(count: float, n_coefficients: int, n_clusters: float | None) 
         raise Failure("There is one cluster, and a clustered variance needs at least two. Cluster more finely.")
 
 
-def _with_bread(design: Design | None, terms: Terms, task: Callable[..., Any], batch: pl.DataFrame) -> Any:
+RowTask = Callable[[pl.DataFrame, RowTerms], Any]
+
+
+def sum_terms(source: Source, terms: Terms, tasks: Sequence[RowTask | None]) -> tuple[Any, ...]:
+    """One pass that finds the rows' terms once, for several tasks. A task that is None gives None."""
+    return source.reduce("summing scores", partial(_run_tasks, terms, tuple(tasks)))
+
+
+def _run_tasks(terms: Terms, tasks: tuple[RowTask | None, ...], batch: pl.DataFrame) -> tuple[Any, ...]:
     row = terms(batch)
-    return design and design.products(batch, row.curvature), task(batch, row)
+    return tuple(None if task is None else task(batch, row) for task in tasks)
+
+
+def _bread(design: Design, batch: pl.DataFrame, row: RowTerms) -> Products:
+    return design.products(batch, row.curvature)
 
 
 def _leverages(design: Design, leverages: dict[int, Leverage], batch: pl.DataFrame, row: RowTerms) -> Array:
@@ -102,23 +115,28 @@ def _clipped(system: System, meat: Array) -> Array:
 class Sandwich:
     """Each kind of variance is one pass for all groups, and then a recipe that gives one group's V."""
 
-    def __init__(self, binned: Binned, solution: Solution, control_variance: bool = True) -> None:
+    def __init__(
+        self, binned: Binned, solution: Solution, control_variance: bool = True, also: Sequence[RowTask | None] = ()
+    ) -> None:
+        """The tasks in `also` share its first pass, and leave their totals in `self.also`."""
         self._binned, self._solution, self._with_controls = binned, solution, control_variance
         self._sample, self._layout = binned.sample, binned.layout
         self._design, self._bread = binned.design_for(solution.bases), solution.bread
+        self._waiting = also
+        self.also: list[Any] = []
 
-    def _pass(self, task: Callable[[pl.DataFrame, RowTerms], Any]) -> Any:
+    def _pass(self, task: RowTask | None) -> Any:
         """Run a task on the rows' terms, and take H on the way if it is not yet known."""
-        both = partial(_with_bread, self._design if self._bread is None else None, self._solution.terms, task)
-        bread, result = self._binned.source.reduce("summing scores", both)
-        self._bread = self._bread or bread
+        tasks = [task, partial(_bread, self._design) if self._bread is None else None, *self._waiting]
+        result, bread, *also = sum_terms(self._binned.source, self._solution.terms, tasks)
+        self._bread, self.also, self._waiting = self._bread or bread, self.also or also, ()
         return result
 
     def _system(self, fit: GroupFit, group: int) -> System:
         if self._solution.bread is not None and self._with_controls:
             return fit.system
         if self._bread is None:
-            self._pass(lambda batch, row: None)
+            self._pass(None)
         assert self._bread is not None
         regressors, products = fit.regressors, self._layout.products_of(group, self._bread)
         if self._with_controls:

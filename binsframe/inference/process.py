@@ -119,7 +119,14 @@ class Process:
         t = (values.estimate - bound)[judged] / values.band_error[judged]
         if np.isnan(t).any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
-        return self.extremes.p_value(statistic(as_gaussian(t, values.df[judged]), side, self._simulation.norm)[0], side)
+        df, norm = values.df[judged], self._simulation.norm
+        if norm == math.inf or side != "equal":
+            # No value grows on the way to the normal scale, so only the larger can be the supremum there.
+            departure = {"equal": np.abs(t), "at_most": t, "at_least": -t}[side]
+            top = np.argmax(departure, keepdims=True)
+            if (least := as_gaussian(departure[top], df[top])[0]) > 0:
+                t, df = t[departure >= least], df[departure >= least]
+        return self.extremes.p_value(statistic(as_gaussian(t, df), side, norm)[0], side)
 
     def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
         """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
+from binsframe.core.equations.effects import Effects
 from binsframe.groups import PerGroup
 from binsframe.sample.cleaning import Audit, audit, drop_incomplete, parse
 from binsframe.sample.encoder import Encoder
@@ -43,6 +44,8 @@ class Sample:
     # Two shortcuts for a scan: its columns as they are read, if no row was dropped, and a first count of x.
     unfiltered: Source | None = None
     cell_counts: Later[Any] | None = None
+    # The effects' equations do not depend on the bins, so each group's are kept for all of its least-squares fits.
+    solvers: dict[int, Effects] = field(default_factory=dict, init=False)
 
     @property
     def n_groups(self) -> int:
@@ -205,7 +208,9 @@ def _first_pass(roles: Roles, read: Source) -> tuple[Sample, Audit]:
     """The rows are checked, described and first counted in one pass."""
     parsed = read.map(partial(parse, roles.variables))
     audited = parsed.later("checking rows", partial(audit, roles))
-    complete = parsed.map(partial(drop_incomplete, roles.variables))
+    # A scan cannot wait to learn whether any row is incomplete.
+    is_clean = read.in_memory and not audited.result().lost
+    complete = parsed if is_clean else parsed.map(partial(drop_incomplete, roles.variables))
     counts = None
     if not (read.in_memory or roles.by or roles.has(FREQUENCY)):
         counts = complete.later("counting values", partial(count_cells, roles.x.alias, None))

@@ -6,14 +6,14 @@ import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.threads import in_parallel
+from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import BinsError
 from binsframe.sources.frame import with_row_numbers
 from binsframe.sources.progress import Progress
@@ -31,16 +31,22 @@ class _Fingerprint:
     @classmethod
     def of(cls, batch: pl.DataFrame) -> _Fingerprint:
         checksums: dict[tuple[str, ...], int] = {}
-        mixed = np.zeros(batch.height, dtype=np.uint64)
+        columns = []
         for column in batch.get_columns():
             if column.dtype == pl.Float64 and not column.has_nulls():
                 bits = column.to_numpy().view(np.uint64)
             else:
                 bits = (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
             checksums[(column.name,)] = int(bits.sum())
-            mixed ^= bits
+            columns.append(bits)
         if batch.width > 1:
-            checksums[tuple(batch.columns)] = int(mixed.sum())
+            checksums[tuple(batch.columns)] = (
+                sum(
+                    int(reduce(np.bitwise_xor, (bits[some] for bits in columns)).sum())
+                    for some in blocks(batch.height, 1 << 15)
+                )
+                % 2**64
+            )
         return cls(batch.height, checksums)
 
     def __add__(self, other: _Fingerprint) -> _Fingerprint:
@@ -50,6 +56,7 @@ class _Fingerprint:
 
 def _run(steps: tuple[Step, ...], tasks: list[tuple[int, Callable[[pl.DataFrame], Any]]], batch: pl.DataFrame) -> Any:
     """Each task comes with the number of steps that its batch has had."""
+    batch = batch.rechunk()  # once, or else every view of a column in numpy would be a copy
     stages = [batch]
     for step in steps:
         stages.append(step(stages[-1]))

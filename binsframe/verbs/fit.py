@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from binsframe.core.arrays import Array
-from binsframe.fitting.fitter import Coefficients
+from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.ties import ties_skipped
 from binsframe.groups import PerGroup

@@ -58,8 +58,10 @@ def _residualiser(sample: Sample, request: Request) -> _Residualiser:
         means = np.array([fit.regressors.curve(fit.theta)[0] for fit in fits.results.values()])
         projections[variable.alias] = coefficients_of(binned.layout, fits), means
 
+    squares = binned.sums_of_squares().result()
+
     def require_variation(group: int) -> None:
-        fit, total = fits[group], binned.sum_of_squares(group)
+        fit, total = fits[group], squares[group]
         if total - fit.theta @ fit.regressors.gradient(binned.totals(group)) <= 1e-10 * total:
             raise Failure(f"{sample.roles.x.what} has no variation left once the controls are taken out. Use fewer.")
 

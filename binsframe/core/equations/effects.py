@@ -61,7 +61,8 @@ class Effects:
     def _reduced(self) -> Sparse | None:
         """The equations left once the first factor is eliminated, unless they are too many to hold."""
         links = np.diff(self._cross.indptr).astype(float)
-        if links @ links > _MOST_ENTRIES or not links.any():
+        entries = min(links @ links, float(self._inner.shape[0]) ** 2)
+        if entries > _MOST_ENTRIES or links @ links > 20 * _MOST_ENTRIES or not links.any():
             return None
         by_other = self._cross.T.tocsr()
         rows = blocks(by_other.shape[0], -(-by_other.shape[0] // (4 if links @ links > 1e6 else 1)))

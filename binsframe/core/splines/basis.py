@@ -102,17 +102,19 @@ class Basis:
 
     def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
         """The functions active in `bins`, or their derivatives, at x: point × (p + 1)."""
-        maps = differentiate(self.maps, deriv, self.partition.scale)
+        maps = differentiate(self.maps, deriv, self.partition.scale) if deriv else self.maps
         t = self.partition.position(bins, x)
-        values: Array = maps[bins, :, -1]
-        for power in range(maps.shape[-1] - 2, -1, -1):
-            values = values * t[:, None] + maps[bins, :, power]
-        return values
+        # With the points along the last axis, each step runs over one long row.
+        by_power = maps.transpose(2, 1, 0).take(bins, axis=2)
+        values: Array = by_power[-1]
+        for coefficients in by_power[-2::-1]:
+            values = values * t + coefficients
+        return values.T
 
     def quadratic_form(self, matrix: Array, bins: Array, local: Array) -> Array:
         """g'Mg at each point, for a g that is zero but for the functions active there."""
-        blocks = matrix[self.active[:, :, None], self.active[:, None, :]]
-        return np.asarray(np.maximum(np.einsum("na,nab,nb->n", local, blocks[bins], local), 0.0))
+        blocks = matrix[self.active.T[:, None], self.active.T].take(bins, axis=2)
+        return np.asarray(np.maximum(((blocks * local.T).sum(axis=1) * local.T).sum(axis=0), 0.0))
 
     def along(self, values: Array) -> BinValues:
         """A value for each bin as a function of x, which is continuous if the spline is."""

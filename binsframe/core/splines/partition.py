@@ -106,7 +106,8 @@ class Partition:
 
     def interpolated(self, values: Array) -> BinValues:
         """Straight lines between the bins' midpoints, and flat towards an end, a cutoff or a NaN."""
-        slopes = np.nan_to_num(divide(np.diff(values), np.diff(self.centre)) * ~self.is_cutoff)
+        slopes = divide(np.diff(values), np.diff(self.centre))
+        slopes[self.is_cutoff | np.isnan(slopes)] = 0.0
         return BinValues(values, np.append(0.0, slopes) * self.scale, np.append(slopes, 0.0) * self.scale)
 
     def within_bins(self, means: Array) -> Array:

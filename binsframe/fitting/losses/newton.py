@@ -11,7 +11,7 @@ import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.core.equations.regressors import Regressors
-from binsframe.core.equations.sums import Products, RawVector, Sums
+from binsframe.core.equations.sums import Products, RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.stopping import Stopping
 from binsframe.errors import ConvergenceError, listing
@@ -23,6 +23,7 @@ from binsframe.sample.factors import sum_by_group
 
 _DEFAULT_ITERATIONS = 200
 _DIVERGING_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
+_SMALL_STEP = 0.5  # in units of the index
 _LOOSEST_TOL = 1e-3  # of the effects' solver, while the steps are still large
 
 
@@ -38,12 +39,16 @@ class Start:
         return cls(fit.regressors, fit.theta, fit.system, fit.iterations)
 
 
-def _newton_sums(design: Design, terms: Terms, batch: pl.DataFrame) -> tuple[Sums, Array]:
+def _newton_sums(
+    design: Design, terms: Terms, with_curvature: bool, batch: pl.DataFrame
+) -> tuple[Products | None, RawVector, Array]:
     row = terms(batch)
     assert row.loss is not None
-    return design.normal_equations(batch, row.curvature, row.score), sum_by_group(
-        batch, design.layout.n_groups, row.loss
-    )
+    loss = sum_by_group(batch, design.layout.n_groups, row.loss)
+    if not with_curvature:
+        return None, design.totals(batch, row.score), loss
+    sums = design.normal_equations(batch, row.curvature, row.score)
+    return sums.products, sums.totals, loss
 
 
 class _Search:
@@ -55,20 +60,22 @@ class _Search:
         self._unit, self._stopping, self._may_diverge = unit, stopping, may_diverge
         self._loss = self._size = np.inf
         self._first_loss: float | None = None
-        self._stalls = 0
+        self._stalls, self._mass, self._gain = 0, 0.0, np.inf
+        self.needs_curvature = True
 
-    def advance(self, products: Products, totals: RawVector, loss: float) -> GroupFit | None:
+    def advance(self, products: Products | None, totals: RawVector, loss: float) -> GroupFit | None:
         """Take in a pass. Returns the fit once there is one."""
         trial = self.theta + self.step
         self._iterations += 1
         # An index with no unit of its own is judged by its size; otherwise its size only bounds the rounding.
         square = np.mean(self.regressors.curve(trial) ** 2)
-        scale = products.moments[:, 0].sum() * (self._unit**2 + 1e-8 * square if self._unit else square)
+        self._mass = self._mass if products is None else products.moments[:, 0].sum()
+        scale = self._mass * (self._unit**2 + 1e-8 * square if self._unit else square)
         if not np.isfinite(loss + scale) or loss > self._loss + 1e-12 * abs(self._loss) + 1e-14 * scale:
             if self._first_loss is None:
                 cause = "Its starting values were outside the link's range; try another link. "
                 raise Failure(self._stopping.failure("The fit", 1, cause), ConvergenceError)
-            self.step, self._size = self.step / 2, np.inf
+            self.step, self._size, self.needs_curvature = self.step / 2, np.inf, True
             return None
         system = self._build(products)
         self.theta, self._loss = trial, loss
@@ -82,6 +89,9 @@ class _Search:
                 return None
         self.step = system.regress(totals, negligible=1e-13 * np.sqrt(scale))
         gain = max(float(self.step @ self.regressors.gradient(totals)), 0.0)
+        # Effects make a system far dearer than a step, so the last one serves while steps are small and shrink fast.
+        is_settling = gain < self._gain / 25 and np.abs(self.step).max() < _SMALL_STEP * self._unit
+        self.needs_curvature, self._gain = not (self.regressors.controls.absorbed and is_settling), gain
         if self._may_diverge and (moving := self._moving(system)).any():
             self._stalls = self._stalls + 1 if gain <= 1e-10 * self._first_loss else 0
             self._size = np.inf
@@ -93,8 +103,11 @@ class _Search:
             return None
         return GroupFit(system, self.theta + self.step, self._iterations)
 
-    def _build(self, products: Products) -> System:
+    def _build(self, products: Products | None) -> System:
         """Only the first system, which decides what is collinear, needs its effects in full precision."""
+        if products is None:
+            assert self._system is not None
+            return self._system
         stopping = self._stopping
         if self._system is not None:
             stopping = replace(stopping, tol=max(stopping.tol, min(self._size, _LOOSEST_TOL)))
@@ -145,15 +158,20 @@ def newton(
     fits: PerGroup[GroupFit] = starts.failed()
     most = stopping.max_iter or _DEFAULT_ITERATIONS
 
-    def advance(search: _Search, group: int, loss: float, sums: Sums) -> GroupFit | None:
-        return search.advance(layout.products_of(group, sums.products), layout.vector_of(group, sums.totals), loss)
+    def advance(
+        search: _Search, group: int, loss: float, products: Products | None, totals: RawVector
+    ) -> GroupFit | None:
+        own = layout.products_of(group, products) if products is not None and search.needs_curvature else None
+        return search.advance(own, layout.vector_of(group, totals), loss)
 
     for _ in range(most):
         if not searches.results:
             break
         trial = layout.stack(searches.map(lambda search: search.regressors.expand(search.theta + search.step)).results)
-        sums, losses = binned.source.reduce("iterating", partial(_newton_sums, design, terms_at(trial)))
-        outcomes = searches.map(partial(advance, sums=sums), binned.groups, losses)
+        with_curvature = any(search.needs_curvature for search in searches.results.values())
+        task = partial(_newton_sums, design, terms_at(trial), with_curvature)
+        products, totals, losses = binned.source.reduce("iterating", task)
+        outcomes = searches.map(partial(advance, products=products, totals=totals), binned.groups, losses)
         finished = {group: fit for group, fit in outcomes.results.items() if fit is not None}
         fits = fits.updated(PerGroup(fits.labels, finished, outcomes.failures))
         searches = searches.only(group for group in outcomes.results if group not in finished)

@@ -36,6 +36,11 @@ class Buckets:
         """The buckets that may hold more than one value."""
         return np.flatnonzero(self.low != self.high) if self.low is not self.high else np.zeros(0, dtype=int)
 
+    def open_among(self, indices: Array) -> Array:
+        is_named = np.zeros(len(self.low), dtype=bool)
+        is_named[indices] = True
+        return np.asarray(self.open[is_named[self.open]])
+
     def part(self, index: slice | Array) -> Buckets:
         low = self.low[index]
         return Buckets(low, low if self.high is self.low else self.high[index], self.rows[index], self.mass[index])

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, in_blocks
 from binsframe.sample.factors import GROUP, spread
 from binsframe.sources.source import Source
 from binsframe.sources.totals import Table, tabulate
@@ -26,7 +26,9 @@ def uniform_hash(numbers: Array, seed: int = 0) -> Array:
 
 def is_sampled(batch: pl.DataFrame, column: str, rates: Array) -> Array:
     """Whether each row's value is among the sampled share of its group's values."""
-    draws = uniform_hash(batch[column].to_numpy() + 0.0)  # the sum turns −0 into 0
+    [draws] = in_blocks(
+        lambda values: [uniform_hash(values + 0.0)], batch[column].to_numpy()
+    )  # the sum turns −0 into 0
     return np.asarray(draws < spread(batch, rates))
 
 

@@ -109,7 +109,7 @@ class Order:
         """Split buckets until none of those that `needed` names holds more than one value."""
         while True:
             chosen = [
-                np.intersect1d(needed(group, buckets), buckets.open) if len(buckets.open) else buckets.open
+                buckets.open_among(needed(group, buckets)) if len(buckets.open) else buckets.open
                 for group, buckets in enumerate(self.groups)
             ]
             parts = [buckets.part(own) for buckets, own in zip(self.groups, chosen, strict=True)]

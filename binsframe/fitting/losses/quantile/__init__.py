@@ -75,7 +75,7 @@ class _Rows:
 def _negligible(binned: Binned) -> Array:
     """10⁻⁸ standard deviations of y, unless wild values have inflated that."""
     mean = binned.sample.summary(binned.outcome).mean - binned.origin
-    squares = np.add.reduceat(binned.sums.also[:, 1], binned.layout.bin_starts[:-1])
+    squares = binned.sums_of_squares().result()
     deviation = np.sqrt(np.maximum(squares / binned.sample.count - mean**2, 0.0))
     is_wild = binned.y_range > 0.5 * deviation * np.sqrt(binned.sample.sizes.rows)
     return np.asarray(1e-8 * (np.minimum(deviation, 100 * binned.typical_y[1]) if is_wild.any() else deviation))
