@@ -23,7 +23,7 @@ from binsframe.sample.factors import sum_by_group
 
 _DEFAULT_ITERATIONS = 200
 _DIVERGING_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
-_SMALL_STEP = 0.5  # in units of the index
+_SMALL_STEP, _SMALL_STEP_WITH_EFFECTS = 3e-3, 0.5  # in units of the index
 _LOOSEST_TOL = 1e-3  # of the effects' solver, while the steps are still large
 
 
@@ -89,9 +89,10 @@ class _Search:
                 return None
         self.step = system.regress(totals, negligible=1e-13 * np.sqrt(scale))
         gain = max(float(self.step @ self.regressors.gradient(totals)), 0.0)
-        # Effects make a system far dearer than a step, so the last one serves while steps are small and shrink fast.
-        is_settling = gain < self._gain / 25 and np.abs(self.step).max() < _SMALL_STEP * self._unit
-        self.needs_curvature, self._gain = not (self.regressors.controls.absorbed and is_settling), gain
+        # The last system serves while steps are small and shrink fast. With effects a new one is dear, so sooner.
+        small = _SMALL_STEP_WITH_EFFECTS if self.regressors.controls.absorbed else _SMALL_STEP
+        self.needs_curvature = not (gain < self._gain / 25 and np.abs(self.step).max() < small * self._unit)
+        self._gain = gain
         if self._may_diverge and (moving := self._moving(system)).any():
             self._stalls = self._stalls + 1 if gain <= 1e-10 * self._first_loss else 0
             self._size = np.inf
