@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from samples import as_polars, assert_same, quietly
 
-from binsframe import AtMost, Bins, BinsError, Poly
+from binsframe import AtMost, Bins, BinsError, Lp, Poly, Trimmed
 
 SHAPES = {
     "normal": lambda rng, n: rng.normal(size=n),
@@ -64,7 +64,15 @@ SAMPLE = [
 EFFECTS = [{"absorb": "f"}, {"absorb": ["f", "c"]}, {"absorb": [("f", "text")], "drop_singletons": False}]
 CLUSTERS = [{"cluster": "c"}, {"cluster": ["c", "f"]}]
 MODEL = [
-    [*EFFECTS, {"family": "logit"}, {"family": "poisson", "scale": "link"}, {"family": "huber"}, {"quantile": 0.3}],
+    EFFECTS,
+    [
+        {"family": "logit"},
+        {"family": "poisson", "scale": "link"},
+        {"family": "huber"},
+        {"quantile": 0.3},
+        {"family": Lp(1.5)},
+        {"family": Trimmed(3.0)},
+    ],
     [*CLUSTERS, {"vcov": "HC3"}, {"vcov": "iid"}, {"vcov": "bootstrap", "nboot": 3}, {"control_variance": False}],
     [{"at": "median"}, {"at": "zero"}, {"at": "group_mean"}],
 ]

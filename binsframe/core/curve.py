@@ -59,6 +59,7 @@ class Curve:
                 return self.link.inverse(index), slope[:, None] * level
             # The marginal effect is η′(index) × the index's slope, and both factors move with β.
             bend = self.link.inverse_deriv2(index) * estimate
+            bend[~np.isfinite(bend)] = 0.0  # statsmodels overflows where the link is flat
             return slope * estimate, slope[:, None] * gradient + bend[:, None] * level
 
     def _is_unidentified(self, bins: Array, gradient: Array) -> Array:

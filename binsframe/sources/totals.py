@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import polars as pl
 
+from binsframe import limits
 from binsframe.core.threads import is_called_back
 
 # Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
@@ -28,7 +29,9 @@ def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], 
     """`totals` within each value of the keys; with no keys, one row."""
     keys, lazy = list(keys), rows.lazy()
     query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
-    return query.collect(engine=engine(), optimizations=AS_WRITTEN)
+    # The streaming engine adds in an order that varies between runs, and gains nothing on few rows.
+    is_small = isinstance(rows, pl.DataFrame) and rows.height < limits.FEWEST_QUERY_ROWS
+    return query.collect(engine="in-memory" if is_small else engine(), optimizations=AS_WRITTEN)
 
 
 @dataclass(frozen=True)

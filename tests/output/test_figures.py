@@ -251,3 +251,8 @@ def test_a_time_axis_names_its_clock_and_takes_ticks():
 def test_series_are_not_set_apart_where_their_own_intervals_touch():
     skewed = FRAME.with_columns(x=(12 * pl.col("x").rank() / pl.len()).exp())
     assert "apart" not in caption(plot(reg(skewed, by="g", ci=True, nbins=12, same_bins=True)))
+
+
+def test_a_polynomial_under_a_link_is_named_as_one_in_the_index():
+    curve = FRAME.bins.reg("binary", "x", nbins=5, family="logit", poly=1)
+    assert caption(plot(curve)) == "Line: linear fit of the index."

@@ -88,9 +88,15 @@ def test_the_floor_pools_the_eight_cells_around():
     critical = ((gaussian["band_high"] - gaussian["estimate"]) / gaussian["std_error"])[0]
     n, variance = (cells[name].to_numpy().reshape(4, 4) for name in ("n", "std_error"))
     variance, expected = variance**2, []
+    knots = [oracle.quantile_knots(FRAME[x].to_numpy(), 4)[1:-1] for x in "xv"]
+    cell = np.searchsorted(knots[0], FRAME["x"]) * 4 + np.searchsorted(knots[1], FRAME["v"])
+    residual = FRAME["positive"].to_numpy() - cells["estimate"].to_numpy()[cell]
+    concentration = np.mean(np.bincount(cell, residual**4) / np.bincount(cell, residual**2) ** 2 - 3 / n.ravel()) - 0.02
+    assert concentration > 0
     for a, b in np.ndindex(4, 4):
         around = (n * variance)[max(a - 1, 0) : a + 2, max(b - 1, 0) : b + 2]
-        floor, df = np.minimum(around, 4 * np.median(around)).mean() / n[a, b], n[a, b] - 1
+        floor = np.minimum(around, 4 * np.median(around)).mean() / n[a, b]
+        df = 1 / (1 / (n[a, b] - 1) + concentration / 18)
         floored = variance[a, b] + max(floor - variance[a, b], 0) / (1 + df / 30_000)
         expected.append(stats.t.ppf(stats.norm.cdf(critical), df) * np.sqrt(floored))
     assert_allclose(cells["band_high"] - cells["estimate"], expected, rtol=1e-7)

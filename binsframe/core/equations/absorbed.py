@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, divide
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Regressors
@@ -71,7 +71,7 @@ class AbsorbedSystem(System):
         coefficients = self._factor.solve(right[:size])
         if len(right) == size:
             return coefficients
-        return np.concatenate([coefficients, right[size:] / self._constant_square])
+        return np.concatenate([coefficients, divide(right[size:], self._constant_square)])
 
     def regress(self, totals: RawVector, negligible: float = 0.0) -> Array:
         effects, by_level = self.effects, totals.levels[self._offset :]

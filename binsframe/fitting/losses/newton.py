@@ -171,8 +171,9 @@ def newton(
         trial = layout.stack(searches.map(lambda search: search.regressors.expand(search.theta + search.step)).results)
         with_curvature = any(search.needs_curvature for search in searches.results.values())
         task = partial(_newton_sums, design, terms_at(trial), with_curvature)
-        products, totals, losses = binned.source.reduce("iterating", task)
-        outcomes = searches.map(partial(advance, products=products, totals=totals), binned.groups, losses)
+        with np.errstate(over="ignore"):  # a trial that overflows has no finite loss, and is turned down
+            products, totals, losses = binned.source.reduce("iterating", task)
+            outcomes = searches.map(partial(advance, products=products, totals=totals), binned.groups, losses)
         finished = {group: fit for group, fit in outcomes.results.items() if fit is not None}
         fits = fits.updated(PerGroup(fits.labels, finished, outcomes.failures))
         searches = searches.only(group for group in outcomes.results if group not in finished)

@@ -36,7 +36,9 @@ def _fit_name(stroke: Stroke, rows: pl.DataFrame) -> str:
         return "polynomial fit" if stroke.layer == "poly" else "spline"
     order = wording.order_name(int(degree))
     if stroke.layer == "poly":
-        return f"{order} fit"
+        models = stroke.of(rows)["model"].unique()
+        has_link = all(wording.is_index(model, "link") and not model.endswith("identity") for model in models)
+        return f"{order} fit of the index" if has_link else f"{order} fit"
     return f"{order} spline" if smoothness else f"{order} fit in each bin"
 
 
