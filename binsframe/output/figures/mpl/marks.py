@@ -135,7 +135,8 @@ def _tick(own: _Series) -> list[Any]:
 def _dot(own: _Series) -> list[Any]:
     symbol = marker(own.look(own.looks.shapes))
     outline = line_width(own.mark.width) if own.mark.hollow or symbol == "_" else 0
-    fill = {"facecolors": "none", "edgecolors": own.colour} if own.mark.hollow and symbol != "_" else own.ink
+    hollow = {"facecolors": "none", "edgecolors": own.colour, "alpha": own.ink["alpha"]}
+    fill = hollow if own.mark.hollow and symbol != "_" else own.ink
     return _markers(own, symbol, own["area"], linewidths=outline, **fill)
 
 
