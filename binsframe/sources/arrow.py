@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime as dt
+import threading
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -165,8 +167,12 @@ class DatasetFrame(_ArrowFrame):
 
 class DuckDBFrame(_ArrowFrame):
     def __init__(self, relation: Any) -> None:
-        with closing(self._reader(relation.limit(0))) as reader:
+        import duckdb
+
+        with _reading(duckdb.Error), closing(self._reader(relation.limit(0))) as reader:
             super().__init__(relation, reader.schema)
+        self._lock = threading.Lock()
+        self._latest: tuple[Iterator[Any], deque[Any]] = iter(()), deque()
 
     @staticmethod
     def _reader(relation: Any) -> Any:
@@ -177,8 +183,25 @@ class DuckDBFrame(_ArrowFrame):
         return list(dict(self._data.types[position].children)["values"])
 
     def _batches(self, positions: Sequence[int]) -> Batches:
+        """A connection serves one reader. If a query opens a second, as a self-join does, the first is read ahead."""
         import duckdb
 
         columns = ", ".join(f"#{position + 1}" for position in positions)
-        with _reading(duckdb.Error), closing(self._reader(self._data.project(columns))) as reader:
-            yield from reader
+        with _reading(duckdb.Error):
+            with self._lock:
+                earlier, its_rest = self._latest
+                its_rest.extend(earlier)
+                reader = self._reader(self._data.project(columns))
+                unread, ahead = (batch for batch in reader), deque[Any]()
+                self._latest = unread, ahead
+            try:
+                while True:
+                    with self._lock:
+                        batch = ahead.popleft() if ahead else next(unread, None)
+                    if batch is None:
+                        return
+                    yield batch
+            finally:
+                with self._lock:
+                    unread.close()
+                    reader.close()

@@ -10,7 +10,7 @@ from typing import Any
 
 import threadpoolctl
 
-from binsframe.errors import BinsError, gathering_warnings
+from binsframe.errors import BinningWarning, BinsError, gathering_warnings, warn
 from binsframe.fitting.losses import loss_for
 from binsframe.request.records import Request
 from binsframe.sample.checks import check_sample
@@ -76,6 +76,9 @@ def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
         loss.check_outcome(outcome, sample.summary(outcome))
     sample = without_idle_levels(sample, request.columns.drop_singletons, loss.bounds)
     check_sample(sample)
+    if not is_assign and request.binning.min_bin_size and any(own.spacing == "even" for own in request.binnings):
+        text = "min_bin_size withholds the least and greatest x, but even edges reveal them. Give knots as spacing."
+        warn(BinningWarning, "revealed", text)
     return sample
 
 

@@ -40,6 +40,8 @@ def coverage(truth, low, high):
 
 def of_limits(design, level, curve, suffix):
     ci, band = (curve.filter(layer=name) for name in ("ci", "band"))
+    if band["degree"][0] == 0:  # each value of x has its own bin, across which the band at that value is drawn
+        band = band.with_columns(x=pl.col("bin").replace_strict(ci["bin"], ci["x"]))
     pointwise, uniform = (
         coverage(design.truth(rows["x"].to_numpy(), level, rows["segment"].to_numpy()), *rows["conf_low", "conf_high"])
         for rows in (ci, band)

@@ -92,6 +92,9 @@ class Design:
     def _noise_quantile(self, tau):
         if self.noise == "log-normal":
             return (stats.lognorm.ppf(tau, 1) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
+        if self.noise in REAL:
+            values = real_values(self.noise)
+            return (np.quantile(values, tau) - values.mean()) / values.std()
         return stats.norm.ppf(tau)
 
     def _scale(self, x):
@@ -198,6 +201,9 @@ DESIGNS = {
     "quantile 0.1": Design({"quantile": 0.1}),
     "quantile 0.9": Design({"quantile": 0.9}),
     "quantile 0.9, log-normal and growing": Design({"quantile": 0.9}, noise="log-normal", growing=True),
+    "median, net wealth growing along a skewed x": Design(
+        {"quantile": 0.5}, noise="net wealth", growing=True, x="skewed"
+    ),
     "Huber, t₃ noise": Design({"family": "huber"}, noise="t3"),
     "trimmed, t₃ noise": Design({"family": "trimmed"}, noise="t3"),
     "L1.5, t₃ noise": Design({"family": binsframe.Lp(1.5)}, noise="t3"),

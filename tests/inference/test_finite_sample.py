@@ -136,11 +136,29 @@ def test_a_quantiles_density_comes_from_the_residuals_around_each_bin(rows, reac
     )
     rest = 1 - len(params) / rows
     levels = [(tau - h) * rest, 1 - (1 - tau - h) * rest]
-    gaps = np.array(
-        [np.ptp(np.quantile(residual[abs(bins - j) <= reach], levels, method="inverted_cdf")) for j in range(NBINS)]
+    own, pooled = np.array(
+        [
+            [np.ptp(np.quantile(residual[abs(bins - j) <= far], levels, method="inverted_cdf")) for j in range(NBINS)]
+            for far in (0, reach)
+        ]
     )
+    gaps = pooled + (own - pooled) * np.clip(np.log(own / pooled) * np.sqrt(2 * h * np.bincount(bins)) - 1, 0, 1)
     covariance = dense.sandwich(2 * h / gaps[bins], np.full(rows, np.sqrt(tau * (1 - tau))), correct=False)
     assert_allclose(ci["std_error"], dense.curve(ci["x"], params, covariance)[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_a_quantiles_errors_follow_a_spread_that_grows_along_a_skewed_x(degree):
+    rng, rows = np.random.default_rng(0), 6000
+    x = rng.exponential(size=rows)
+    scale = 0.05 + x if degree else np.where(x > np.quantile(x, 0.9), 10.0, 1.0)
+    frame = pl.DataFrame({"x": x, "y": scale * rng.normal(size=rows)})
+    curve = frame.bins.reg("y", "x", quantile=0.5, nbins=10, ci=degree, band=degree)
+    last = layer(curve, "band").tail(1)
+    dense = oracle.Dense(frame, "y", oracle.edges_of(layer(curve, "ci")), (degree, degree), [])
+    covariance = dense.sandwich(stats.norm.pdf(0) / scale, np.full(rows, 0.5), correct=False)
+    with_true_density = dense.curve(last["x"], np.zeros(len(covariance)), covariance)[1]
+    assert_allclose(last["std_error"], with_true_density, rtol=0.25)
 
 
 MODELS = [

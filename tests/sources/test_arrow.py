@@ -93,3 +93,21 @@ def test_duckdb_intervals_count_in_days(streaming):
     relation = duckdb.connect().from_arrow(TABLE).project("y, to_days(firm::int) + interval '1 month 12 hours' as wait")
     expected = FRAME.bins.reg("y", (pl.col("firm") + 30.5).alias("wait"), nbins=3)
     assert_same(Bins(relation).reg("y", "wait", nbins=3), expected)
+
+
+def test_a_relation_can_be_read_twice_in_one_query(streaming):
+    connection = duckdb.connect()
+    binned = Bins(connection.from_arrow(FRAME.to_arrow())).assign("x", nbins=3)
+    expected = FRAME.bins.assign("x", nbins=3).with_columns(mean=pl.col("y").mean().over("bin"))
+    joined = binned.join(binned.group_by("bin").agg(mean=pl.col("y").mean()), on="bin").collect()
+    assert_same(joined.sort("x"), expected.sort("x"))
+    assert pl.concat([binned, binned]).select(pl.len()).collect().item() == 2 * FRAME.height
+    assert connection.sql("select 1").fetchall() == [(1,)]
+
+
+def test_a_closed_connection_is_refused():
+    connection = duckdb.connect()
+    relation = connection.from_arrow(FRAME.to_arrow())
+    connection.close()
+    with pytest.raises(BinsError, match="could not be read"):
+        Bins(relation).reg("y", "x")

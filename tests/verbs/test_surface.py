@@ -179,3 +179,10 @@ def test_the_selector_gives_more_bins_to_the_steeper_axis():
 def test_refusals(x2, options, error, message):
     with pytest.raises(error, match=message):
         FRAME.bins.surface("y", "x", x2, **options)
+
+
+def test_even_edges_are_said_to_reveal_what_min_bin_size_withholds():
+    with pytest.warns(binsframe.BinningWarning, match="even edges reveal"):
+        FRAME.bins.surface("y", "x", "v", 2, spacing="even", min_bin_size=2)
+    with pytest.warns(binsframe.BinningWarning, match="even edges reveal"):
+        FRAME.bins.reg("y", "x", nbins=3, spacing="even", min_bin_size=2)

@@ -27,15 +27,11 @@ def _incidence(members: Array, n_columns: int) -> Sparse:
 
 @dataclass(frozen=True)
 class BinValues:
-    """A value at each bin's midpoint, and its slope in t on either side."""
+    """A value at a point of each bin, and its slope in t on either side. `at` measures t from that point."""
 
     middle: Array
     left: Array
     right: Array
-
-    @classmethod
-    def joined(cls, parts: list[BinValues]) -> BinValues:
-        return cls(*np.hstack([(part.middle, part.left, part.right) for part in parts]))
 
     def at(self, bins: Array, t: Array) -> Array:
         return np.asarray(self.middle[bins] + t * np.where(t < 0, self.left[bins], self.right[bins]))

@@ -14,7 +14,7 @@ from binsframe.core.arrays import Array, Sparse, divide
 from binsframe.core.equations.sums import RawVector
 from binsframe.core.finite_sample import POOLED_REACH
 from binsframe.core.splines.imse import NORMAL_975
-from binsframe.core.splines.partition import BinValues
+from binsframe.core.splines.partition import BinValues, Partition
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, times
 from binsframe.fitting.keyed_sums import cross_table
@@ -52,27 +52,67 @@ def _tally(design: Design, coefficients: RawVector, negligible: Array, batch: pl
     return cross_table(rows, "bin", "cell", (design.layout.n_bins, 2 * _CELLS_A_SIDE + 1), [weight])
 
 
-def residual_quantiles(
-    binned: Binned, source: Source, fits: PerGroup[GroupFit], taus: Array, reaches: Array, negligible: Array
-) -> Array:
-    """Quantiles of the residuals of the bins within reach of each. `taus` and the result are level × bin."""
-    negligible = np.where(negligible > 0, negligible, 1.0)
-    task = partial(_tally, binned.design(0), coefficients_of(binned.layout, fits), negligible)
-    windows = sparse.block_diag(
-        [own.windows(int(reach)) for own, reach in zip(binned.partitions, reaches, strict=True)], format="csr"
-    )
-    table = sparse.csr_array(windows @ source.reduce("estimating the density", task))
+def _tallied(binned: Binned, source: Source, fits: PerGroup[GroupFit], negligible: Array) -> Sparse:
+    task = partial(_tally, binned.design(0), coefficients_of(binned.layout, fits), _positive(negligible))
+    return sparse.csr_array(source.reduce("estimating the density", task))
+
+
+def _positive(negligible: Array) -> Array:
+    return np.where(negligible > 0, negligible, 1.0)
+
+
+def _quantiles(binned: Binned, table: Sparse, taus: Array, negligible: Array) -> Array:
+    """Of each row of a tally. `taus` and the result are level × bin."""
     table.sort_indices()
     cumulative = np.concatenate([[0.0], np.cumsum(table.data)])
     first, last = cumulative[table.indptr[:-1]], cumulative[table.indptr[1:]]
     passing = np.searchsorted(cumulative, first + taus * (last - first), side="right") - 1
     cell = table.indices[np.minimum(passing, table.indptr[1:] - 1)].astype(float) - _CELLS_A_SIDE
-    return np.asarray(np.sign(cell) * 2 ** (np.abs(cell) / _CELLS_AN_OCTAVE) * binned.of_bins(negligible))
+    return np.asarray(np.sign(cell) * 2 ** (np.abs(cell) / _CELLS_AN_OCTAVE) * binned.of_bins(_positive(negligible)))
 
 
-def _along_bins(values: BinValues, batch: pl.DataFrame) -> Array:
+def residual_quantiles(
+    binned: Binned, source: Source, fits: PerGroup[GroupFit], taus: Array, negligible: Array
+) -> Array:
+    """Quantiles of each bin's residuals. `taus` and the result are level × bin."""
+    return _quantiles(binned, _tallied(binned, source, fits, negligible), taus, negligible)
+
+
+def _pooled_unless_wider(own: Array, pooled: Array, rows_between: Array) -> Array:
+    """Tight neighbours must not narrow a dispersed bin. The log of its own gap has a variance of 1/`rows_between`."""
+    excess = np.log(np.maximum(divide(own, pooled, np.inf), 1.0)) * np.sqrt(rows_between)  # in standard errors
+    return np.asarray(pooled + (own - pooled) * np.clip(excess - 1, 0, 1))
+
+
+def _slopes(partition: Partition, mean_x: Array, sparsity: Array) -> Array:
+    """In t, left and right of each bin's mean x. Towards an end or a cutoff a line goes on only if it rises."""
+    slopes = divide(np.diff(sparsity), np.diff(mean_x))
+    is_joined = ~partition.is_cutoff & (sparsity[:-1] > 0) & (sparsity[1:] > 0)
+    left, right = np.append(0.0, slopes * is_joined), np.append(slopes * is_joined, 0.0)
+    outward = np.minimum(right, 0.0), np.maximum(left, 0.0)
+    return np.asarray(
+        np.where([np.append(False, is_joined), np.append(is_joined, False)], [left, right], outward) * partition.scale
+    )
+
+
+def _along_bins(sparsity: BinValues, mean_t: Array, batch: pl.DataFrame) -> Array:
     bins = batch["bin"].to_numpy()
-    return values.at(bins, batch["t"].to_numpy()) if "t" in batch.columns else np.asarray(values.middle[bins])
+    t = batch["t"].to_numpy() if "t" in batch.columns else mean_t[bins]
+    return divide(1.0, sparsity.at(bins, t - mean_t[bins]))
+
+
+def _between_bins(binned: Binned, fits: PerGroup[GroupFit], sparsity: Array) -> Density:
+    """The sparsity, 1/f, is a scale of the noise, so it is what runs in lines through the bins' mean x.
+
+    The far rows of a wide last bin fix its slope, and are often much more dispersed than the bin as a whole.
+    """
+    slopes, mean_t = np.zeros((2, len(sparsity))), np.zeros(len(sparsity))
+    for group, fit in fits.results.items():
+        if fit.regressors.basis.degree.p:
+            partition, bins, mean_x = binned.partitions[group], binned.layout.bins(group), binned.mean_x(group)
+            slopes[:, bins] = _slopes(partition, mean_x, sparsity[bins])
+            mean_t[bins] = partition.position(np.arange(len(partition)), mean_x)
+    return partial(_along_bins, BinValues(sparsity, *slopes), mean_t)
 
 
 def within_windows(
@@ -88,6 +128,7 @@ def within_windows(
     bandwidths = hall_sheather(tau, 2 * rows_a_bin)
     # Pooling blurs a density that changes with x, so full bins do less of it, or none.
     reaches = np.clip(np.ceil((_ROWS_A_DENSITY / (2 * bandwidths * rows_a_bin) - 1) / 2), 0, POOLED_REACH)
+    windows = [own.windows(int(reach)) for own, reach in zip(binned.partitions, reaches, strict=True)]
     bandwidth = binned.of_bins(bandwidths)
     # The fit passes through a row for each parameter, and that heap of zeros is no part of the density.
     exact = np.zeros(layout.n_groups)
@@ -97,16 +138,18 @@ def within_windows(
         exact[group] = min(n_parameters / sample.count[group], 0.5)
     rest = 1 - binned.of_bins(exact)
     taus = np.array([(tau - bandwidth) * rest, 1 - (1 - tau - bandwidth) * rest])
-    low, high = residual_quantiles(binned, binned.source, fits, taus, reaches, negligible)
-    # Where a heap of y at the fit fills half of the window, there is no density to speak of.
-    density, is_flat = divide(2 * bandwidth, high - low), (low == 0) | (high == 0) | (low == high)
-    parts = []
-    for group in range(layout.n_groups):
-        own, found = density[layout.bins(group)], fits.get(group)
-        parts.append(BinValues(own, 0 * own, 0 * own) if found is None else found.regressors.basis.along(own))
+    table = _tallied(binned, binned.source, fits, negligible)
+    own_low, own_high = _quantiles(binned, table, taus, negligible)
+    low, high = _quantiles(binned, sparse.csr_array(sparse.block_diag(windows, format="csr") @ table), taus, negligible)
     count = np.concatenate([partition.count for partition in binned.partitions])
-    flat, mean = (np.add.reduceat(count * part, layout.bin_starts[:-1]) / sample.count for part in (is_flat, density))
-    return partial(_along_bins, BinValues.joined(parts)), flat, mean
+    sparsity = _pooled_unless_wider(own_high - own_low, high - low, 2 * bandwidth * count) / (2 * bandwidth)
+    # Where a heap of y at the fit fills half of the window, there is no density to speak of.
+    is_flat = (low == 0) | (high == 0) | (low == high)
+    flat, mean = (
+        np.add.reduceat(count * part, layout.bin_starts[:-1]) / sample.count
+        for part in (is_flat, divide(1.0, sparsity))
+    )
+    return _between_bins(binned, fits, sparsity), flat, mean
 
 
 def _from_gap(gap: Density, bandwidth: Array, negligible: Array, batch: pl.DataFrame) -> Array:

@@ -144,7 +144,7 @@ def _rough_fit(
         return None
     bandwidth = hall_sheather(float(taus[np.argmin(taus * (1 - taus))]), _pilot_rows(cells.of_bins, balance))
     levels = binned.of_bins(taus) + np.array([-bandwidth, bandwidth])
-    low, high = residual_quantiles(binned, pilot.source, fits, levels, np.zeros(len(taus)), 1e-15 * binned.y_range)
+    low, high = residual_quantiles(binned, pilot.source, fits, levels, 1e-15 * binned.y_range)
     is_used = binned.of_bins(np.isin(np.arange(layout.n_groups), list(bases.results)))
     if not (high - low > 1e-2 * np.median((high - low)[is_used]))[is_used].all():
         return None
