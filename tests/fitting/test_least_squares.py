@@ -190,7 +190,8 @@ def test_cutoffs_split_the_fit_and_a_row_on_one_goes_right(df):
 
 @pytest.mark.parametrize("by", [None, "g"])
 def test_min_bin_size_hides_small_bins_and_the_extremes(df, by):
-    fit = df.bins.fit("y", "x", by=by, nbins=20, spacing="even", min_bin_size=40, line=1, band=True)
+    with pytest.warns(binsframe.BinningWarning, match="even edges reveal"):
+        fit = df.bins.fit("y", "x", by=by, nbins=20, spacing="even", min_bin_size=40, line=1, band=True)
     for (_,), rows in fit.tidy().group_by("series"):
         dots = layer(rows, "dots")
         assert dots["n"].min() >= 40
