@@ -189,7 +189,7 @@ CASES = {
     ),
     "median": Case(
         "median, 50 bins, intervals",
-        100_000,
+        100_050,  # an odd number in each bin, so that the dots are unique
         {"binsframe": ours(**FIFTY, quantile=0.5), "binsreg": binsreg("binsqreg", nbins=50, ci=(1, 1), widths=False)},
         target=80,
         tolerance=2e-3,  # binsreg stops short of the optimum
