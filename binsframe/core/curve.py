@@ -127,7 +127,11 @@ class Curve:
             return Values(estimate, std_error, std_error, std_error, df)
         floor = self._noise.at(bins, t) * self._unit_variance(bins, gradient)
         floored = finite_sample.floored(variance, floor, df)
-        return Values(estimate, std_error, std_error + correction.interval_share * (floored - std_error), floored, df)
+        interval_error = std_error + correction.interval_share * (floored - std_error)
+        if correction.misfit is not None:
+            misfit = self.basis.quadratic_form(correction.misfit, bins, gradient)
+            floored = finite_sample.floored(variance, floor, df, misfit)
+        return Values(estimate, std_error, interval_error, floored, df)
 
     def loadings(self, points: Points) -> list[Loading]:
         bins = self.basis.partition.locate(points.anchor)

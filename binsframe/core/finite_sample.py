@@ -28,6 +28,7 @@ class Correction:
     unit_covariance: Array | None = None  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     interval_share: float = 0.0  # of the floor, that intervals take
     dispersion: Array | None = None  # under a link, the least noise that each bin's floor assumes
+    misfit: Array | None = None  # a covariance that stands for the bias in thin tails of x
 
 
 def degrees_of_freedom(total: Array, squares: Array) -> Array:
@@ -76,9 +77,9 @@ def pooled_dispersion(partition: Partition, squares: Array, curvature: Array) ->
     return np.where(pooled > 1e-6 * overall, pooled, overall)  # a window can be fitted exactly
 
 
-def floored(variance: Array, floor: Array, df: Array) -> Array:
-    """The standard error se*. The floor fades as the bins fill, so the asymptotic theory still holds."""
-    return np.asarray(np.sqrt(variance + np.fmax(floor - variance, 0.0) / (1 + df / _FADES_AT)))
+def floored(variance: Array, floor: Array, df: Array, misfit: Array | float = 0.0) -> Array:
+    """The standard error se*. What is added fades as the bins fill, so the asymptotic theory still holds."""
+    return np.asarray(np.sqrt(variance + (np.fmax(floor - variance, 0.0) + misfit) / (1 + df / _FADES_AT)))
 
 
 def welch(variances: tuple[Array, Array], dfs: tuple[Array, Array]) -> Array:

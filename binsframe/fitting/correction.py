@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from binsframe.core import finite_sample
+from binsframe.core import finite_sample, thin_tails
 from binsframe.core.arrays import Array, Sparse
 from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
 from binsframe.core.finite_sample import Correction, degrees_of_freedom
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.design import Design, frequencies, over, weights
+from binsframe.fitting.design import Design, frequencies, over, times, weights
 from binsframe.fitting.keyed_sums import cross_table
 from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
@@ -38,17 +38,21 @@ def _squared_weights(design: Design, batch: pl.DataFrame) -> Array:
 @dataclass(frozen=True)
 class ScoreSums:
     powers: Array  # each bin's Σu² and Σu⁴
-    curvature: Array | None  # under a link, each bin's Σ c tᵃ
+    curvature: Array | None  # under a link or with thin tails, each bin's Σ c tᵃ
+    scores: Array | None  # with thin tails, each bin's Σ u tᵃ
 
 
-def score_sums(design: Design, has_link: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
+def score_sums(design: Design, has_link: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
     frequency, bins = frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
     square = over(row.score**2, frequency) if row.square is None else row.square
     powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, over(square**2, frequency))]
-    curvature = None
-    if has_link and row.curvature is not None:
-        curvature = replace(design, order=2 * design.order).moments(batch, row.curvature)
-    return ScoreSums(np.column_stack(powers), curvature)
+    curvature = scores = None
+    if has_thin_tails:
+        design = replace(design, order=design.order + 1)
+        scores = design.moments(batch, row.score)
+    if has_link or has_thin_tails:
+        curvature = replace(design, order=2 * design.order).moments(batch, times(row.curvature, np.ones(batch.height)))
+    return ScoreSums(np.column_stack(powers), curvature, scores)
 
 
 class Corrector:
@@ -84,19 +88,22 @@ class Corrector:
         partition = self._binned.partitions[group]
         return Correction(self._df(group, partition.sides())[partition.side])
 
-    def of_spline(self, group: int, basis: Basis, sums: ScoreSums) -> Correction:
+    def of_spline(self, group: int, basis: Basis, sums: ScoreSums, has_link: bool) -> Correction:
         partition, bins = basis.partition, self._binned.layout.bins(group)
         squares, fourths = sums.powers[bins].T
         # A continuous spline leans on the bins on either side.
         df = self._df(group, partition.windows(min(basis.degree.s, 1)))
-        curvature = None if sums.curvature is None else sums.curvature[bins, 0]
         df, share = finite_sample.with_tails(df, squares, fourths, partition)
         # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
-        moments = self._binned.products[group].moments if sums.curvature is None else sums.curvature[bins]
-        band = basis.band(moments)
+        moments = self._binned.products[group].moments
+        curvature = moments if sums.curvature is None else sums.curvature[bins]
+        band = basis.band(curvature if has_link else moments)
         unit_covariance = BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
-        dispersion = None if curvature is None else finite_sample.pooled_dispersion(partition, squares, curvature)
-        return Correction(df, unit_covariance, 1.0 if self._clusters else share, dispersion)
+        dispersion = finite_sample.pooled_dispersion(partition, squares, curvature[:, 0]) if has_link else None
+        misfit = None
+        if sums.scores is not None and thin_tails.has_any(basis):
+            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, squares)
+        return Correction(df, unit_covariance, 1.0 if self._clusters else share, dispersion, misfit)
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]

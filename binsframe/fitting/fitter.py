@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from binsframe.core import thin_tails
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
@@ -48,6 +49,7 @@ class Fitter:
         self._binning, self._inference, self._corrector = binning, inference, corrector
         self._scale = scale
         self._link = loss.link if scale == "response" else None
+        self._has_link = not is_identity(loss.link)
         self._solutions: dict[Shape, Solution] = {}
         self._variances: dict[tuple[Shape, bool, bool], _Variance] = {}
         self._curves: dict[tuple[Shape, int], PerGroup[Curve]] = {}  # with their variance
@@ -103,10 +105,14 @@ class Fitter:
             return self._variances.get(key, _Variance(solution.fits.failed(), None))
         check_size(solution.bases)
         tasks = [None, None if self._variances else scores_by_value(binned.sample)]
+        has_thin_tails = False
         if self._corrector is not None and not shape.is_global:
-            tasks[0] = partial(score_sums, binned.design_for(solution.bases), not is_identity(self.loss.link))
+            has_thin_tails = any(map(thin_tails.has_any, solution.bases.results.values()))
+            tasks[0] = partial(score_sums, binned.design_for(solution.bases), self._has_link, has_thin_tails)
         if inference.vcov == "bootstrap":
             covariances = bootstrap(binned, self.loss, solution, inference.nboot, inference.seed)
+            if has_thin_tails:  # their bias needs the loss's true curvature, which a solver's terms may not have
+                solution = self.loss.for_sandwich(binned, solution, inference.vcov, by_bin)
             sums, by_value = sum_terms(binned.source, solution.terms, tasks) if any(tasks) else (None, None)
         else:
             solution = self.loss.for_sandwich(binned, solution, inference.vcov, by_bin)
@@ -151,7 +157,11 @@ class Fitter:
         one_cluster = corrector.rests_on_one_cluster(group, is_global=sums is None) & ~curve.without_error
         remarks.null_errors(partition, one_cluster=one_cluster)
         without_error = curve.without_error | one_cluster
-        correction = corrector.of_polynomial(group) if sums is None else corrector.of_spline(group, curve.basis, sums)
+        correction = (
+            corrector.of_polynomial(group)
+            if sums is None
+            else corrector.of_spline(group, curve.basis, sums, self._has_link)
+        )
         remarks.few_degrees_of_freedom(
             partition, np.where(without_error, np.inf, correction.df), bool(self.binned.sample.clusters)
         )

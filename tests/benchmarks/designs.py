@@ -75,6 +75,8 @@ class Design:
 
     def _x(self, rng, cluster):
         x = rng.beta(1, 4, self.rows) if self.x == "skewed" else rng.random(self.rows)
+        if self.x == "log-normal":
+            return rng.lognormal(-2, 0.6, self.rows)
         if self.x == "heaped":
             return np.where(rng.random(self.rows) < 0.3, x.round(1), x)
         if self.x.isdigit():
@@ -164,6 +166,7 @@ DESIGNS = {
     "normal noise": Design(signal=1, peer=True),
     "heteroskedastic": Design(growing=True, signal=0.6),
     "skewed x": Design(x="skewed", signal=1),
+    "log-normal x": Design(x="log-normal"),
     "heaped x": Design(x="heaped", signal=1),
     "control far from zero": Design(origin=40),
     "first derivative": Design({"deriv": 1}, signal=1),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from samples import assert_same, layer, make_frame, quietly
 from scipy import stats
 
-from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, InferenceWarning, Poly
+from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, InferenceWarning, Lp, Poly
 
 FRAME = make_frame(900, 5).with_columns(skewed=pl.col("y").exp() ** 2, rare=1.0 * (pl.col("y") > 2.6))
 NBINS = 7
@@ -36,6 +36,7 @@ class DenseCorrection:
         self.tails = max(np.mean(fourths / squares**2 - 3 / np.bincount(bins)) - 0.02, 0)
         self.df = 1 / (1 / np.array([own.sum() ** 2 / (own @ own) - 1 for own in totals]) + self.tails / 10)
         points = [np.linspace(left + 1e-12, right, 5) for left, right in zip(self.edges, self.edges[1:], strict=False)]
+        self.rows, self.degree = (x, bins, spline, score, curvature), degree[0]
         self.noise = self.pooled(np.array([(self.se(own) ** 2).sum() / self.d(own).sum() for own in points]))
         if family:
             mass = np.bincount(bins, curvature)
@@ -58,6 +59,17 @@ class DenseCorrection:
         spline = self.dense.gradient(x)[:, :-1]
         return np.einsum("ia,ab,ib->i", spline, self.unit, spline)
 
+    def misfit(self, at):
+        """From a weighted regression of one more power in each wide end bin on the spline."""
+        (x, bins, spline, score, curvature), widths, total = self.rows, np.diff(self.edges), np.zeros(len(at))
+        influence = self.dense.gradient(at)[:, :-1] @ self.unit @ spline.T
+        for end, knot, outward in ((0, self.edges[1], -1), (NBINS - 1, self.edges[-2], 1)) if self.degree else ():
+            q = sm.WLS(np.maximum(outward * (x - knot), 0) ** (self.degree + 1), spline, curvature).fit().resid
+            own, share = bins == end, np.clip(widths[end] / widths.mean() / 2 - 1, 0, 1)
+            excess = (score @ q) ** 2 / (curvature @ q**2) - (score[own] ** 2).sum() / curvature[own].sum()
+            total += share * max(excess, 0) * influence[:, own] ** 2 @ curvature[own]
+        return total
+
     def along(self, values, x):
         if self.smooth:
             return np.interp(x, (self.edges[1:] + self.edges[:-1]) / 2, values)
@@ -67,7 +79,8 @@ class DenseCorrection:
         x = np.asarray(x)
         se, df = self.se(x), self.along(self.df, x)
         floored = np.sqrt(se**2 + np.maximum(self.along(self.noise, x) * self.d(x) - se**2, 0) / (1 + df / 30_000))
-        return floored, df, se + (1 if self.is_clustered else min(self.tails / 0.1, 1)) * (floored - se)
+        with_bias = np.sqrt(floored**2 + self.misfit(x) / (1 + df / 30_000))
+        return with_bias, df, se + (1 if self.is_clustered else min(self.tails / 0.1, 1)) * (floored - se)
 
 
 @pytest.mark.parametrize("by", [None, "g"])
@@ -105,6 +118,50 @@ def test_limits_match_a_dense_calculation(y, options, degree, by):
     assert_allclose(ci["estimate"] - ci["conf_low"], stats.t.ppf(0.975, df) * error, rtol=1e-6)
     assert (floored > band["std_error"].to_numpy()).any()
     assert y != "skewed" or dense.tails > 0.05
+
+
+def bent(x):
+    return x**2 / 10 + x**3 / 100
+
+
+def thin_tailed(seed, rows=1500):
+    """Both ends of x are long and thin, and the curve bends in them."""
+    rng = np.random.default_rng(seed)
+    x, w, noise = rng.laplace(size=rows), rng.normal(size=rows), rng.normal(size=rows)
+    columns = {"y": bent(x) + 0.1 * (w + noise), "count": rng.poisson(np.exp(5 + bent(x) / 4))}
+    return pl.DataFrame({"x": x, "w": w, "weight": rng.uniform(0.5, 2, rows), "g": np.arange(rows) % 2} | columns)
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize("degree", [(1, 1), (2, 2), (1, 0)])
+@pytest.mark.parametrize(("y", "options"), [("y", {"weights": "weight"}), ("count", {"family": sm.families.Poisson()})])
+def test_the_bias_of_thin_tails_matches_a_dense_calculation(y, options, degree, by):
+    frame, shared = thin_tailed(0), {"controls": "w", "nbins": NBINS, "at": "group_mean", "scale": "link"}
+    fit = frame.bins.fit(y, "x", band=degree, dots=False, by=by, **shared, **options)
+    curve, frame = (fit.tidy().filter(g=1), frame.filter(g=1)) if by else (fit.tidy(), frame)
+    dense, band = DenseCorrection(frame, y, degree, **options), oracle.inside(layer(curve, "band"))
+    floored, df, _ = dense.at(band["x"])
+    critical = stats.t.ppf(stats.norm.cdf(fit.glance()["critical_value"][-1]), df)
+    assert_allclose(band["conf_high"] - band["estimate"], critical * floored, rtol=1e-6)
+    assert (dense.misfit(band["x"].to_numpy()) > 0.1 * band["std_error"].to_numpy() ** 2).any()
+
+
+def test_a_band_holds_a_curve_that_bends_in_a_thin_tail():
+    holds = bent(pl.col("x")).is_between("conf_low", "conf_high").all()
+    bands = (
+        thin_tailed(1).bins.reg("y", "x", nbins=14, band=True, dots=False, finite_sample=on) for on in (True, False)
+    )
+    assert [band.filter(bin=14).select(holds).item() for band in bands] == [True, False]
+
+
+@pytest.mark.parametrize("vcov", [{}, {"vcov": "bootstrap", "nboot": 30}])
+@pytest.mark.parametrize("loss", [{"quantile": 0.5}, {"family": "huber"}, {"family": Lp(1.5)}])
+def test_every_loss_allows_for_a_thin_tail_in_any_unit(loss, vcov):
+    frame = thin_tailed(1).with_columns(cents=100 * pl.col("y"))
+    band, in_cents = (frame.bins.reg(y, "x", nbins=14, band=True, dots=False, **loss, **vcov) for y in ("y", "cents"))
+    multiple = ((pl.col("conf_high") - pl.col("estimate")) / pl.col("std_error")).median()
+    assert band.filter(bin=14).select(multiple).item() > 1.5 * band.select(multiple).item()
+    assert_allclose(in_cents["conf_high"], 100 * band["conf_high"], atol=0.1)
 
 
 def test_a_difference_adds_the_floored_variances_and_takes_welchs_degrees_of_freedom():

@@ -1,0 +1,50 @@
+"""The bias that a spline keeps in a long thin tail of x, which the finite-sample correction allows for.
+
+An end bin of equal count is many times wider than the others there, and its one polynomial cannot follow the curve.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial.polynomial import polypow
+
+from binsframe.core.arrays import Array, hankel
+from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.partition import Partition
+
+_WIDE, _VERY_WIDE = 2.0, 4.0  # widths, over the bins' mean, at which the allowance begins and is complete
+
+
+def end_shares(partition: Partition) -> Array:
+    """How much of the allowance the first and the last bin get."""
+    widths = np.diff(partition.edges)
+    relative = widths[[0, -1]] / (widths.mean() or 1.0)
+    return np.clip((relative - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0)
+
+
+def has_any(basis: Basis) -> bool:
+    """A step function is left alone: it is biased in every bin, and is not offered as a correction of bias."""
+    return bool(basis.degree.p and end_shares(basis.partition).any())
+
+
+def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Array) -> Array:
+    """The covariance of the coefficients if each wide end bin's lack of fit were more noise in its rows.
+
+    `scores` and `curvature` are each bin's Σ u tᵃ and Σ c tᵃ, and `squares` its Σu². With q one more power of x in
+    the bin, less its projection on the spline, the lack of fit is (Σuq)²/Σcq², less what noise alone gives.
+    """
+    powers, band = basis.degree.p + 2, basis.band(curvature)
+    factor, gram = BandFactor(band, COLLINEAR * band[0]), hankel(curvature, powers, powers)
+    meat = np.zeros((basis.size, basis.size))
+    for end, outward, share in zip((0, -1), (-1.0, 1.0), end_shares(basis.partition), strict=True):
+        q = np.zeros((len(gram), powers))
+        q[end] = polypow([1.0, outward], powers - 1)  # it leaves the bin's inner edge smoothly
+        whole = q[end] @ gram[end] @ q[end]
+        q[:, :-1] -= basis.polynomials(factor.solve(basis.collect(np.einsum("jab,jb->ja", gram, q))))
+        size = np.einsum("ja,jab,jb->", q, gram, q)
+        if size > COLLINEAR * whole > 0:  # or else the bin has too few values of x to bend
+            misfit = max((q * scores[:, :powers]).sum() ** 2 / size - squares[end] / curvature[end, 0], 0.0)
+            own = basis.maps[end] @ gram[end, :-1, :-1] @ basis.maps[end].T
+            meat[np.ix_(basis.active[end], basis.active[end])] += share * misfit * own
+    return factor.solve(factor.solve(meat).T)
