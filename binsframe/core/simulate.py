@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache, partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.estimand import Loading
+from binsframe.core.linear_process import Gaps, LinearProcess
 from binsframe.core.threads import blocks, in_parallel
 
 Side = Literal["equal", "at_most", "at_least"]
 
 _DRAWS_A_BLOCK = 2048
 _VALUES_A_BLOCK = 80_000  # of the process; so many stay in the processor's cache
-_POINTS_A_TASK = 2000
+_POINTS_A_BLOCK, _POINTS_A_TASK = 500, 2000
 _MOST_KEPT_DRAWS = 20_000_000  # values
 _MOST_CACHED_DRAWS = 150_000
-_STRIDES = (26, 5, 1)  # between the points at which a draw is evaluated, at each stage
+_SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
 
 def critical_rank(conf_level: float, nsims: int) -> int:
@@ -44,41 +45,31 @@ def _draws(loading: Loading, nsims: int, seed: int) -> Iterator[Array]:
         yield loading.root @ generator.standard_normal((size, sims.stop - sims.start))
 
 
-def _block(loadings: list[Loading], points: Array, scale: Array, draws: list[Array]) -> Array:
-    """The process at neighbouring points, which only a few neighbouring coefficients move."""
-    weights, coefficients = [], []
-    for loading, own in zip(loadings, draws, strict=True):
-        first, gradient = loading.first[points], loading.gradient[points]
-        low, width = first.min(), gradient.shape[1]
-        dense = np.zeros((len(first), first.max() - low + width))
-        dense[np.arange(len(first))[:, None], (first - low)[:, None] + np.arange(width)] = gradient
-        weights.append(dense)
-        coefficients.append(own[low : low + dense.shape[1]])
-    return np.asarray((np.hstack(weights) / scale[points, None]) @ np.vstack(coefficients))
-
-
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     """(Σ weight · sizeᵠ)^(1/q) down the first axis, safe from overflow."""
     largest = np.maximum(sizes.max(axis=0), np.finfo(float).tiny)
     return np.asarray(largest * (weights @ (sizes / largest) ** q) ** (1 / q))
 
 
-def _extremes_over(loadings: list[Loading], std_error: Array, draws: list[Array], q: float, points: Array) -> Array:
+def _blocks_for(n_points: int, draws: Array) -> list[slice]:
+    return blocks(n_points, min(_VALUES_A_BLOCK // draws.shape[1], _POINTS_A_BLOCK))
+
+
+def _extremes_over(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
     """Each draw's maximum, its minimum with the sign changed, and its share of the Lq norm, over some points."""
-    n_draws = draws[0].shape[1]
-    highest, deepest, norm = found = np.zeros((3, n_draws)) + np.array([[-np.inf], [-np.inf], [0.0]])
-    for some in blocks(len(points), min(_VALUES_A_BLOCK // n_draws, 500)):
-        process = _block(loadings, points[some], std_error, draws)
-        np.maximum(highest, process.max(axis=0), out=highest)
-        np.maximum(deepest, -process.min(axis=0), out=deepest)
+    highest, deepest, norm = found = np.zeros((3, draws.shape[1])) + np.array([[-np.inf], [-np.inf], [0.0]])
+    for some in _blocks_for(len(points), draws):
+        values = process.at(points[some], draws)
+        np.maximum(highest, values.max(axis=0), out=highest)
+        np.maximum(deepest, -values.min(axis=0), out=deepest)
         if q < math.inf:
-            weights = np.append(np.full(len(process), 1 / len(std_error)), 1.0)
-            norm[:] = _power_mean(np.vstack([np.abs(process), norm]), weights, q)
+            weights = np.append(np.full(len(values), 1 / len(process)), 1.0)
+            norm[:] = _power_mean(np.vstack([np.abs(values), norm]), weights, q)
     return np.asarray(found)
 
 
-def _extremes(loadings: list[Loading], std_error: Array, draws: list[Array], q: float, points: Array) -> Array:
-    task = partial(_extremes_over, loadings, std_error, draws, q)
+def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
+    task = partial(_extremes_over, process, draws, q)
     parts = np.array(list(in_parallel(task, [points[some] for some in blocks(len(points), _POINTS_A_TASK)])))
     found: Array = parts.max(axis=0)
     if q < math.inf:
@@ -86,101 +77,67 @@ def _extremes(loadings: list[Loading], std_error: Array, draws: list[Array], q: 
     return found
 
 
-def _anchors(loadings: list[Loading], stride: int) -> Array:
-    """The ends of each polynomial piece, and a few points between them."""
-    changes = np.any([np.diff(loading.first) != 0 for loading in loadings], axis=0)
-    is_first, is_last, points = np.append(True, changes), np.append(changes, True), np.arange(len(changes) + 1)
-    since_first = points - np.maximum.accumulate(np.where(is_first, points, 0))
-    return np.flatnonzero(is_last | (since_first % stride == 0))
-
-
-def _ceilings(
-    loadings: list[Loading], std_error: Array, draws: list[Array], anchors: Array, at_anchors: Array
-) -> Array:
-    """What each draw's extremes over all points cannot pass, given those over the anchors.
-
-    Between anchors a and b, se·Z = (1 − λ) seₐZₐ + λ se_b Z_b + a remainder, which is 0 for a straight piece.
-    """
-    points = np.arange(len(std_error))
-    left, right = anchors[np.searchsorted(anchors, points, side="right") - 1], anchors[np.searchsorted(anchors, points)]
-    share = (points - left) / np.maximum(right - left, 1)
-    stretch = ((1 - share) * std_error[left] + share * std_error[right]) / std_error
-    ceilings = np.maximum(stretch.max() * at_anchors, stretch.min() * at_anchors) + 1e-9
-    for loading, own in zip(loadings, draws, strict=True):
-        gradient, spread = loading.gradient, np.sqrt(np.einsum("ab,ab->a", loading.root, loading.root))
-        remainder = gradient - (1 - share[:, None]) * gradient[left] - share[:, None] * gradient[right]
-        spreads = spread[loading.first[:, None] + np.arange(gradient.shape[1])]
-        if (size := (np.einsum("na,na->n", np.abs(remainder), spreads) / std_error).max()) > 1e-11:
-            ceilings += size * (np.abs(own) / np.where(spread > 0, spread, 1.0)[:, None]).max(axis=0)
-    return np.asarray(ceilings)
-
-
 class Extremes:
     """For each draw of the studentised process: its maximum, its minimum, and its Lq norm.
 
-    Most draws are plainly above or below any value that is asked about. So the extremes are first bracketed from a
-    few of the points, and made exact only where the bracket holds that value. The answers are those of all points.
+    Most draws are plainly above or below any value that is asked about. So the extremes are first taken over a few
+    anchors, and the points between two anchors are visited only in the draws where they could change the answer.
     """
 
     def __init__(self, loadings: list[Loading], std_error: Array, nsims: int, seed: int, q: float = math.inf) -> None:
-        self._loadings, self._std_error, self._points = loadings, std_error, np.arange(len(std_error))
-        draws_by_block = zip(*(_draws(loading, nsims, seed) for loading in loadings), strict=True)
-        self._norm: Array | None = None
-        if q < math.inf or nsims * sum(len(loading.root) for loading in loadings) > _MOST_KEPT_DRAWS:
-            found = np.hstack([_extremes(loadings, std_error, list(own), q, self._points) for own in draws_by_block])
-            self._floors = self._ceilings = found[:2]
-            self._stages = np.full(nsims, len(_STRIDES))
-            self._norm = found[2] if q < math.inf else None
-            return
-        self._draws = [own[0] if len(own) == 1 else np.hstack(own) for own in zip(*draws_by_block, strict=True)]
-        self._stages = np.full(nsims, -1)
-        self._floors, self._ceilings = np.empty((2, 2, nsims))
-        self._refine(0, np.arange(nsims))
+        self._process = process = LinearProcess.of(loadings, std_error)
+        draws: Iterable[Array] = map(np.vstack, zip(*(_draws(own, nsims, seed) for own in loadings), strict=True))
+        self._gaps, points = None, np.arange(len(process))
+        if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
+            self._draws = draws = list(draws)
+            self._gaps = Gaps.of(process, max(map(process.largest_deviate, draws)))
+            points = self._gaps.anchors
+        found = np.hstack([_extremes(process, block, q, points) for block in draws])
+        self._at_anchors, self._norm = found[:2], found[2] if q < math.inf else None
 
-    def _refine(self, stage: int, sims: Array) -> None:
-        loadings, is_exact = self._loadings, _STRIDES[stage] == 1
-        anchors = self._points if is_exact else _anchors(loadings, _STRIDES[stage])
-        for some in (sims[block] for block in blocks(len(sims), _DRAWS_A_BLOCK)):
-            draws = self._draws if len(some) == len(self._stages) else [own[:, some] for own in self._draws]
-            floors = self._floors[:, some] = _extremes(loadings, self._std_error, draws, math.inf, anchors)[:2]
-            self._ceilings[:, some] = (
-                floors if is_exact else _ceilings(loadings, self._std_error, draws, anchors, floors)
-            )
-        self._stages[sims] = stage
+    def _between_anchors(self, gaps: Gaps, side: Side, draws: Array, least: float) -> Array:
+        """Each draw's greatest departure in the gaps where it could reach `least`."""
+        found, needed = np.full(draws.shape[1], -np.inf), gaps.needed_at_an_end(least)[:, None]
+        for some in _blocks_for(len(needed), draws):
+            ends = departures(self._process.at(gaps.anchors[some.start : some.stop + 1], draws), side)
+            gap, sim = np.divmod(np.flatnonzero(np.maximum(ends[:-1], ends[1:]) >= needed[some]), draws.shape[1])
+            values = self._process.in_gaps(gaps.points[some], gap, draws, sim)
+            np.maximum.at(found, sim, departures(values, side).max(axis=1))
+        return found
 
-    def _exact_near(self, rows: list[int], bracket: Callable[[Array, Array], tuple[float, float]]) -> Array:
-        """The greatest of these extremes in each draw, which is exact wherever it may lie within the bracket."""
-        for stage in range(1, len(_STRIDES)):
-            floors, ceilings = self._floors[rows].max(axis=0), self._ceilings[rows].max(axis=0)
-            low, high = bracket(floors, ceilings)
-            unsure = np.flatnonzero((self._stages < stage) & (ceilings >= low) & (floors <= high))
-            # A stage has a fixed cost, which little work does not repay.
-            if _STRIDES[stage] == 1 or len(unsure) * len(self._points) > 4 * _VALUES_A_BLOCK:
-                self._refine(stage, unsure)
-        return np.asarray(self._floors[rows].max(axis=0))
+    def _greatest(self, side: Side, exact_within: tuple[float, float]) -> Array:
+        """Each draw's greatest departure. Outside the range it may be too low, but is on the right side of it."""
+        found, (low, high) = self._at_anchors[_SIGNS[side]].max(axis=0), exact_within
+        if self._gaps is None:
+            return np.asarray(found)
+        is_unsure = (found < high) & (found >= self._gaps.needed_at_an_end(low).min(initial=np.inf))
+        for sims, draws in zip(blocks(len(found), _DRAWS_A_BLOCK), self._draws, strict=True):
+            if len(unsure := np.flatnonzero(is_unsure[sims])):
+                between = self._between_anchors(self._gaps, side, draws.take(unsure, axis=1), low)
+                found[sims][unsure] = np.maximum(found[sims][unsure], between)
+        return np.asarray(found)
 
     def critical_value(self, conf_level: float) -> float:
         """The value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
-        rank = critical_rank(conf_level, self._floors.shape[1]) - 1
-
-        def at_rank(values: Array) -> float:
-            return float(np.partition(values, rank)[rank])
-
-        return at_rank(self._exact_near([0, 1], lambda floors, ceilings: (at_rank(floors), at_rank(ceilings))))
+        rank = critical_rank(conf_level, self._at_anchors.shape[1]) - 1
+        at_least = np.partition(self._at_anchors.max(axis=0), rank)[rank]
+        return float(np.partition(self._greatest("equal", (at_least, np.inf)), rank)[rank])
 
     def p_value(self, statistic: float, side: Side) -> float:
         departure = -statistic if side == "at_least" else statistic
-        if side == "equal" and self._norm is not None:
-            draws = self._norm
-        else:
-            rows = {"equal": [0, 1], "at_most": [0], "at_least": [1]}[side]
-            draws = self._exact_near(rows, lambda floors, ceilings: (departure, departure))
+        by_norm = side == "equal" and self._norm is not None
+        draws: Any = self._norm if by_norm else self._greatest(side, (departure, departure))
         return float((1 + (draws >= departure).sum()) / (1 + len(draws)))
+
+
+def departures(t: Array, side: Side) -> Array:
+    """How far each value lies on the side that speaks against the null."""
+    return np.abs(t) if side == "equal" else t if side == "at_most" else -t
 
 
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:
     """The test statistic, and the point of the largest departure from the null."""
-    departure = {"equal": np.abs(t), "at_most": t, "at_least": -t}[side]
+    departure = departures(t, side)
     worst = int(np.flatnonzero(departure >= departure.max() - 1e-9 * abs(departure.max()))[0])
     if side != "equal":
         return float(t.max() if side == "at_most" else t.min()), worst

@@ -11,7 +11,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
-from binsframe.core.simulate import Extremes, Side, statistic
+from binsframe.core.simulate import Extremes, Side, departures, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
@@ -122,7 +122,7 @@ class Process:
         df, norm = values.df[judged], self._simulation.norm
         if norm == math.inf or side != "equal":
             # No value grows on the way to the normal scale, so only the larger can be the supremum there.
-            departure = {"equal": np.abs(t), "at_most": t, "at_least": -t}[side]
+            departure = departures(t, side)
             top = np.argmax(departure, keepdims=True)
             if (least := as_gaussian(departure[top], df[top])[0]) > 0:
                 t, df = t[departure >= least], df[departure >= least]

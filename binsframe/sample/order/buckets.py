@@ -59,6 +59,10 @@ class Buckets:
         reach = np.searchsorted(self.cumulative, targets - margin, side="left")
         return np.minimum(reach, last), np.minimum(np.searchsorted(self.cumulative, targets + margin, "right"), last)
 
+    def bounds(self, breaks: Array) -> Array:
+        """The first bucket of each interval between the breaks, followed by the number of buckets."""
+        return np.concatenate([[0], self.upto(breaks), [len(self.low)]])
+
     def upto(self, breaks: Array) -> Array:
         """How many buckets lie wholly at or below each break."""
         return np.searchsorted(self.high, breaks, side="right")

@@ -107,7 +107,7 @@ class Order:
 
     def _settle(self, needed: Callable[[int, Buckets], Array], hold_all: bool = False) -> None:
         """Split buckets until none of those that `needed` names holds more than one value."""
-        while True:
+        while any(len(buckets.open) for buckets in self.groups):
             chosen = [
                 buckets.open_among(needed(group, buckets)) if len(buckets.open) else buckets.open
                 for group, buckets in enumerate(self.groups)
@@ -184,33 +184,34 @@ class Order:
             for buckets, own in zip(self.groups, targets, strict=True)
         ]
 
-    def mass_between(self, breaks: list[Array]) -> list[Array]:
-        """The mass of each interval (break, next break], with one more interval than breaks."""
-
+    def _split_at(self, breaks: list[Array]) -> None:
         def straddling(group: int, buckets: Buckets) -> Array:
             following = np.minimum(buckets.upto(breaks[group]), len(buckets.low) - 1)
             return following[(buckets.low[following] <= breaks[group]) & (breaks[group] < buckets.high[following])]
 
         self._settle(straddling)
+
+    def mass_between(self, breaks: list[Array]) -> list[Array]:
+        """The mass of each interval (break, next break], with one more interval than breaks."""
+        self._split_at(breaks)
         masses = []
         for buckets, own in zip(self.groups, breaks, strict=True):
-            upto = buckets.upto(own)
-            below = np.where(upto > 0, buckets.cumulative[upto - 1], 0.0)
-            masses.append(np.diff(below, prepend=0.0, append=buckets.cumulative[-1]))
+            bounds = buckets.bounds(own)
+            below = np.where(bounds > 0, buckets.cumulative[bounds - 1], 0.0)
+            masses.append(below[1:] - below[:-1])
         return masses
 
     def distinct_between(self, breaks: list[Array], enough: Array) -> list[Array]:
         """The distinct values in each interval. A count of a group's `enough` or more is a lower bound."""
-        self.mass_between(breaks)
+        self._split_at(breaks)
 
-        def at_least(group: int, buckets: Buckets) -> tuple[Array, Array]:
-            ends = buckets.upto(breaks[group])
-            interval = np.searchsorted(ends, buckets.open, side="right")
-            counts = np.diff(ends, prepend=0, append=len(buckets.low))
-            return counts, buckets.open[counts[interval] < enough[group]]
+        def in_sparse_intervals(group: int, buckets: Buckets) -> Array:
+            bounds = buckets.bounds(breaks[group])
+            interval = np.searchsorted(bounds[1:-1], buckets.open, side="right")
+            return buckets.open[np.diff(bounds)[interval] < enough[group]]
 
-        self._settle(lambda group, buckets: at_least(group, buckets)[1])
-        return [at_least(group, buckets)[0] for group, buckets in enumerate(self.groups)]
+        self._settle(in_sparse_intervals)
+        return [np.diff(buckets.bounds(own)) for buckets, own in zip(self.groups, breaks, strict=True)]
 
     def distinct_upto(self, enough: Array) -> Array:
         """Each group's distinct values, counted no further than needed to reach `enough`."""
