@@ -208,7 +208,7 @@ class Order:
         def in_sparse_intervals(group: int, buckets: Buckets) -> Array:
             bounds = buckets.bounds(breaks[group])
             interval = np.searchsorted(bounds[1:-1], buckets.open, side="right")
-            return buckets.open[np.diff(bounds)[interval] < enough[group]]
+            return np.asarray(buckets.open[np.diff(bounds)[interval] < enough[group]])
 
         self._settle(in_sparse_intervals)
         return [np.diff(buckets.bounds(own)) for buckets, own in zip(self.groups, breaks, strict=True)]
