@@ -10,7 +10,8 @@ from typing import TypeVar
 
 import polars as pl
 
-from binsframe.sources.expressions import SMALL_INTEGERS, cast_to_numbers, selected, with_wide_arithmetic
+from binsframe.sources.expressions import SMALL_INTEGERS, cast_to_numbers, selected
+from binsframe.sources.widening import as_wide_label, with_wide_arithmetic
 from binsframe.sources.zones import stand_in_zone
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
@@ -139,9 +140,8 @@ class Projection:
             if column.expression is None or (not column.is_computed and len(column.inputs) == 1):
                 place = positions.index(column.inputs[0])
                 return after.get(place, pl.nth(place))
-            expression = column.expression
-            if not column.is_label:
-                expression = with_wide_arithmetic(expression, pl.LazyFrame(schema=schema).with_columns(before))
+            widen = as_wide_label if column.is_label else with_wide_arithmetic
+            expression = widen(column.expression, pl.LazyFrame(schema=schema).with_columns(before))
             return expression if column.output is None else pl.struct(expression).struct[column.output]
 
         columns = [computed(column).alias(name) for name, column in self.columns.items()]

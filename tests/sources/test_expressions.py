@@ -63,6 +63,27 @@ def test_booleans_and_parts_of_dates_are_widened():
     assert_allclose(means(frame, ~p), 1 - means(wide, p))
 
 
+@pytest.mark.parametrize("kind", ["polars", "dask"])
+def test_arithmetic_inside_other_functions_and_in_labels_does_not_wrap(kind):
+    frame = FRAME.with_columns(p=A > 50, q=B > 50, day=(A * 3).cast(pl.Date))
+    narrow = pl.col("day").dt.month(), pl.col("day").dt.day(), pl.col("p") + pl.col("q")
+
+    def terms(month, day, votes):
+        return [
+            (month**2).clip(2),
+            (month * day).clip(upper_bound=200).cast(pl.Float64),
+            pl.when((month * day > 150) & (day > 1)).then(month * 30).otherwise(0),
+            month**2 - (month**2).mean().over("g"),
+            pl.max_horizontal(votes - 1, -0.5).fill_null(0),
+        ]
+
+    for term, wide in zip(terms(*narrow), terms(*(part.cast(pl.Int64) for part in narrow)), strict=True):
+        assert_allclose(means(KINDS[kind](frame), term), means(frame.with_columns(wide=wide), "wide"))
+    with quietly():
+        groups = Bins(KINDS[kind](frame)).reg("y", "x", by=narrow[0] * 100 + narrow[1], nbins=1)["day"]
+    assert list(groups) == sorted({int(f"{day:%m%d}") for day in frame["day"]})
+
+
 def test_single_precision_still_equals_a_decimal():
     frame = FRAME.with_columns(a=(A / 50).cast(pl.Float32))
     assert_allclose(means(frame, (A == 0.7) * 2), means(FRAME, (A == 35) * 2))

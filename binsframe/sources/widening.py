@@ -1,0 +1,99 @@
+"""A user's expression in types wide enough for its arithmetic.
+
+Widening the columns is not enough: sums of Booleans and parts of dates are narrow too, and a Float32 column must stay
+as it is where it is compared with a decimal. A node is recognised by building it again from its operands and comparing.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import polars as pl
+
+from binsframe.sources.expressions import NUMBERS, SMALL_INTEGERS, nodes_of, operands_of
+
+Builder = Callable[..., pl.Expr]
+Builders = dict[int, tuple[Builder, ...]]  # by their number of operands
+
+_EXACT = (operator.add, operator.sub, operator.mul, operator.floordiv, operator.mod)
+_GROWING: Builders = {1: (operator.neg,), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
+_ARITHMETIC: Builders = {
+    1: (operator.neg, pl.Expr.abs, pl.Expr.sqrt, pl.Expr.exp, pl.Expr.log1p, pl.Expr.mean, pl.Expr.std),
+    2: (*_EXACT, operator.truediv, operator.pow, pl.Expr.log),
+}
+# These do no arithmetic that needs widening, but may hold some.
+_OF_MANY = (pl.Expr.over, pl.sum_horizontal, pl.mean_horizontal, pl.min_horizontal, pl.max_horizontal, pl.coalesce)
+_OF_ONE: tuple[Builder, ...] = (
+    operator.invert,
+    pl.Expr.sum,
+    pl.Expr.min,
+    pl.Expr.max,
+    pl.Expr.median,
+    pl.Expr.sin,
+    pl.Expr.cos,
+)
+_AROUND: Builders = {
+    1: (
+        *_OF_ONE,
+        *(partial(pl.Expr.cast, dtype=dtype) for dtype in NUMBERS),
+    ),
+    2: (
+        *(operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge, operator.and_, operator.or_),
+        *(pl.Expr.fill_null, pl.Expr.shift, pl.Expr.clip, *_OF_MANY),
+        lambda values, most: values.clip(upper_bound=most),
+    ),
+    3: (
+        *(pl.Expr.clip, pl.Expr.is_between, *_OF_MANY),
+        lambda chosen, other, condition: pl.when(condition).then(chosen).otherwise(other),
+    ),
+}
+
+
+def _builder(expression: pl.Expr, builders: Builders) -> Builder | None:
+    operands = operands_of(expression)
+    return next((each for each in builders.get(len(operands), ()) if each(*operands).meta.eq(expression)), None)
+
+
+def _types(expression: pl.Expr, outline: pl.LazyFrame) -> list[pl.DataType]:
+    return outline.select(expression).collect_schema().dtypes()
+
+
+def _may_wrap(expression: pl.Expr, outline: pl.LazyFrame) -> bool:
+    """Whether it computes anywhere in a small integer that its result could outgrow."""
+    for node in nodes_of(expression):
+        with suppress(pl.exceptions.PolarsError):  # a node can make sense only inside its parent
+            if _builder(node, _GROWING) and any(dtype in SMALL_INTEGERS for dtype in _types(node, outline)):
+                return True
+    return False
+
+
+def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
+    """The outermost arithmetic, and any that could wrap, in Float64, or in Int128 where it gives whole numbers."""
+    operands = operands_of(expression)
+    if len(operands) == 1 and expression.meta.undo_aliases().meta.eq(operands[0].meta.undo_aliases()):
+        return with_wide_arithmetic(operands[0], outline)  # only its name is lost
+    operation = _builder(expression, _ARITHMETIC)
+    if operation is None:
+        around = _builder(expression, _AROUND) if _may_wrap(expression, outline) else None
+        if around is None:
+            return expression
+        return around(*(with_wide_arithmetic(own, outline) if _may_wrap(own, outline) else own for own in operands))
+    operands = [with_wide_arithmetic(operand, outline) for operand in operands]
+    types = [dtype for operand in operands for dtype in _types(operand, outline)]
+    is_whole = [dtype.is_integer() or dtype == pl.Boolean for dtype in types]
+    if all(is_whole) and operation in _EXACT:
+        operands = [operand.cast(pl.Int128) for operand in operands]
+    elif all(whole or dtype.is_float() for whole, dtype in zip(is_whole, types, strict=True)):
+        operands = [operand.cast(pl.Float64) for operand in operands]
+    return operation(*operands)
+
+
+def as_wide_label(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
+    """A label keeps its type, unless that could wrap and so merge two labels, as month × 100 + day would."""
+    if not _may_wrap(expression, outline):
+        return expression
+    wide = with_wide_arithmetic(expression, outline)
+    return wide.cast(pl.Int64) if all(dtype.is_integer() for dtype in _types(expression, outline)) else wide
