@@ -113,4 +113,4 @@ def _statsmodels_family(family: object) -> Any:
     )
     if name == "poisson":
         return families.Poisson()
-    return families.Binomial(families.links.Logit() if name == "logit" else families.links.Probit())
+    return families.Binomial({"logit": families.links.Logit, "probit": families.links.Probit}[name]())

@@ -1,6 +1,8 @@
-"""The losses. A new one is a class here, a line in `loss_for`, and its spelling in `request/losses.py`."""
+"""The losses, one to a file. docs/architecture.md says how to add one."""
 
 from __future__ import annotations
+
+from typing import assert_never
 
 from binsframe.fitting.losses.base import Loss
 from binsframe.fitting.losses.glm import GeneralisedLinear
@@ -9,7 +11,7 @@ from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.losses.lp import LpLoss
 from binsframe.fitting.losses.quantile import QuantileLoss
 from binsframe.fitting.losses.trimmed import TrimmedLoss
-from binsframe.request.losses import Family, Huber, LossChoice, Lp, Quantile, Trimmed
+from binsframe.request.losses import Family, Huber, LossChoice, Lp, Mean, Quantile, Trimmed
 
 
 def loss_for(choice: LossChoice) -> Loss:
@@ -23,4 +25,6 @@ def loss_for(choice: LossChoice) -> Loss:
         return LpLoss(choice.power)
     if isinstance(choice, Trimmed):
         return TrimmedLoss(choice.threshold)
-    return LeastSquares()
+    if isinstance(choice, Mean):
+        return LeastSquares()
+    assert_never(choice)
