@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
-from binsframe.core.arrays import Array, hankel
-from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
+from binsframe.core.arrays import Array, divide, hankel
+from binsframe.core.equations.cholesky import COLLINEAR
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 
@@ -23,6 +23,14 @@ def end_shares(partition: Partition) -> Array:
     return np.clip((relative - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0)
 
 
+def overhang(partition: Partition) -> Array:
+    """For each bin at an end, how many times wider it is than its neighbour; for the others, 0."""
+    widths, ratios = np.diff(partition.edges), np.zeros(len(partition))
+    if len(widths) > 2:
+        ratios[[0, -1]] = divide(widths[[0, -1]], widths[[1, -2]])
+    return ratios
+
+
 def has_any(basis: Basis) -> bool:
     """A step function is left alone: it is biased in every bin, and is not offered as a correction of bias."""
     return bool(basis.degree.p and end_shares(basis.partition).any())
@@ -34,8 +42,8 @@ def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Ar
     `scores` and `curvature` are each bin's Σ u tᵃ and Σ c tᵃ, and `squares` its Σu². With q one more power of x in
     the bin, less its projection on the spline, the lack of fit is (Σuq)²/Σcq², less what noise alone gives.
     """
-    powers, band = basis.degree.p + 2, basis.band(curvature)
-    factor, gram = BandFactor(band, COLLINEAR * band[0]), hankel(curvature, powers, powers)
+    powers = basis.degree.p + 2
+    factor, gram = basis.factor(curvature), hankel(curvature, powers, powers)
     meat = np.zeros((basis.size, basis.size))
     for end, outward, share in zip((0, -1), (-1.0, 1.0), end_shares(basis.partition), strict=True):
         q = np.zeros((len(gram), powers))

@@ -14,6 +14,7 @@ from binsframe.core.splines.partition import Partition, merged, surviving_knots
 from binsframe.errors import listing
 from binsframe.fitting import remarks
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.losses.base import GroupFit
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning
 from binsframe.sample.variables import Variable
@@ -80,5 +81,18 @@ def _factors_explain_x(binned: Binned, group: int) -> bool:
     partition, controls = binned.partitions[group], binned.held[group]
     if partition.width == 0:
         return bool(controls.absorbed)
-    line = global_basis(replace(partition, is_cutoff=np.zeros_like(partition.is_cutoff)), 1)
-    return bool(binned.least_squares(Regressors(line, controls.factors_only()), group).dropped[1])
+    return bool(binned.least_squares(Regressors(_line(partition), controls.factors_only()), group).dropped[1])
+
+
+def _line(partition: Partition) -> Basis:
+    return global_basis(replace(partition, is_cutoff=np.zeros_like(partition.is_cutoff)), 1)
+
+
+def controls_that_repeat_x(binned: Binned, fit: GroupFit, group: int) -> list[str]:
+    """Those that a line in x would drop, and a step function keeps. That takes sums of order 1."""
+    basis, controls = fit.regressors.basis, fit.regressors.controls
+    if basis.degree.p or not binned.order or not controls.n_numeric or basis.partition.width == 0:
+        return []
+    with_line = binned.least_squares(Regressors(_line(basis.partition), controls), group)
+    repeats = with_line.left_out[2:] & ~fit.system.left_out[basis.size :]
+    return [controls.names[index] for index in np.flatnonzero(repeats)]

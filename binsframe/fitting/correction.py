@@ -10,7 +10,6 @@ import polars as pl
 
 from binsframe.core import finite_sample, thin_tails
 from binsframe.core.arrays import Array, Sparse
-from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
 from binsframe.core.finite_sample import Correction, degrees_of_freedom
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
@@ -97,8 +96,7 @@ class Corrector:
         # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
         moments = self._binned.products[group].moments
         curvature = moments if sums.curvature is None else sums.curvature[bins]
-        band = basis.band(curvature if has_link else moments)
-        unit_covariance = BandFactor(band, COLLINEAR * band[0]).solve(np.eye(basis.size))
+        unit_covariance = basis.factor(curvature if has_link else moments).solve(np.eye(basis.size))
         dispersion = finite_sample.pooled_dispersion(partition, squares, curvature[:, 0]) if has_link else None
         misfit = None
         if sums.scores is not None and thin_tails.has_any(basis):

@@ -15,7 +15,7 @@ from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import LimitError
 from binsframe.fitting import remarks
-from binsframe.fitting.bases import Shape, bearable_basis, check_size, varying_partitions
+from binsframe.fitting.bases import Shape, bearable_basis, check_size, controls_that_repeat_x, varying_partitions
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.bootstrap import bootstrap
 from binsframe.fitting.coefficients import Coefficients
@@ -81,6 +81,12 @@ class Fitter:
             size = np.minimum(size, sample.order.distinct_upto(needed + 1))
         bases.map(partial(remarks.small_sample, counted=counted), size, needed)
 
+    def _remark(self, fit: GroupFit, group: int) -> None:
+        remarks.about_fit(fit, self.binned.outcome.name)
+        remarks.repeats_x(controls_that_repeat_x(self.binned, fit, group))
+        if fit.regressors.basis.degree.p > 1:
+            remarks.lost_digits(fit.regressors.basis, self.binned.products[group].moments)
+
     def solution(self, shape: Shape) -> Solution:
         if shape not in self._solutions:
             binned, x = self.binned, self.binned.sample.roles.x
@@ -93,7 +99,7 @@ class Fitter:
             if not shape.is_global:
                 self._warn_of_size(bases)
             solution = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
-            solution.fits.map(lambda fit: remarks.about_fit(fit, binned.outcome.name))
+            solution.fits.map(self._remark, binned.groups)
             self._solutions[shape] = solution
         return self._solutions[shape]
 
@@ -165,6 +171,8 @@ class Fitter:
         remarks.few_degrees_of_freedom(
             partition, np.where(without_error, np.inf, correction.df), bool(self.binned.sample.clusters)
         )
+        if curve.deriv and sums is not None:
+            remarks.derivative_in_a_tail(partition)
         return replace(curve, without_error=without_error, correction=correction)
 
     def curves(self, shape: Shape, deriv: int, *, with_variance: bool) -> PerGroup[Curve]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, moved_by
 from binsframe.core.equations.system import System
 from binsframe.core.splines.basis import Basis, Degree
@@ -14,6 +15,8 @@ from binsframe.sample.factors import Factor
 
 _FEWEST_DF = 5
 _FEWEST_ROWS_A_LEVEL = 20
+_MOST_OVERHANG = 15
+_LEAST_OWN_SQUARE = 1e-13
 _CAUSES = {
     "flat": 'where the loss has no curvature at the fit. Use fewer bins, or vcov="bootstrap".',
     "one_row": "having one row.",
@@ -87,6 +90,35 @@ def few_degrees_of_freedom(partition: Partition, df: Array, is_clustered: bool) 
         remedy = "clusters. Use fewer bins, or finer clusters." if is_clustered else "rows. Use fewer bins."
         text = f"The limits{where} are rough, resting on under {_FEWEST_DF + 1} effective {remedy}"
         warn(InferenceWarning, "few degrees of freedom", text)
+
+
+def derivative_in_a_tail(partition: Partition) -> None:
+    if (far := thin_tails.overhang(partition) > _MOST_OVERHANG).any():
+        text = (
+            f"A long thin tail of x makes {_bins(partition, far)} over {_MOST_OVERHANG} times as wide as the next. A "
+            "derivative is biased in and beside such a bin, so its limits and tests may be too bold. "
+            "Bin the logarithm of x, or filter the tail out."
+        )
+        warn(InferenceWarning, "thin tail", text)
+
+
+def lost_digits(basis: Basis, moments: Array) -> None:
+    """A basis function that is next to 0 at every row has a sum of squares that is mostly rounding."""
+    if (basis.band(moments)[0] < _LEAST_OWN_SQUARE * basis.mass_under(moments)).any():
+        text = (
+            f"Some x lie so far from the rest that the {basis.degree} fit loses its digits, and may be wrong. "
+            "Is one a code for a missing value? Filter them out, bin the logarithm of x, or use a lower degree."
+        )
+        warn(InferenceWarning, "digits", text)
+
+
+def repeats_x(names: list[str]) -> None:
+    if names:
+        text = (
+            f"The control(s) {listing(map(repr, names))} leave x no variation of its own, given the other controls "
+            "and any effects. The dots then show only the steps between bins, and not x's effect. Leave them out."
+        )
+        warn(ControlWarning, "repeats x", text)
 
 
 def small_levels(group: int, factor: Factor, model: str) -> None:

@@ -18,6 +18,7 @@ from binsframe.sources.expressions import NUMBERS, SMALL_INTEGERS, nodes_of, ope
 Builder = Callable[..., pl.Expr]
 Builders = dict[int, tuple[Builder, ...]]  # by their number of operands
 
+_INTEGERS = (*SMALL_INTEGERS, pl.Int64, pl.UInt64)
 _EXACT = (operator.add, operator.sub, operator.mul, operator.floordiv, operator.mod)
 _GROWING: Builders = {1: (operator.neg,), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
 _ARITHMETIC: Builders = {
@@ -61,11 +62,11 @@ def _types(expression: pl.Expr, outline: pl.LazyFrame) -> list[pl.DataType]:
     return outline.select(expression).collect_schema().dtypes()
 
 
-def _may_wrap(expression: pl.Expr, outline: pl.LazyFrame) -> bool:
-    """Whether it computes anywhere in a small integer that its result could outgrow."""
+def _may_wrap(expression: pl.Expr, outline: pl.LazyFrame, integers: tuple[object, ...] = _INTEGERS) -> bool:
+    """Whether it computes anywhere in one of these types, which its result could outgrow."""
     for node in nodes_of(expression):
         with suppress(pl.exceptions.PolarsError):  # a node can make sense only inside its parent
-            if _builder(node, _GROWING) and any(dtype in SMALL_INTEGERS for dtype in _types(node, outline)):
+            if _builder(node, _GROWING) and any(dtype in integers for dtype in _types(node, outline)):
                 return True
     return False
 
@@ -93,7 +94,7 @@ def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
 
 def as_wide_label(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
     """A label keeps its type, unless that could wrap and so merge two labels, as month × 100 + day would."""
-    if not _may_wrap(expression, outline):
+    if not _may_wrap(expression, outline, SMALL_INTEGERS):
         return expression
     wide = with_wide_arithmetic(expression, outline)
     return wide.cast(pl.Int64) if all(dtype.is_integer() for dtype in _types(expression, outline)) else wide

@@ -69,9 +69,9 @@ def fitters(
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
         purpose = Purpose(outcome, needs.deriv, request.stopping, request.verb in ("reg", "fit"), needs.has_limits)
         bins = choose_bins(sample, request.binning, purpose)
-        # 2. Put each row in its bin. Dummies and effects need the moments of x itself, to see if they explain it.
+        # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
-        order = max([*degrees, needs.poly, 1 if sample.factors else 0])
+        order = max([*degrees, needs.poly, 1 if sample.factors or sample.roles.numeric else 0])
         bin_rows = partial(Binned.of, sample, outcome, bins.partitions, point.controls, request.stopping, order)
         for fitter in loss_fitters(request, bin_rows, needs.has_limits or request.verb == "fit"):
             yield bins, fitter

@@ -164,6 +164,15 @@ def test_every_loss_allows_for_a_thin_tail_in_any_unit(loss, vcov):
     assert_allclose(in_cents["conf_high"], 100 * band["conf_high"], atol=0.1)
 
 
+def test_a_derivative_in_a_very_long_tail_is_warned_of_and_the_remedy_is_not(recwarn):
+    frame = thin_tailed(0).with_columns(long=pl.col("w").exp() ** 2)
+    frame.bins.reg("y", pl.col("long").log(), deriv=1, band=True, nbins=6)
+    frame.bins.reg("y", "long", band=True, nbins=6)
+    assert not recwarn
+    with pytest.warns(InferenceWarning, match="makes bin 6 over 15 times as wide"):
+        frame.bins.test("y", "long", null="concave", nbins=6)
+
+
 def test_a_difference_adds_the_floored_variances_and_takes_welchs_degrees_of_freedom():
     options = {"by": "g", "controls": "w", "cluster": "school", "at": "group_mean", "nbins": NBINS, "dots": False}
     band, gaussian = (oracle.inside(FRAME.bins.diff("y", "x", finite_sample=on, **options)) for on in (True, False))

@@ -56,3 +56,24 @@ def test_a_last_row_of_totals(options, decimals, streaming):
 def test_a_last_row_that_is_a_sum_by_its_nature():
     frame = pl.DataFrame({"x": [2.0**power for power in range(30)], "y": [1] + [0] * 28 + [1]})
     assert frame.bins.reg("y", "x", nbins=2).height == 2
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize(("shift", "absorb"), [(0, None), (pl.col("firm"), "firm")])
+def test_a_control_that_repeats_x_is_warned_of(shift, absorb, by):
+    frame, options = FRAME.with_columns(z=3 * pl.col("x") + shift), {"absorb": absorb, "by": by, "nbins": 4}
+    with pytest.warns(binsframe.BinsWarning) as caught:
+        frame.bins.reg("pay", "x", controls=["w", "z"], **options)
+    assert any("control(s) 'z' leave x no variation" in str(each.message) for each in caught)
+
+
+def test_a_control_that_only_follows_x_is_not(recwarn):
+    FRAME.bins.reg("pay", "x", controls=(pl.col("x") + pl.col("w") / 100).alias("z"), nbins=4)
+    assert not recwarn
+
+
+def test_an_x_so_wild_that_a_cubic_loses_its_digits_is_warned_of():
+    frame = FRAME.with_columns(FRAME["x"].clone().scatter(0, 9_999_999))
+    with pytest.warns(binsframe.InferenceWarning) as caught:
+        frame.bins.reg("pay", "x", nbins=5, degree=3)
+    assert any("code for a missing value" in str(each.message) for each in caught)

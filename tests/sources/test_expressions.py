@@ -84,6 +84,12 @@ def test_arithmetic_inside_other_functions_and_in_labels_does_not_wrap(kind):
     assert list(groups) == sorted({int(f"{day:%m%d}") for day in frame["day"]})
 
 
+def test_squares_of_large_whole_numbers_do_not_wrap_inside_a_window():
+    frame, shares = FRAME.with_columns(a=A * 10**8), (A**2).sum().over("g") / A.sum().over("g") ** 2
+    for term in (shares, (A * A).fill_null(0)):
+        assert_allclose(means(frame, term), means(frame.cast({"a": float}), term))
+
+
 def test_single_precision_still_equals_a_decimal():
     frame = FRAME.with_columns(a=(A / 50).cast(pl.Float32))
     assert_allclose(means(frame, (A == 0.7) * 2), means(FRAME, (A == 35) * 2))

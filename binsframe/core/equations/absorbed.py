@@ -20,6 +20,7 @@ from binsframe.core.equations.system import Leverage, System, raw_rows
 from binsframe.core.threads import blocks, in_parallel
 
 _BLOCK_ENTRIES = 500_000
+_LEAST_SQUARE = 1e-8  # of the largest column's
 
 
 def _blocks(n_rows: int, n_columns: int) -> list[slice]:
@@ -51,7 +52,9 @@ class AbsorbedSystem(System):
             within_first -= square
             right -= cross
         start = like._other_effects if isinstance(like, AbsorbedSystem) else None
-        self._other_effects: Array = effects.solve_others(right, effects.tol * np.sqrt(np.diag(raw)), start)
+        # The sums of a column without curvature are rounding, and no solve is exact relative to those.
+        norms = np.sqrt(np.maximum(np.diag(raw), _LEAST_SQUARE * np.diag(raw).max()))
+        self._other_effects: Array = effects.solve_others(right, effects.tol * norms, start)
         # In this form the solver's error enters only at second order.
         others = self._other_effects
         explained = right.T @ others

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.equations.cholesky import DenseFactor
+from binsframe.core.equations.cholesky import ROUNDING, DenseFactor
 
 
 class StepFactor:
@@ -29,6 +29,7 @@ class StepFactor:
         self._mass = raw[:n_basis, :n_basis].sum(axis=1)
         squares = np.diag(self._to_steps(self._to_steps(raw).T))
         self._floor = np.where(left_out, np.inf, squares * collinear)
+        self._floor[:n_basis] = np.maximum(self._floor[:n_basis], ROUNDING * squares[0])
         self._factor = DenseFactor(self._gram, self._floor)
         if (self._factor.dropped & ~left_out)[dummies].any():
             self._floor[self._tied] = np.inf

@@ -85,7 +85,10 @@ class System:
         if like is not None and isinstance(like._factor, StepFactor):
             self._factor = in_steps()
         else:
-            self._factor = ArrowFactor(gram, np.where(left_out, np.inf, gram.diagonal() * collinear))
+            floor = gram.diagonal() * collinear
+            # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
+            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * regressors.basis.mass_under(products.moments))
+            self._factor = ArrowFactor(gram, np.where(left_out, np.inf, floor))
         if like is None and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.
             steps = in_steps()

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, hankel, starts_of
+from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, BandFactor
 from binsframe.core.splines.partition import BinValues, Partition
 
 
@@ -78,6 +79,15 @@ class Basis:
         places = (row - column) * self.size + self.active[:, column]
         band = np.bincount(places.ravel(), blocks[:, row, column].ravel(), width * self.size)
         return band.reshape(width, self.size)
+
+    def mass_under(self, moments: Array) -> Array:
+        """For each function, the weight of the bins where it is active. Its sum of squares rounds on that scale."""
+        return np.bincount(self.active.ravel(), np.repeat(moments[:, 0], self.degree.p + 1), self.size)
+
+    def factor(self, moments: Array) -> BandFactor:
+        """Solves with Σ b b', less the functions that the rows cannot tell from others, or from 0."""
+        band = self.band(moments)
+        return BandFactor(band, np.maximum(COLLINEAR * band[0], ROUNDING * self.mass_under(moments)))
 
     def scatter(self, local: Array) -> Array:
         """Add values held by bin and active function into one for each function."""

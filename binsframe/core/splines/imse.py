@@ -11,7 +11,6 @@ from numpy.polynomial import Polynomial
 from scipy.special import bernoulli
 
 from binsframe.core.arrays import Array, hankel
-from binsframe.core.equations.cholesky import COLLINEAR, BandFactor
 from binsframe.core.splines.basis import Basis, differentiate
 
 NORMAL_975 = 1.959964
@@ -77,9 +76,8 @@ def mean_squared_bias(basis: Basis, richer: Array, moments: Array, deriv: int) -
         error: Array = top * width**order * _bernoulli_in_t(order)
         return error
 
-    band = basis.band(moments)
     sums = np.einsum("jab,jb->ja", hankel(moments, p + 1, p + 2), leading_error(p + 1))
-    projection = BandFactor(band, COLLINEAR * band[0]).solve(basis.collect(sums))
+    projection = basis.factor(moments).solve(basis.collect(sums))
     bias = leading_error(p + 1 - deriv)
     bias[:, :-1] -= differentiate(basis.polynomials(projection), deriv, partition.scale)
     powers = bias.shape[1]

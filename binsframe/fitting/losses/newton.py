@@ -58,7 +58,7 @@ class _Search:
         self.regressors, self.theta, self.step = start.regressors, start.theta, np.zeros(len(start.theta))
         self._system, self._iterations = start.system, start.iterations
         self._unit, self._stopping, self._may_diverge = unit, stopping, may_diverge
-        self._loss = self._size = np.inf
+        self._loss = self._size = self._distance = np.inf
         self._first_loss: float | None = None
         self._stalls, self._mass, self._gain = 0, 0.0, np.inf
         self.needs_curvature = True
@@ -93,25 +93,25 @@ class _Search:
         small = _SMALL_STEP_WITH_EFFECTS if self.regressors.controls.absorbed else _SMALL_STEP
         self.needs_curvature = not (gain < self._gain / 25 and np.abs(self.step).max() < small * self._unit)
         self._gain = gain
+        size = self._distance = np.sqrt(gain / scale) if gain and scale else 0.0
         if self._may_diverge and (moving := self._moving(system)).any():
             self._stalls = self._stalls + 1 if gain <= 1e-10 * self._first_loss else 0
             self._size = np.inf
             return self._diverged(system, moving) if self._stalls >= 3 else None
         # What remains after this step is about its size times the rate at which steps have been shrinking.
-        size = np.sqrt(gain / scale) if gain and scale else 0.0
         rate, self._size = (size / self._size if 0 < self._size < np.inf else 1.0), size
         if size * (rate / (1 - rate) if rate < 0.5 else 1.0) > self._stopping.tol:
             return None
         return GroupFit(system, self.theta + self.step, self._iterations)
 
     def _build(self, products: Products | None) -> System:
-        """Only the first system, which decides what is collinear, needs its effects in full precision."""
+        """The effects are solved loosely while the fit is far off, unless a system must tell what is not identified."""
         if products is None:
             assert self._system is not None
             return self._system
         stopping = self._stopping
-        if self._system is not None:
-            stopping = replace(stopping, tol=max(stopping.tol, min(self._size, _LOOSEST_TOL)))
+        if self._system is not None and not self._system.null_directions.size:
+            stopping = replace(stopping, tol=max(stopping.tol, min(self._distance / 10, _LOOSEST_TOL)))
         self._system = build_system(self.regressors, products, stopping, self._system)
         return self._system
 
