@@ -37,22 +37,22 @@ def has_any(basis: Basis) -> bool:
 
 
 def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Array) -> Array:
-    """The covariance of the coefficients if each wide end bin's lack of fit were more noise in its rows.
+    """What the coefficients' covariance would gain if the squared scores of each wide end bin counted z² times.
 
-    `scores` and `curvature` are each bin's Σ u tᵃ and Σ c tᵃ, and `squares` its Σu². With q one more power of x in
-    the bin, less its projection on the spline, the lack of fit is (Σuq)²/Σcq², less what noise alone gives.
+    `scores`, `curvature` and `squares` are each bin's Σ u tᵃ, Σ c tᵃ and Σ u² tᵃ. With q one more power of x in the
+    bin, less its projection on the spline, z² = (Σuq)²/Σu²q² measures the lack of fit, and is 1 on average without any.
     """
-    powers = basis.degree.p + 2
-    factor, gram = basis.factor(curvature), hankel(curvature, powers, powers)
+    powers, factor = basis.degree.p + 2, basis.factor(curvature)
+    gram, of_squares = hankel(curvature, powers, powers), hankel(squares, powers, powers)
     meat = np.zeros((basis.size, basis.size))
     for end, outward, share in zip((0, -1), (-1.0, 1.0), end_shares(basis.partition), strict=True):
         q = np.zeros((len(gram), powers))
         q[end] = polypow([1.0, outward], powers - 1)  # it leaves the bin's inner edge smoothly
-        whole = q[end] @ gram[end] @ q[end]
+        whole = q[end] @ of_squares[end] @ q[end]
         q[:, :-1] -= basis.polynomials(factor.solve(basis.collect(np.einsum("jab,jb->ja", gram, q))))
-        size = np.einsum("ja,jab,jb->", q, gram, q)
-        if size > COLLINEAR * whole > 0:  # or else the bin has too few values of x to bend
-            misfit = max((q * scores[:, :powers]).sum() ** 2 / size - squares[end] / curvature[end, 0], 0.0)
-            own = basis.maps[end] @ gram[end, :-1, :-1] @ basis.maps[end].T
-            meat[np.ix_(basis.active[end], basis.active[end])] += share * misfit * own
+        variance = np.einsum("ja,jab,jb->", q, of_squares, q)
+        if variance > COLLINEAR * whole > 0:  # or else the bin has too few values of x to bend
+            excess = max((q * scores[:, :powers]).sum() ** 2 / variance - 1, 0.0)
+            own = basis.maps[end] @ of_squares[end, :-1, :-1] @ basis.maps[end].T
+            meat[np.ix_(basis.active[end], basis.active[end])] += share * excess * own
     return factor.solve(factor.solve(meat).T)

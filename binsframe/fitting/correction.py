@@ -39,19 +39,21 @@ class ScoreSums:
     powers: Array  # each bin's Σu² and Σu⁴
     curvature: Array | None  # under a link or with thin tails, each bin's Σ c tᵃ
     scores: Array | None  # with thin tails, each bin's Σ u tᵃ
+    squares: Array | None  # and its Σ u² tᵃ
 
 
 def score_sums(design: Design, has_link: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
     frequency, bins = frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
     square = over(row.score**2, frequency) if row.square is None else row.square
     powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, over(square**2, frequency))]
-    curvature = scores = None
+    curvature = scores = squares = None
     if has_thin_tails:
         design = replace(design, order=design.order + 1)
         scores = design.moments(batch, row.score)
+        squares = replace(design, order=2 * design.order).moments(batch, square)
     if has_link or has_thin_tails:
         curvature = replace(design, order=2 * design.order).moments(batch, times(row.curvature, np.ones(batch.height)))
-    return ScoreSums(np.column_stack(powers), curvature, scores)
+    return ScoreSums(np.column_stack(powers), curvature, scores, squares)
 
 
 class Corrector:
@@ -99,8 +101,8 @@ class Corrector:
         unit_covariance = basis.factor(curvature if has_link else moments).solve(np.eye(basis.size))
         dispersion = finite_sample.pooled_dispersion(partition, squares, curvature[:, 0]) if has_link else None
         misfit = None
-        if sums.scores is not None and thin_tails.has_any(basis):
-            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, squares)
+        if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
+            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
         return Correction(df, unit_covariance, 1.0 if self._clusters else share, dispersion, misfit)
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:

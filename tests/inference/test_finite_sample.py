@@ -66,8 +66,8 @@ class DenseCorrection:
         for end, knot, outward in ((0, self.edges[1], -1), (NBINS - 1, self.edges[-2], 1)) if self.degree else ():
             q = sm.WLS(np.maximum(outward * (x - knot), 0) ** (self.degree + 1), spline, curvature).fit().resid
             own, share = bins == end, np.clip(widths[end] / widths.mean() / 2 - 1, 0, 1)
-            excess = (score @ q) ** 2 / (curvature @ q**2) - (score[own] ** 2).sum() / curvature[own].sum()
-            total += share * max(excess, 0) * influence[:, own] ** 2 @ curvature[own]
+            excess = (score @ q) ** 2 / (score**2 @ q**2) - 1
+            total += share * max(excess, 0) * influence[:, own] ** 2 @ score[own] ** 2
         return total
 
     def along(self, values, x):
