@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-large coverage-study
+.PHONY: demo test lint bench bench-large coverage-study gallery
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/quickstart.py
@@ -23,7 +23,10 @@ bench-large: $(VENV)/.has-dev
 	$(BIN)/python tests/benchmarks/large.py
 
 coverage-study: $(VENV)/.has-dev
-	$(BIN)/python tests/benchmarks/coverage_study.py --picture docs/images/coverage.png
+	$(BIN)/python tests/benchmarks/coverage_study.py --table docs/calibration.csv --picture docs/images/coverage.png
+
+gallery: $(VENV)/.has-test
+	$(BIN)/python tests/gallery.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

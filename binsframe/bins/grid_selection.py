@@ -48,7 +48,7 @@ class _Axis:
         selections = [
             Selection(CONSTANT, int(n), "distinct" if n >= d else "dpi") for n, d in zip(nbins, distinct, strict=True)
         ]
-        return place_bins(self.sample, self.binning, selections, 0).partitions
+        return place_bins(self.sample, self.binning, selections, None).partitions
 
     def candidates(self, group: int, distinct: Array) -> Array:
         if self.given is not None:

@@ -51,6 +51,9 @@ class Spacing:
     knots: Array | None
     least: int  # rows in a bin
     axis: Axis
+    # Of bins that are selected for limits:
+    fewest: int = 1  # rows in any but those of single values
+    parts_top_heap: bool = False  # a heap at the maximum that would fill a bin gets its own
 
     @classmethod
     def of(cls, sample: Sample, binning: Binning) -> Spacing:
@@ -81,17 +84,22 @@ class Spacing:
         return [np.sort(np.fmax(own, greatest)) for own, (_, greatest) in zip(knots, found, strict=True)]
 
     def _below_top_heaps(self, knots: list[Array], shares: list[Array]) -> list[Array]:
-        """Where every knot is at the maximum there would be one bin, so the heap there gets its own."""
+        """Move the knots that lie on the maximum under it. Were that all of them, there would be one bin."""
         is_heaped = [
-            len(share) == 1 and len(own) > 0 and buckets.low[0] < own[0] == buckets.high[-1]
+            share[-1] > 1
+            and buckets.low[0] < own[-1] == buckets.high[-1] > self.cutoffs.max(initial=-np.inf)
+            and (self.parts_top_heap or (len(share) == 1 and own[0] == own[-1]))
             for buckets, own, share in zip(self.order.groups, knots, shares, strict=True)
         ]
         if not any(is_heaped):
             return knots
-        tops = [own[:1] if heaped else own[:0] for own, heaped in zip(knots, is_heaped, strict=True)]
+        tops = [own[-1:] if heaped else own[:0] for own, heaped in zip(knots, is_heaped, strict=True)]
         masses = self.order.mass_between([np.nextafter(top, -np.inf) for top in tops])
         below = self.order.quantiles([mass[:-1] for mass in masses])
-        return [lower if heaped else own for own, lower, heaped in zip(knots, below, is_heaped, strict=True)]
+        return [
+            np.sort(np.append(own[own < own[-1]], lower)) if len(lower) else own
+            for own, lower in zip(knots, below, strict=True)
+        ]
 
     def _inner_knots(self, nbins: Sequence[int], rows: list[Array]) -> list[Array]:
         """Each group's knots, cutoffs aside. `rows` counts its rows between cutoffs."""
@@ -116,19 +124,30 @@ class Spacing:
     def partitions(self, nbins: Sequence[int], shared: Partition | None = None) -> list[Partition]:
         """With `shared`, every group takes those bins, and keeps their numbers."""
         rows = self._segment_mass(self.order)
-        own_knots = [shared.edges[1:-1][~shared.is_cutoff]] * len(nbins) if shared else self._inner_knots(nbins, rows)
+        knots = [shared.edges[1:-1][~shared.is_cutoff]] * len(nbins) if shared else self._inner_knots(nbins, rows)
+        return self.between(knots, [count == DISTINCT for count in nbins], shared, rows)
+
+    def between(
+        self,
+        own_knots: list[Array],
+        by_value: Sequence[bool] = (),
+        shared: Partition | None = None,
+        rows: list[Array] | None = None,
+    ) -> list[Partition]:
+        """From each group's knots, cutoffs aside."""
+        rows, by_value = rows or self._segment_mass(self.order), by_value or [False] * len(own_knots)
         drafts = [_Draft.of(knots, self.cutoffs, own) for knots, own in zip(own_knots, rows, strict=True)]
         breaks = [thresholds(draft.knots, draft.is_cutoff) for draft in drafts]
         counts = self.order.mass_between(breaks)
         # Enough values for the richest pilot spline in each bin, and for the richest polynomial in each segment.
-        enough = np.full(len(nbins), limits.MAX_DEGREE + 2)
+        enough = np.full(len(drafts), limits.MAX_DEGREE + 2)
         distinct = self.order.distinct_between(breaks, enough)
         few = [merged(own, draft.separates).min() for own, draft in zip(distinct, drafts, strict=True)]
         if min(few) <= limits.MAX_POLY_DEGREE:
             needed = np.where(np.array(few) <= limits.MAX_POLY_DEGREE, limits.MAX_POLY_DEGREE + 1, enough)
             distinct = self.order.distinct_between(breaks, needed)
         return [
-            draft.settle(self, group, counts[group], distinct[group], nbins[group] == DISTINCT, shared)
+            draft.settle(self, group, counts[group], distinct[group], by_value[group], shared)
             for group, draft in enumerate(drafts)
         ]
 
@@ -160,7 +179,7 @@ class _Draft:
         shared: Partition | None,
     ) -> Partition:
         buckets = spacing.order.groups[group]
-        keep = surviving_knots(counts, spacing.least, self.separates)
+        keep = surviving_knots(counts, max(spacing.least, 1 if by_value else spacing.fewest), self.separates)
         edges = np.concatenate([buckets.low[:1], self.knots[keep], buckets.high[-1:]])
         # The first and last of the draft's bins that give rows to each final bin.
         filled = np.flatnonzero(counts)
@@ -173,16 +192,8 @@ class _Draft:
             reported = shared.number[pooled[last]], shared.left[pooled[first]], shared.right[pooled[last]]
         else:
             reported = np.arange(1, len(edges)), edges[:-1], edges[1:]
-        distinct = merged(distinct, keep)
-        return Partition(
-            edges,
-            self.is_cutoff[keep],
-            merged(counts, keep),
-            distinct,
-            starts_of(self.is_cutoff)[first] + 1,
-            *reported,
-            values=buckets.low.copy() if by_value and (distinct == 1).all() else None,
-        )
+        segment = starts_of(self.is_cutoff)[first] + 1
+        return Partition(edges, self.is_cutoff[keep], merged(counts, keep), merged(distinct, keep), segment, *reported)
 
 
 def warn_of_bins(sample: Sample, spacing: Spacing, partitions: list[Partition], asked: Sequence[int]) -> None:

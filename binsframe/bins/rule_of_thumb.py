@@ -15,11 +15,12 @@ from binsframe.core.splines.basis import differentiate, global_basis
 from binsframe.core.splines.imse import Constants
 from binsframe.core.splines.partition import Partition
 from binsframe.fitting import remarks
-from binsframe.fitting.bases import lacks_values, varying_partitions
+from binsframe.fitting.bases import lacks_values
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, times, weights
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import LeastSquares
+from binsframe.fitting.slips.variation import varying_fits
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import spread, sum_by_group
 
@@ -109,9 +110,9 @@ def rule_of_thumb(
     moments = binned.source.later(
         "choosing bins", partial(_weighted_moments, binned.design(2), reference, roughness_power)
     )
-    partitions = varying_partitions(binned)
-    usable = [g for g in groups if g in partitions.results and not lacks_values(partitions[g], 1)]
-    fits = LeastSquares().solve(binned, partitions.only(usable).map(lambda own: global_basis(own, p + 2))).fits
+    usable = binned.groups.only(group for group in groups if not lacks_values(binned.partitions[group], 1))
+    bases = usable.map(lambda group: global_basis(binned.partitions[group], p + 2))
+    fits = varying_fits(binned, LeastSquares().solve(binned, bases))
     if announce:
         fits.map(lambda fit: remarks.dropped_controls(fit.system))
     residual, noise = _mean_noise(binned, fits, reference, noise_power, squares.result())
@@ -125,4 +126,4 @@ def rule_of_thumb(
 
     # Without noise more bins are always better, and the rule has no answer.
     noisy = fits.only(group for group in fits.results if residual[group] > (1e-10 * binned.y_range[group]) ** 2)
-    return noisy.map(constants, binned.groups).updated(partitions.failed())
+    return noisy.map(constants, binned.groups).updated(fits.failed())

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from binsframe.core import finite_sample
 from binsframe.core.arrays import Array, divide, moved_by
 from binsframe.core.equations.cholesky import square_root
-from binsframe.core.estimand import Link, Loading, Values
-from binsframe.core.finite_sample import Correction
+from binsframe.core.estimand import Gradient, Link, Loading, Values
+from binsframe.core.finite_sample import PLACES, Correction, Pooling
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import BinValues
-
-_POINTS_OF_A_BIN = np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True)
@@ -31,16 +28,20 @@ class Curve:
     link: Link | None = None
     deriv: int = 0
     covariance: Array | None = None
-    without_error: Array | None = None  # the bins that have no standard error
+    without_error: dict[str, Array] = field(default_factory=dict)  # the bins that have no standard error, by cause
     correction: Correction | None = None
     stream: int = 0  # which normal draws to use: curves that are compared need different ones
+
+    @property
+    def size(self) -> int:
+        return len(self.coefficients)
 
     @cached_property
     def on_index(self) -> Curve:
         return self if self.link is None else replace(self, link=None)
 
     @cached_property
-    def _root(self) -> Array:
+    def root(self) -> Array:
         assert self.covariance is not None
         return square_root(self.covariance)
 
@@ -81,58 +82,47 @@ class Curve:
         estimate = np.where(lost, at_boundary, estimate)
         if self.covariance is None:
             return estimate, np.full(len(bins), np.nan), gradient
-        if self.without_error is not None:
-            lost |= self.without_error[bins]
+        for marked in self.without_error.values():
+            lost |= marked[bins]
         return estimate, np.where(lost, np.nan, self.basis.quadratic_form(self.covariance, bins, gradient)), gradient
 
-    def _unit_variance(self, bins: Array, gradient: Array) -> Array:
-        """d(x): the variance that the spline alone would have under noise of variance 1."""
-        assert self.correction is not None and self.correction.unit_covariance is not None
-        return self.basis.quadratic_form(self.correction.unit_covariance, bins, gradient)
-
-    @cached_property
-    def _df(self) -> BinValues:
-        assert self.correction is not None
-        return self.basis.along(self.correction.df)
-
-    @cached_property
-    def _noise(self) -> BinValues:
-        """ρ̄: the noise that the standard errors imply in each bin, pooled with its neighbours'."""
+    def _noise(self, pooling: Pooling) -> Array:
+        """ρ̄: the noise that the standard errors imply in each bin, pooled over its window."""
         partition = self.basis.partition
-        bins = np.repeat(np.arange(len(partition)), len(_POINTS_OF_A_BIN))
-        x = (partition.edges[:-1, None] + np.diff(partition.edges)[:, None] * _POINTS_OF_A_BIN).ravel()
-        _, variance, gradient = self._estimate(bins, x)
+        bins = np.repeat(np.arange(len(partition)), len(PLACES))
+        _, variance, gradient = self._estimate(bins, partition.at_places(PLACES).ravel())
         known = ~np.isnan(variance)
-        ratio = divide(
-            np.bincount(bins, np.where(known, variance, 0.0)),
-            np.bincount(bins, np.where(known, self._unit_variance(bins, gradient), 0.0)),
-            np.nan,
-        )
-        noise = finite_sample.pooled_ratio(partition, ratio)
-        if self.correction is not None and self.correction.dispersion is not None:
-            noise = np.fmax(noise, self.correction.dispersion)
-        return self.basis.along(noise)
+        unit = np.bincount(bins, np.where(known, self.basis.quadratic_form(pooling.unit_covariance, bins, gradient), 0))
+        mass = pooling.mass * (unit > 0)
+        noise = pooling.windows.ratio(mass * divide(np.bincount(bins, np.where(known, variance, 0.0)), unit), mass)
+        return noise if pooling.dispersion is None else np.maximum(noise, pooling.dispersion)
+
+    @cached_property
+    def _noise_and_skew(self) -> tuple[BinValues, BinValues]:
+        assert self.correction is not None and self.correction.pooling is not None
+        pooling = self.correction.pooling
+        return self.basis.along(self._noise(pooling)), self.basis.along(pooling.skew * (self.deriv == 0))
 
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
             return self.on_index.at(points).through(self.link, self.boundary[bins])
         estimate, variance, gradient = self._estimate(bins, points.x)
-        std_error, correction = np.sqrt(variance), self.correction
-        if correction is None:
-            return Values.asymptotic(estimate, std_error)
-        t = self.basis.partition.position(bins, points.x)
-        df = self._df.at(bins, t)
-        if correction.unit_covariance is None:
-            return Values(estimate, std_error, std_error, std_error, df)
-        floor = self._noise.at(bins, t) * self._unit_variance(bins, gradient)
-        floored = finite_sample.floored(variance, floor, df)
-        interval_error = std_error + correction.interval_share * (floored - std_error)
-        if correction.misfit is not None:
-            misfit = self.basis.quadratic_form(correction.misfit, bins, gradient)
-            floored = finite_sample.floored(variance, floor, df, misfit)
-        return Values(estimate, std_error, interval_error, floored, df)
+        if self.correction is None:
+            return Values.asymptotic(estimate, np.sqrt(variance))
+        t, pooling = self.basis.partition.position(bins, points.x), self.correction.pooling
+        df, zeros = self.correction.df_at(bins, t), np.zeros(len(t))
+        std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
+        if pooling is None:
+            return Values(estimate, std_error, df, zeros, zeros, zeros)
+        unit = self.basis.quadratic_form(pooling.unit_covariance, bins, gradient)
+        noise, skew = (unit * each.at(bins, t) for each in self._noise_and_skew)
+        misfit = zeros if pooling.misfit is None else self.basis.quadratic_form(pooling.misfit, bins, gradient)
+        return Values(estimate, std_error, df, noise, skew, misfit)
+
+    def gradients(self, points: Points) -> list[Gradient]:
+        bins = self.basis.partition.locate(points.anchor)
+        return [Gradient(self.basis.first[bins], self._linearise(bins, points.x)[1])]
 
     def loadings(self, points: Points) -> list[Loading]:
-        bins = self.basis.partition.locate(points.anchor)
-        return [Loading(self._root, self.stream, self.basis.first[bins], self._linearise(bins, points.x)[1])]
+        return [Loading(self.root, self.stream, self.gradients(points))]

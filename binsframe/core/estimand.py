@@ -1,24 +1,27 @@
-"""What limits and tests need of a curve, or of the difference of two."""
+"""What limits and tests need of a curve, or of anything made from curves: values, and how they move."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 
 from binsframe.core import finite_sample
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, divide
 from binsframe.core.splines.grids import Points
-from binsframe.core.splines.partition import Partition
 
 
 class Link(Protocol):
     """A link, its inverse, and the inverse's first two derivatives, as statsmodels spells them."""
 
     def __call__(self, mean: Any, /) -> Any: ...
+
     def inverse(self, index: Any, /) -> Any: ...
+
     def inverse_deriv(self, index: Any, /) -> Any: ...
+
     def inverse_deriv2(self, index: Any, /) -> Any: ...
 
 
@@ -27,13 +30,42 @@ def is_identity(link: Link | None) -> bool:
 
 
 @dataclass(frozen=True)
-class Loading:
-    """How one curve's coefficients move an estimate at each point."""
+class Gradient:
+    """Of the estimate at each point, in a run of a curve's coefficients."""
 
-    root: Array  # of their covariance
+    first: Array  # where each point's run begins
+    values: Array  # point × coefficient
+
+    @property
+    def columns(self) -> Array:
+        return np.asarray(self.first[:, None] + np.arange(self.values.shape[1]))
+
+    def __neg__(self) -> Gradient:
+        return Gradient(self.first, -self.values)
+
+
+def covariance_between(matrix: Array, left: Sequence[Gradient], right: Sequence[Gradient]) -> Array:
+    """At each point, from the covariance of the coefficients that the two sides' gradients are in."""
+    total = np.zeros(len(left[0].first))
+    for one in left:
+        for other in right:
+            if len(total) and not np.ptp(one.first) and not np.ptp(other.first):
+                block = matrix[np.ix_(one.columns[0], other.columns[0])]
+                total += ((one.values @ block) * other.values).sum(axis=1)
+                continue
+            columns = one.columns
+            for step, values in enumerate(other.values.T):
+                total += (matrix[columns, (other.first + step)[:, None]] * one.values).sum(axis=1) * values
+    return total
+
+
+@dataclass(frozen=True)
+class Loading:
+    """How normal draws move an estimate at each point."""
+
+    root: Array  # of the coefficients' covariance: coefficient × draw
     stream: int  # which normal draws to use
-    first: Array
-    gradient: Array  # point × function active there
+    gradients: Sequence[Gradient]
 
 
 @dataclass(frozen=True)
@@ -42,37 +74,61 @@ class Values:
 
     estimate: Array
     std_error: Array
-    # What limits are built from. Without the finite-sample correction, the standard error and infinity.
-    interval_error: Array
-    band_error: Array
+    # The finite-sample correction's. Without it they are infinity and zeros.
     df: Array
+    pooled: Array  # the variance that the noise around each point implies
+    skew: Array  # how the variance moves with the mean
+    misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
     index: tuple[Values, Link] | None = None  # a GLM's level takes its limits from here, which keeps them in range
 
     @classmethod
     def asymptotic(cls, estimate: Array, std_error: Array) -> Values:
-        return cls(estimate, std_error, std_error, std_error, np.full(len(estimate), np.inf))
+        zeros = np.zeros(len(estimate))
+        return cls(estimate, std_error, zeros + np.inf, zeros, zeros, zeros)
+
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        return self.estimate, self.std_error, self.df, self.pooled, self.skew, self.misfit
 
     def through(self, link: Link, boundary: Array) -> Values:
         """The mean, if these are values of the index."""
         with np.errstate(all="ignore"):
-            mean, slope = link.inverse(self.estimate), np.abs(link.inverse_deriv(self.estimate))
+            mean, slope = link.inverse(self.estimate), link.inverse_deriv(self.estimate)
             slope = np.where(np.isfinite(mean), slope, np.nan)
             return Values(
                 np.where(np.isfinite(mean), mean, boundary),
-                slope * self.std_error,
-                slope * self.interval_error,
-                slope * self.band_error,
+                np.abs(slope) * self.std_error,
                 self.df,
+                slope**2 * self.pooled,
+                slope * self.skew,
+                slope**2 * self.misfit,
                 (self, link),
             )
 
+    def error_at(self, distance: Array) -> Array:
+        """se*, by which a band or a test judges a bound that lies so far above the estimate."""
+        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.df)
+        return np.asarray(np.sqrt(np.minimum(suggested, explained + np.maximum(self.skew * distance, 0)) + self.misfit))
+
+    @property
+    def has_room(self) -> Array:
+        """Where limits lie apart. Among events they can, even where no row has one."""
+        return np.asarray((self.std_error > 0) | ((self.std_error == 0) & (self.pooled * np.abs(self.skew) > 0)))
+
     def limits(self, gaussian: float, *, uniform: bool) -> tuple[Array, Array]:
         """`gaussian` is the critical value that would hold if the standard errors were known."""
-        if self.index is None:
-            error = self.band_error if uniform else self.interval_error
-            margin = finite_sample.t_critical_value(gaussian, self.df) * error
-            return self.estimate - margin, self.estimate + margin
-        index, link = self.index
+        if self.index is not None:
+            return self._limits_through(*self.index, gaussian, uniform)
+        t, misfit = finite_sample.t_critical_value(gaussian, self.df), self.misfit if uniform else 0.0
+        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.df)
+        # Each limit is the distance that is t times se* at that distance, which is the root of a quadratic.
+        half = t**2 * np.maximum([-self.skew, self.skew], 0) / 2
+        below, above = np.minimum(
+            t * np.sqrt(suggested + misfit), half + np.sqrt(half**2 + t**2 * (explained + misfit))
+        )
+        return self.estimate - below, self.estimate + above
+
+    def _limits_through(self, index: Values, link: Link, gaussian: float, uniform: bool) -> tuple[Array, Array]:
         ends = index.limits(gaussian, uniform=uniform)
         if 0 < getattr(link, "power", 1) != 1:
             # Under a root such as the square root, the mean is 0 at an index of 0, and would fold back beyond it.
@@ -85,49 +141,27 @@ class Values:
         # Past the pole of an inverse link, that side of the interval is unbounded.
         return np.where(low <= self.estimate, low, np.nan), np.where(high >= self.estimate, high, np.nan)
 
+    def combined(self, weights: Array, variance: Array) -> Values:
+        """Weighted sums along the last axis, whose own variance is given. A term of weight 0 may be unknown."""
+
+        def total(column: Array, power: int) -> Array:
+            return np.asarray(np.where(weights != 0, weights**power * column, 0.0).sum(axis=-1))
+
+        apart, pooled = total(self.std_error**2, 2), total(self.pooled, 2)
+        # What correlation does to the estimated variance, it is taken to do to the pooled one.
+        variance = np.where(variance < 1e-12 * apart, 0.0, variance + 0 * apart)
+        correlated, largest = divide(variance, apart, 1.0), np.maximum(self.std_error**2, self.pooled)
+        shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2)[:, None])
+        return replace(
+            Values.asymptotic(total(self.estimate, 1), np.sqrt(variance)),
+            df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=-1), np.inf),  # Welch's
+            pooled=pooled * correlated,
+            skew=divide(total(self.skew * self.pooled, 3), pooled),
+            misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
+        )
+
 
 class Estimand(Protocol):
     def at(self, points: Points) -> Values: ...
+
     def loadings(self, points: Points) -> list[Loading]: ...
-
-
-@dataclass(frozen=True)
-class Difference:
-    """One group's curve less another's. The two are independent."""
-
-    group: Estimand
-    reference: Estimand
-
-    def at(self, points: Points) -> Values:
-        one, other = self.group.at(points), self.reference.at(points)
-        return Values(
-            one.estimate - other.estimate,
-            np.hypot(one.std_error, other.std_error),
-            np.hypot(one.interval_error, other.interval_error),
-            np.hypot(one.band_error, other.band_error),
-            finite_sample.welch((one.band_error**2, other.band_error**2), (one.df, other.df)),
-        )
-
-    def loadings(self, points: Points) -> list[Loading]:
-        [other] = self.reference.loadings(points)
-        return [*self.group.loadings(points), replace(other, gradient=-other.gradient)]
-
-
-@dataclass(frozen=True)
-class Restricted:
-    """An estimand that is known only in some bins of a partition."""
-
-    estimand: Estimand
-    partition: Partition
-    known: Array
-
-    def at(self, points: Points) -> Values:
-        values, known = self.estimand.at(points), self.known[self.partition.locate(points.anchor)]
-        estimate, std_error, interval_error, band_error = (
-            np.where(known, each, np.nan)
-            for each in (values.estimate, values.std_error, values.interval_error, values.band_error)
-        )
-        return Values(estimate, std_error, interval_error, band_error, values.df)
-
-    def loadings(self, points: Points) -> list[Loading]:
-        return self.estimand.loadings(points)

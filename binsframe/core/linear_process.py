@@ -25,11 +25,9 @@ class LinearProcess:
     @classmethod
     def of(cls, loadings: list[Loading], std_error: Array) -> LinearProcess:
         starts = starts_of([len(own.root) for own in loadings])
-        columns = [
-            start + own.first[:, None] + np.arange(own.gradient.shape[1])
-            for start, own in zip(starts, loadings, strict=False)
-        ]
-        weights = np.hstack([own.gradient for own in loadings]) / std_error[:, None]
+        parts = [(start, part) for start, own in zip(starts, loadings, strict=False) for part in own.gradients]
+        columns = [start + part.columns for start, part in parts]
+        weights = np.hstack([part.values for _, part in parts]) / std_error[:, None]
         spread = np.sqrt(np.concatenate([np.einsum("ab,ab->a", own.root, own.root) for own in loadings]))
         return cls(np.hstack(columns), weights, std_error, spread)
 

@@ -36,7 +36,7 @@ def _few_normals(seed: int, stream: int, size: int, nsims: int) -> Array:
 
 def _draws(loading: Loading, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of a curve's coefficients."""
-    size = len(loading.root)
+    size = loading.root.shape[1]
     if nsims <= _DRAWS_A_BLOCK and size * nsims <= _MOST_CACHED_DRAWS:
         yield loading.root @ _few_normals(seed, loading.stream, size, nsims)
         return

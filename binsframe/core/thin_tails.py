@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
-from binsframe.core.arrays import Array, divide, hankel
+from binsframe.core.arrays import Array, hankel
 from binsframe.core.equations.cholesky import COLLINEAR
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
@@ -21,14 +21,6 @@ def end_shares(partition: Partition) -> Array:
     widths = np.diff(partition.edges)
     relative = widths[[0, -1]] / (widths.mean() or 1.0)
     return np.clip((relative - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0)
-
-
-def overhang(partition: Partition) -> Array:
-    """For each bin at an end, how many times wider it is than its neighbour; for the others, 0."""
-    widths, ratios = np.diff(partition.edges), np.zeros(len(partition))
-    if len(widths) > 2:
-        ratios[[0, -1]] = divide(widths[[0, -1]], widths[[1, -2]])
-    return ratios
 
 
 def has_any(basis: Basis) -> bool:

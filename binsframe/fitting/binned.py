@@ -86,7 +86,6 @@ class Binned:
         held: list[Controls],
         stopping: Stopping,
         order: int,
-        *,
         centred: bool = True,
         binner: BinStep | None = None,
     ) -> Binned:
@@ -113,6 +112,14 @@ class Binned:
     @property
     def groups(self) -> PerGroup[int]:
         return self.sample.groups
+
+    @property
+    def x(self) -> Variable:
+        return self.sample.roles.x
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.sample.absorbed)
 
     @cached_property
     def layout(self) -> Layout:

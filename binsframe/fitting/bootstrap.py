@@ -35,7 +35,7 @@ def _covariance(basis: Basis, draws: list[Array], nboot: int) -> Covariance:
     lost, size = nboot - len(draws), basis.size
     text = f"{lost} of {nboot} bootstrap draws did not converge"
     if lost > _MOST_FAILED * nboot:
-        raise Failure(f"{text}. Use fewer bins or controls, or raise max_iter.", ConvergenceError)
+        raise Failure(f"{text}. Raise max_iter, or fit a model with fewer coefficients.", ConvergenceError)
     if lost:
         warn(InferenceWarning, "bootstrap", f"{text}, and are left out.")
     covariance = np.atleast_2d(np.cov(np.array(draws), rowvar=False))

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from binsframe.core import finite_sample, thin_tails
+from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, Sparse
-from binsframe.core.finite_sample import Correction, degrees_of_freedom
+from binsframe.core.finite_sample import MOST_OF_ONE_CLUSTER, PLACES, Correction, Pooling, Windows, degrees_of_freedom
 from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.partition import Partition, incidence
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, over, times, weights
 from binsframe.fitting.keyed_sums import cross_table
@@ -19,12 +20,28 @@ from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.variables import WEIGHT
 
+_BINS_OF_AN_END = 3  # a spline's end leans next to nothing on those further in
 
-def _cluster_weights(n_bins: int, n_clusters: list[int], batch: pl.DataFrame) -> tuple[Sparse, ...]:
-    weight = (WEIGHT,) if WEIGHT in batch.columns else ()
+
+def _near_an_end(partition: Partition) -> Array:
+    """A cutoff makes two ends."""
+    return np.asarray((partition.neighbours(_BINS_OF_AN_END) < 0).any(axis=1))
+
+
+def _cluster_weights(
+    n_clusters: list[int], is_near_end: Array, order: int, batch: pl.DataFrame
+) -> tuple[tuple[Sparse, Sparse | None], ...]:
+    """For each cluster column: bin × cluster, and near the ends each cluster's Σ ω tᵃ in each bin."""
+    weight, n_bins = (WEIGHT,) if WEIGHT in batch.columns else (), len(is_near_end)
+    moments = [weight + ("t",) * power for power in range(2 * order + 1)]
+    columns = [cluster_column(index) for index in range(len(n_clusters))]
+    ends = batch.select("bin", "t", *weight, *columns).filter(is_near_end[batch["bin"].to_numpy()]) if order else None
     return tuple(
-        cross_table(batch, "bin", cluster_column(index), (n_bins, size), [weight])
-        for index, size in enumerate(n_clusters)
+        (
+            cross_table(batch, "bin", column, (n_bins, size), [weight]),
+            None if ends is None else cross_table(ends, column, "bin", (size, n_bins), moments),
+        )
+        for column, size in zip(columns, n_clusters, strict=True)
     )
 
 
@@ -36,24 +53,44 @@ def _squared_weights(design: Design, batch: pl.DataFrame) -> Array:
 
 @dataclass(frozen=True)
 class ScoreSums:
-    powers: Array  # each bin's Σu² and Σu⁴
-    curvature: Array | None  # under a link or with thin tails, each bin's Σ c tᵃ
+    powers: Array  # each bin's Σu², Σu³ and Σu⁴
+    curvature: Array | None  # each bin's Σ c tᵃ, unless c is the weight and there are no thin tails
     scores: Array | None  # with thin tails, each bin's Σ u tᵃ
     squares: Array | None  # and its Σ u² tᵃ
 
 
-def score_sums(design: Design, has_link: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
+def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
     frequency, bins = frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
     square = over(row.score**2, frequency) if row.square is None else row.square
-    powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, over(square**2, frequency))]
+    # A variance that the loss knows does not move with the fit.
+    cube = over(square * row.score, frequency) if row.square is None else np.zeros(batch.height)
+    powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, cube, over(square**2, frequency))]
     curvature = scores = squares = None
     if has_thin_tails:
         design = replace(design, order=design.order + 1)
         scores = design.moments(batch, row.score)
         squares = replace(design, order=2 * design.order).moments(batch, square)
-    if has_link or has_thin_tails:
+    if is_curved or has_thin_tails:
         curvature = replace(design, order=2 * design.order).moments(batch, times(row.curvature, np.ones(batch.height)))
     return ScoreSums(np.column_stack(powers), curvature, scores, squares)
+
+
+def _rests_on_one_cluster(table: Sparse) -> Array:
+    """`table` has the clusters' weights along each row."""
+    return np.asarray(table.max(axis=1).toarray().ravel() > MOST_OF_ONE_CLUSTER * table.sum(axis=1))
+
+
+def _squared_influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> Array:
+    """(bin, power) × point: the square of a row's influence at each place in these bins, as polynomials in t."""
+    partition, p = basis.partition, basis.degree.p
+    at = np.repeat(bins, len(PLACES))
+    gradient = basis.evaluate(at, partition.at_places(PLACES)[bins].ravel(), deriv)
+    coefficients = np.einsum("nak,na->kn", unit_covariance[basis.active[at]], gradient)
+    polynomials = np.einsum("jfa,jfn->jan", basis.maps, coefficients[basis.active])
+    squares = np.zeros((len(partition), powers, len(at)))
+    for power in range(p + 1):
+        squares[:, power : power + p + 1] += polynomials[:, power, None] * polynomials
+    return squares.reshape(-1, len(at))
 
 
 class Corrector:
@@ -63,7 +100,9 @@ class Corrector:
         self._binned, self._clusters = binned, binned.sample.clusters
         self._by_cluster = self._squares = None
         if self._clusters:
-            task = partial(_cluster_weights, binned.layout.n_bins, [factor.table.height for factor in self._clusters])
+            is_near_end = np.concatenate([_near_an_end(partition) for partition in binned.partitions])
+            sizes = [factor.table.height for factor in self._clusters]
+            task = partial(_cluster_weights, sizes, is_near_end, binned.order)
             self._by_cluster = binned.source.later("weighing clusters", task)
         elif binned.weighted:
             self._squares = binned.source.later("summing weights", partial(_squared_weights, binned.design(0)))
@@ -71,46 +110,74 @@ class Corrector:
     def _cluster_tables(self, group: int) -> list[Sparse]:
         """Bin × cluster, for each cluster column."""
         tables, bins = self._by_cluster.result() if self._by_cluster else (), self._binned.layout.bins(group)
-        return [table[bins, factor.of(group)] for table, factor in zip(tables, self._clusters, strict=True)]
+        return [table[bins, factor.of(group)] for (table, _), factor in zip(tables, self._clusters, strict=True)]
 
-    def _df(self, group: int, pools: Sparse | Array) -> Array:
-        """`pools` has a row of ones and zeros for each set of bins."""
+    def _df(self, group: int, pools: Array) -> Array:
+        """Each row of `pools` lists a set of bins, filled up with −1."""
         mass = self._binned.products[group].moments[:, 0]
-        if not self._clusters:
-            squares = mass if self._squares is None else self._squares.result()[self._binned.layout.bins(group)]
-            return degrees_of_freedom(pools @ mass, pools @ squares)
-        squares = np.max([((pools @ table) ** 2).sum(axis=1) for table in self._cluster_tables(group)], axis=0)
-        return degrees_of_freedom(pools @ mass, squares)
+        if self._clusters:
+            members = incidence(pools, len(mass))
+            squares = np.max([((members @ table) ** 2).sum(axis=1) for table in self._cluster_tables(group)], axis=0)
+        else:
+            own = mass if self._squares is None else self._squares.result()[self._binned.layout.bins(group)]
+            squares = np.append(own, 0.0)[pools].sum(axis=1)
+        return degrees_of_freedom(np.append(mass, 0.0)[pools].sum(axis=1), squares)
 
     def overall_df(self, group: int) -> float:
-        return float(self._df(group, np.ones((1, len(self._binned.partitions[group]))))[0])
+        return float(self._df(group, np.arange(len(self._binned.partitions[group]))[None])[0])
 
     def of_polynomial(self, group: int) -> Correction:
         partition = self._binned.partitions[group]
-        return Correction(self._df(group, partition.sides())[partition.side])
+        df = self._df(group, partition.sides())[partition.side]
+        return Correction(np.tile(df[:, None], len(PLACES)), self.overall_df(group))
 
-    def of_spline(self, group: int, basis: Basis, sums: ScoreSums, has_link: bool) -> Correction:
+    def _at_the_ends(self, group: int, basis: Basis, deriv: int, df: Array) -> Array:
+        """A few far rows can carry a spline's end, so there the clusters count by their share of its variance."""
+        assert self._by_cluster is not None
+        partition, binned = basis.partition, self._binned
+        is_outer = (partition.neighbours(1) < 0).any(axis=1)
+        ends = np.flatnonzero(np.isin(basis.first, basis.first[is_outer]) & _near_an_end(partition))
+        unit_covariance = basis.factor(binned.products[group].moments).solve(np.eye(basis.size))
+        bins, powers, df = binned.layout.bins(group), 2 * binned.order + 1, df.copy()
+        influence = _squared_influence(basis, unit_covariance, ends, deriv, powers)
+        for (_, moments), factor in zip(self._by_cluster.result(), self._clusters, strict=True):
+            assert moments is not None
+            own = moments[factor.of(group), bins.start * powers : bins.stop * powers]
+            parts = own[np.flatnonzero(np.diff(own.indptr))] @ influence
+            total = parts.sum(axis=0)
+            found = np.where(total > 0, degrees_of_freedom(total, (parts**2).sum(axis=0)), np.inf)
+            found[parts.max(axis=0) > MOST_OF_ONE_CLUSTER * total] = np.nan
+            df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
+        return df
+
+    def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
         partition, bins = basis.partition, self._binned.layout.bins(group)
-        squares, fourths = sums.powers[bins].T
         # A continuous spline leans on the bins on either side.
-        df = self._df(group, partition.windows(min(basis.degree.s, 1)))
-        df, share = finite_sample.with_tails(df, squares, fourths, partition)
-        # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
-        moments = self._binned.products[group].moments
+        along = basis.along(self._df(group, partition.neighbours(min(basis.degree.s, 1))))
+        df = along.at(np.arange(len(partition))[:, None], PLACES)
+        if self._clusters and basis.degree.p:
+            df = self._at_the_ends(group, basis, deriv, df)
+        squares, cubes, fourths = sums.powers[bins].T
+        windows, moments = Windows.of(partition, squares, fourths), self._binned.products[group].moments
         curvature = moments if sums.curvature is None else sums.curvature[bins]
-        unit_covariance = basis.factor(curvature if has_link else moments).solve(np.eye(basis.size))
-        dispersion = finite_sample.pooled_dispersion(partition, squares, curvature[:, 0]) if has_link else None
+        if has_link:
+            # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
+            moments, skew, dispersion = curvature, np.zeros(len(partition)), windows.ratio(squares, curvature[:, 0])
+        else:
+            skew, dispersion = windows.ratio(cubes, squares) * windows.ratio(moments[:, 0], curvature[:, 0]), None
         misfit = None
-        if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
+        if sums.scores is not None and sums.squares is not None and not deriv and thin_tails.has_any(basis):
             misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
-        return Correction(df, unit_covariance, 1.0 if self._clusters else share, dispersion, misfit)
+        unit_covariance = basis.factor(moments).solve(np.eye(basis.size))
+        pooling = Pooling(windows, moments[:, 0], unit_covariance, skew, dispersion, misfit)
+        return Correction(df, self.overall_df(group), pooling)
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]
         found = np.zeros(len(partition), dtype=bool)
         for table in self._cluster_tables(group):
             if is_global:
-                found |= finite_sample.rests_on_one_cluster(partition.sides() @ table)[partition.side]
+                found |= _rests_on_one_cluster(incidence(partition.sides(), len(partition)) @ table)[partition.side]
             else:
-                found |= finite_sample.rests_on_one_cluster(table)
+                found |= _rests_on_one_cluster(table)
         return found

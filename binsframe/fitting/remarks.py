@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, moved_by
+from binsframe.core.curve import Curve
 from binsframe.core.equations.system import System
-from binsframe.core.splines.basis import Basis, Degree
+from binsframe.core.finite_sample import PLACES
+from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import BinningWarning, ControlWarning, InferenceWarning, listing, warn
 from binsframe.fitting.losses.base import GroupFit
-from binsframe.sample.factors import Factor
 
 _FEWEST_DF = 5
-_FEWEST_ROWS_A_LEVEL = 20
-_MOST_OVERHANG = 15
-_LEAST_OWN_SQUARE = 1e-13
 _CAUSES = {
-    "flat": 'where the loss has no curvature at the fit. Use fewer bins, or vcov="bootstrap".',
-    "one_row": "having one row.",
-    "at_an_end": "where y is at an end of its range in every row.",
-    "one_cluster": "where one cluster holds over 80% of the weight. Use fewer bins, or finer clusters.",
+    "at an end": "where y is at an end of its range in every row.",
+    "one row": "having one row. {join}",
+    "flat": 'where the loss has no curvature at the fit. Pass vcov="bootstrap".',
+    "one cluster": "where one cluster holds over 80% of the weight. {fewer}luster on a finer column.",
 }
 
 
@@ -29,19 +26,16 @@ def _bins(partition: Partition, chosen: Array) -> str:
     return f"{partition.noun}{'s' if chosen.sum() > 1 else ''} {listing(partition.number[chosen], 12)}"
 
 
-def joined(partition: Partition, degree: Degree, thin: Array) -> None:
-    few = _bins(partition, thin)
-    text = f"In the {degree} fit, {few} joined a neighbour, having under {degree.p + 1} distinct values of x."
-    warn(BinningWarning, "joined", text)
-
-
-def small_sample(basis: Basis, size: float, needed: float, counted: str) -> None:
-    if size <= needed:
+def joined(basis: Basis, thin: Array, x: str, option: str, deriv: int) -> None:
+    """`option` is the one that sets this fit's degree."""
+    if thin.any():
+        degree = basis.degree.p
         text = (
-            f"The {basis.degree} fit has K = {basis.size} coefficients for an effective sample "
-            f"size of N = {size:.0f} ({counted}), so its inference is unreliable. Use fewer bins."
+            f"With under {degree + 1} values of {x!r}, {_bins(basis.partition, thin)} cannot bear a piece of degree "
+            f"{degree}, and joined a neighbour in that fit."
         )
-        warn(InferenceWarning, "size", text)
+        remedy = f" Pass {option}=0 for each bin's own average." if not deriv else ""
+        warn(BinningWarning, "joined", text + remedy)
 
 
 def dropped_controls(system: System) -> None:
@@ -78,57 +72,36 @@ def about_fit(fit: GroupFit, outcome: str) -> None:
         warn(InferenceWarning, "unidentified", text)
 
 
-def null_errors(partition: Partition, **bins_by_cause: Array) -> None:
-    for cause, chosen in bins_by_cause.items():
-        if chosen.any():
-            warn(InferenceWarning, cause, f"The standard error is null in {_bins(partition, chosen)}, {_CAUSES[cause]}")
-
-
-def few_degrees_of_freedom(partition: Partition, df: Array, is_clustered: bool) -> None:
-    if (few := df < _FEWEST_DF).any():
+def about_errors(curve: Curve, is_clustered: bool) -> None:
+    """Where a curve's standard errors are null, and where its limits rest on little."""
+    partition, correction = curve.basis.partition, curve.correction
+    # Fewer bins help only if the rows as a whole would do.
+    may_join = len(partition) > partition.side[-1] + 1 and (correction is None or correction.overall_df >= _FEWEST_DF)
+    remedies = {
+        "join": "Use fewer bins." if partition.noun == "cell" else "Pass min_bin_size=2 or more." if may_join else "",
+        "fewer": "Use fewer bins, or c" if may_join else "C",
+    }
+    is_known = np.isnan(curve.boundary)
+    for cause, marked in curve.without_error.items():
+        if (chosen := marked & is_known).any():
+            text = f"The standard error is null in {_bins(partition, chosen)}, {_CAUSES[cause].format(**remedies)}"
+            warn(InferenceWarning, cause, text.strip())
+            is_known = is_known & ~marked
+    if correction is None:
+        return
+    if (ends := np.isnan(correction.df).any(axis=1) & is_known).any():
+        text = (
+            f"The limits are null in part of {_bins(partition, ends)}, where the end of the curve rests on one "
+            "cluster. Leave that cluster out, or cluster on a finer column."
+        )
+        warn(InferenceWarning, "end", text)
+    if (few := (correction.df[:, len(PLACES) // 2] < _FEWEST_DF) & is_known).any():
         where = "" if few.all() else f" in {_bins(partition, few)}"
-        remedy = "clusters. Use fewer bins, or finer clusters." if is_clustered else "rows. Use fewer bins."
+        remedy = "clusters. {fewer}luster on a finer column.".format(**remedies)
+        if not is_clustered:
+            remedy = "rows. Use fewer bins." if may_join else "rows."
         text = f"The limits{where} are rough, resting on under {_FEWEST_DF + 1} effective {remedy}"
         warn(InferenceWarning, "few degrees of freedom", text)
-
-
-def derivative_in_a_tail(partition: Partition) -> None:
-    if (far := thin_tails.overhang(partition) > _MOST_OVERHANG).any():
-        text = (
-            f"A long thin tail of x makes {_bins(partition, far)} over {_MOST_OVERHANG} times as wide as the next. A "
-            "derivative is biased in and beside such a bin, so its limits and tests may be too bold. "
-            "Bin the logarithm of x, or filter the tail out."
-        )
-        warn(InferenceWarning, "thin tail", text)
-
-
-def lost_digits(basis: Basis, moments: Array) -> None:
-    """A basis function that is next to 0 at every row has a sum of squares that is mostly rounding."""
-    if (basis.band(moments)[0] < _LEAST_OWN_SQUARE * basis.mass_under(moments)).any():
-        text = (
-            f"Some x lie so far from the rest that the {basis.degree} fit loses its digits, and may be wrong. "
-            "Is one a code for a missing value? Filter them out, bin the logarithm of x, or use a lower degree."
-        )
-        warn(InferenceWarning, "digits", text)
-
-
-def repeats_x(names: list[str]) -> None:
-    if names:
-        text = (
-            f"The control(s) {listing(map(repr, names))} leave x no variation of its own, given the other controls "
-            "and any effects. The dots then show only the steps between bins, and not x's effect. Leave them out."
-        )
-        warn(ControlWarning, "repeats x", text)
-
-
-def small_levels(group: int, factor: Factor, model: str) -> None:
-    if (median := np.median(factor.table["count"][factor.of(group)].to_numpy())) < _FEWEST_ROWS_A_LEVEL:
-        text = (
-            f"The median level of {factor.name!r} has {median:g} rows. With under {_FEWEST_ROWS_A_LEVEL}, "
-            f"the effects of a {model} fit are poorly estimated, which biases the curve (incidental parameters). "
-            "Use coarser effects, or least squares or Poisson, which have no such bias."
-        )
-        warn(InferenceWarning, "small levels", text)
 
 
 def relative_level(group: int, is_nested: Array) -> None:

@@ -39,7 +39,7 @@ def require_enough(count: float, n_coefficients: int, n_clusters: float | None) 
     if count <= n_coefficients:
         raise Failure(
             f"There is too little variation for a standard error: {count:,.0f} row(s) for "
-            f"{n_coefficients:,} coefficient(s). Use fewer bins or controls, or a lower degree."
+            f"{n_coefficients:,} coefficient(s). Use more rows, or a model with fewer coefficients."
         )
     if n_clusters is not None and n_clusters < 2:
         raise Failure("There is one cluster, and a clustered variance needs at least two. Cluster more finely.")
@@ -116,20 +116,20 @@ class Sandwich:
     """Each kind of variance is one pass for all groups, and then a recipe that gives one group's V."""
 
     def __init__(
-        self, binned: Binned, solution: Solution, control_variance: bool = True, also: Sequence[RowTask | None] = ()
+        self, binned: Binned, solution: Solution, control_variance: bool = True, rider: RowTask | None = None
     ) -> None:
-        """The tasks in `also` share its first pass, and leave their totals in `self.also`."""
+        """The `rider` shares its first pass, and leaves its total in `ridden`."""
         self._binned, self._solution, self._with_controls = binned, solution, control_variance
         self._sample, self._layout = binned.sample, binned.layout
         self._design, self._bread = binned.design_for(solution.bases), solution.bread
-        self._waiting = also
-        self.also: list[Any] = []
+        self._rider = rider
+        self.ridden: Any = None
 
     def _pass(self, task: RowTask | None) -> Any:
         """Run a task on the rows' terms, and take H on the way if it is not yet known."""
-        tasks = [task, partial(_bread, self._design) if self._bread is None else None, *self._waiting]
-        result, bread, *also = sum_terms(self._binned.source, self._solution.terms, tasks)
-        self._bread, self.also, self._waiting = self._bread or bread, self.also or also, ()
+        tasks = [task, partial(_bread, self._design) if self._bread is None else None, self._rider]
+        result, bread, ridden = sum_terms(self._binned.source, self._solution.terms, tasks)
+        self._bread, self.ridden, self._rider = self._bread or bread, self.ridden or ridden, None
         return result
 
     def _system(self, fit: GroupFit, group: int) -> System:

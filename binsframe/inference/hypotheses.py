@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
-from binsframe.core.estimand import Difference, Estimand, Link
+from binsframe.core.estimand import Estimand, Link
 from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import Points
 from binsframe.inference.process import Process, Simulation, Verdict
 
+View = Callable[..., Estimand]
 _OPPOSITE: dict[Side, Side] = {"equal": "equal", "at_most": "at_least", "at_least": "at_most"}
 
 
@@ -34,18 +35,19 @@ class Tester:
     finite-sample correction its p-values are therefore taken on the index, wherever the bound has one.
     """
 
-    def __init__(self, simulation: Simulation, curves: tuple[Curve, ...], points: Points) -> None:
-        self._simulation, self._curves, self._points = simulation, curves, points
-        self._process = Process(simulation, self._estimand(lambda curve: curve), points)
+    def __init__(self, simulation: Simulation, curves: Sequence[Curve], points: Points, view: View, deriv: int) -> None:
+        """`view` makes what is tested from the curves, and `deriv` is the derivative that it stands for."""
+        self._simulation, self._curves, self._view, self._deriv = simulation, curves, view, deriv
+        self.points, self._process = points, Process(simulation, view(*curves), points)
         self._link = curves[0].link if curves[0].correction is not None else None
 
-    def _estimand(self, scale: Callable[[Curve], Curve]) -> Estimand:
-        scaled = [scale(curve) for curve in self._curves]
-        return scaled[0] if len(scaled) == 1 else Difference(*scaled)
+    @classmethod
+    def of_curve(cls, simulation: Simulation, curve: Curve, points: Points) -> Tester:
+        return cls(simulation, (curve,), points, lambda own: own, curve.deriv)
 
     @cached_property
     def _on_index(self) -> Process:
-        return Process(self._simulation, self._estimand(lambda curve: curve.on_index), self._points)
+        return Process(self._simulation, self._view(*(curve.on_index for curve in self._curves)), self.points)
 
     def _verdict(self, bound: Array | float, index_bound: Array | float | None, side: Side) -> Verdict:
         if self._link is None or index_bound is None:
@@ -55,21 +57,24 @@ class Tester:
         p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side])
         return self._process.test(bound, side, p_value)
 
-    def against_values(self, bound: Array | float, side: Side) -> Verdict:
-        is_level, is_zero = self._curves[0].deriv == 0, not np.any(bound)
+    def against_values(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
+        """A `p_value` that was found in another way stands."""
+        if p_value is not None:
+            return self._process.test(bound, side, p_value)
+        is_zero = not np.any(bound)
         index_bound: Array | float | None = None
         if len(self._curves) > 1:
-            index_bound = 0.0 if is_level and is_zero else None  # equal marginal effects are not equal slopes
-        elif not is_level:
+            index_bound = 0.0 if is_zero and not self._deriv else None  # equal marginal effects are not equal slopes
+        elif self._deriv:
             index_bound = 0.0 if is_zero else None
         elif self._link is not None:
             index_bound = _index_of(self._link, bound)
         return self._verdict(bound, index_bound, side)
 
     def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
-        bound = polynomial.at(self._points).estimate
+        bound = polynomial.at(self.points).estimate
         # One marginal effect can be the greater while its index's slope is the smaller.
         if shift or (side != "equal" and polynomial.deriv):
             return self.against_values(bound + shift, side)
-        index = polynomial.on_index.at(self._points).estimate
+        index = polynomial.on_index.at(self.points).estimate
         return self._verdict(bound, index if np.isfinite(index).all() else None, side)

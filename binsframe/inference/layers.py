@@ -13,7 +13,7 @@ from binsframe.core.arrays import Array
 from binsframe.core.estimand import Estimand, Values
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
-from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.partition import Partition, clipped_edges
 from binsframe.errors import InferenceWarning, warn
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Layers
@@ -54,6 +54,11 @@ class Geometry:
 
     def curve(self, layers: Layers) -> Points:
         return bin_grid(self.low, self.high, layers.curve_grid, lefts=True, rights=True)
+
+    def curve_between(self, edges: Array, layers: Layers) -> Points:
+        """The same over finer pieces, which are reported in these bins."""
+        grid = bin_grid(edges[:-1], edges[1:], layers.curve_grid, lefts=True, rights=True)
+        return replace(grid, bin=self.partition.locate(grid.anchor)).unique()
 
     def segments(self) -> Points:
         first = np.flatnonzero(np.diff(self.partition.segment, prepend=0))
@@ -115,14 +120,22 @@ class LayerMaker:
     pieces: Geometry
     support: Array | None  # the only x there are, when each has its own bin
     is_clustered: bool
+    finer: Array | None = None  # the edges of a band that has more pieces in a thin tail, and stops short of its end
+
+    @cached_property
+    def _band_edges(self) -> Array:
+        edges = self.pieces.edges
+        return edges if self.finer is None else clipped_edges(self.finer, edges[0], edges[-1])
 
     def supremum_points(self) -> Points:
-        return self.simulation.points(self.pieces.edges, self.support)
+        return self.simulation.points(self._band_edges, self.support)
 
     def layer(self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str) -> Layer:
         geometry = self.pieces if name in ("line", "band", "poly") else self.bins
         if name == "slope":
             points = geometry.segments()
+        elif name == "band" and self.finer is not None:
+            points = geometry.curve_between(self._band_edges, self.layers)
         else:
             points = geometry.dots(self.layers) if name in ("dots", "ci") else geometry.curve(self.layers)
         critical: float | None = None
@@ -137,7 +150,7 @@ class LayerMaker:
         layer = Layer(name, estimand, degree, 1 if name == "slope" else self.deriv, scale, geometry, points, critical)
         if name in ("ci", "band"):
             std_error = layer.values.std_error
-            if (std_error == 0).any() and ((std_error > 0).any() or self.is_clustered):
+            if ((std_error == 0) & ~layer.values.has_room).any() and ((std_error > 0).any() or self.is_clustered):
                 text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
                 warn(InferenceWarning, "zero", text)
         return layer

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from scipy import sparse
 from binsframe import limits
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
+from binsframe.core.derived import Combination, Difference
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import BinsError, InferenceWarning, listing, warn
 from binsframe.fitting.point import incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
+from binsframe.inference.by_value import moved_to
 from binsframe.sample.factors import Factor
 from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
@@ -39,19 +42,49 @@ class Pair:
 
     def edges(self, partitions: list[Partition]) -> Array:
         """The union of both groups' knots, on their common support."""
-        own = [partitions[group].edges for group in (self.group, self.reference)]
+        own = [partitions[group].trusted_edges for group in (self.group, self.reference)]
+        low, high = max(edges[0] for edges in own), min(edges[-1] for edges in own)
+        if not low < high:
+            raise Failure("The groups overlap only in a thin tail of x, where a derivative has no limits.")
         heaps = np.unique(np.concatenate([edges[1:][np.diff(edges) == 0] for edges in own]))
         edges = np.sort(np.concatenate([np.union1d(*own), heaps]))
-        return edges[(edges >= self.low) & (edges <= self.high)]
+        return np.asarray(edges[(edges >= low) & (edges <= high)])
 
     def support(self, partitions: list[Partition]) -> Array | None:
-        """Where a group has a bin for each value, its curve is known only at those values."""
-        own = [partitions[group].values for group in (self.group, self.reference)]
-        known = [values for values in own if values is not None]
+        """Where a group's bins are values of x, its curve is known only there. Pooled ones count at their mean."""
+        own = [partitions[group] for group in (self.group, self.reference)]
+        if self._is_pooled(partitions):
+            return self._common_means(*own)
+        known = [partition.values for partition in own if partition.values is not None]
         if not known:
             return None
         values = np.intersect1d(known[0], known[-1])
         return values[(values >= self.low) & (values <= self.high)]
+
+    def _is_pooled(self, partitions: list[Partition]) -> bool:
+        own = [partitions[group] for group in (self.group, self.reference)]
+        return all(each.values is not None for each in own) and any(each.distinct.max() > 1 for each in own)
+
+    def _common_means(self, one: Partition, other: Partition) -> Array:
+        """Of x over both groups' rows in their common range, in each bin where both have rows."""
+        x, mass = (np.concatenate([getattr(own, name) for own in (one, other)]) for name in ("values", "mass"))
+        bins = np.unique(one.locate(x) * len(other) + other.locate(x), return_inverse=True)[1]
+        is_first, mass = np.arange(len(x)) < len(x) - len(other.values), mass * (x >= self.low) * (x <= self.high)  # type: ignore[arg-type]
+        total = np.bincount(bins, mass)
+        is_common = (np.bincount(bins, is_first) > 0) & (np.bincount(bins, ~is_first) > 0) & (total > 0)
+        lowest = np.full(len(total), np.inf)
+        np.minimum.at(lowest, bins[mass > 0], x[mass > 0])
+        above = np.bincount(bins, mass * (x - np.where(mass > 0, lowest[bins], 0)))  # so that one value is exact
+        return np.asarray(lowest[is_common] + above[is_common] / total[is_common])
+
+    def view(self, partitions: list[Partition], curves: PerGroup[Curve]) -> Callable[[Curve, Curve], Difference]:
+        """What makes the difference of the two curves, on any scale."""
+        both = self.curves(curves)
+        if not self._is_pooled(partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in both):
+            return Difference
+        targets = self._common_means(*(curve.basis.partition for curve in both))
+        first, second = (moved_to(curve, targets) for curve in both)
+        return lambda one, other: Difference(Combination(one, first, True), Combination(other, second, True))
 
 
 def independent(curves: PerGroup[Curve]) -> PerGroup[Curve]:

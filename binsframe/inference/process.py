@@ -50,9 +50,9 @@ class Simulation:
                 f"{(~inside).sum():,} of the {len(x):,} points of {what} lie outside the range of x, and are left out."
             )
             warn(InferenceWarning, "outside", text)
-        return np.asarray(inside & self._in_range(x))
+        return np.asarray(inside & self.in_range(x))
 
-    def _in_range(self, x: Array) -> Array:
+    def in_range(self, x: Array) -> Array:
         return np.asarray((x >= self.x_range[0]) & (x <= self.x_range[1]))
 
     def points(self, edges: Array, support: Array | None) -> Points:
@@ -62,7 +62,7 @@ class Simulation:
         if support is None:
             check_simulation(self.nsims, self.grid * (len(edges) - 1))
         points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
-        return points.where(self._in_range(points.x))
+        return points.where(self.in_range(points.x))
 
     def critical_value(self, estimand: Estimand, points: Points, conf_level: float) -> float:
         """The Gaussian one, of a band over these points."""
@@ -97,7 +97,7 @@ class Process:
         if np.isnan(self._values.std_error).all():
             raise Failure(
                 "There is no standard error to test with: each bin has one row, lies in one cluster, or has no "
-                "variation in the outcome. Use fewer bins, or finer clusters."
+                "variation in the outcome. A bin needs several rows, from several clusters, on which y varies."
             )
         if not self._usable.any():
             raise Failure(
@@ -115,10 +115,11 @@ class Process:
     def p_value(self, bound: Array | float, side: Side) -> float:
         """The distance is measured as the band measures it, so a test rejects just when the band excludes its bound."""
         values = self._values
-        judged = values.band_error > 0
-        t = (values.estimate - bound)[judged] / values.band_error[judged]
-        if np.isnan(t).any():
+        if np.isnan(values.estimate - bound)[self._usable].any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
+        error = values.error_at(bound - values.estimate)
+        judged = error > 0
+        t = (values.estimate - bound)[judged] / error[judged]
         df, norm = values.df[judged], self._simulation.norm
         if norm == math.inf or side != "equal":
             # No value grows on the way to the normal scale, so only the larger can be the supremum there.
@@ -131,7 +132,7 @@ class Process:
     def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
         """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
         values, usable = self._values, self._usable
-        if (left_out := np.mean(~(values.band_error > 0))) > 0:
+        if (left_out := np.mean(~values.has_room)) > 0:
             warn(
                 InferenceWarning,
                 "gaps",

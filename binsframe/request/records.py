@@ -50,6 +50,10 @@ class Binning:
     finite_sample: bool
     seed: int
 
+    @property
+    def is_selected(self) -> bool:
+        return self.nbins is None and self.knots is None
+
     def candidates(self, deriv: int) -> tuple[Degree, ...]:
         """The (p, s) that the dots may have. There is one unless lists were given."""
         degrees = self.degrees or tuple(max(s, deriv) for s in self.smoothnesses) or (deriv,)
@@ -89,6 +93,11 @@ class LayerChoice:
     given: Degree | None
     corrects_bias: bool
 
+    @property
+    def has_limits(self) -> bool:
+        """A test's fit counts, for its p-value."""
+        return self.name not in ("dots", "line")
+
     def degree(self, dots: Degree, *, no_bias: bool = False) -> Degree:
         if self.given is not None:
             return self.given
@@ -116,7 +125,7 @@ class Layers:
 
     @property
     def have_limits(self) -> bool:
-        return bool(self.polys) or any(layer.name in ("ci", "band") for layer in self.splines)
+        return bool(self.polys) or any(layer.has_limits for layer in self.splines)
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from binsframe.core.curve import Curve
-from binsframe.core.estimand import Difference, Estimand, Restricted
+from binsframe.core.derived import Difference, Restricted
+from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting.point import EvaluationPoint
@@ -18,13 +20,11 @@ from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unpl
 from binsframe.inference.pair_bins import pair_geometries
 from binsframe.inference.pairs import Pair, find_pairs, independent, refuse_incomparable
 from binsframe.inference.process import Simulation
-from binsframe.request.records import Request
+from binsframe.limits import MAX_DEGREE
+from binsframe.request.records import Layers, Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.reg import FittedLayer, Needs, fit_layers, fitters
-
-
-def _difference(curves: PerGroup[Curve], pair: Pair) -> Difference:
-    return Difference(*pair.curves(curves))
+from binsframe.verbs.model import Model, may_take_values, models
+from binsframe.verbs.reg import FittedLayer, fit_layers, needs_of
 
 
 def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estimand | None) -> Layer:
@@ -44,41 +44,50 @@ def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estim
     return maker.layer(fitted.name, difference, Degree(max(one.p, other.p), min(one.s, other.s)), fitted.scale)
 
 
-def _layers(
-    request: Request,
-    simulation: Simulation,
-    is_clustered: bool,
-    placed: PerGroup[Pair],
-    geometries: PerGroup[tuple[Geometry, Geometry]],
-    supports: PerGroup[Any],
-    fitted: list[FittedLayer],
-) -> PerGroup[list[Layer]]:
-    differences = [placed.map(partial(_difference, independent(each.curves))) for each in fitted]
+def _like_with_like(request: Request, model: Model) -> Layers:
+    """Two step functions with other knots differ even if the groups do not, so the dots take the intervals' fit."""
+    bins, layers = model.bins, request.layers
+    is_shared = bins.shared is not None or request.binning.knots is not None
+    if is_shared or not request.inference.finite_sample or max(own.degree.p for own in bins.selections) == MAX_DEGREE:
+        return layers
+    return replace(layers, splines=tuple(replace(layer, corrects_bias=True) for layer in layers.splines))
+
+
+def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair]) -> list[list[Layer]]:
+    """Of each pair."""
+    bins, level = model.bins, request.inference.conf_level
+    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
+    fitted = fit_layers(model, _like_with_like(request, model), request.scale)
+    if not bins.deriv:
+        sample.groups.map(relative_level, sample.nested)
+    geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))
+    finer = pairs.updated(geometries.failed()).map(lambda pair: bins.finer and pair.edges(bins.finer))
+    placed = pairs.updated(finer.failed())
+
+    def difference(curves: PerGroup[Curve], pair: Pair) -> Difference:
+        return pair.view(bins.partitions, curves)(*pair.curves(curves))
+
+    differences = [placed.map(partial(difference, independent(each.curves))) for each in fitted]
     for own in differences:
         report("The difference", own)
 
-    def layers(pair: Pair, geometry: tuple[Geometry, Geometry], support: Any, index: int) -> list[Layer]:
-        level = request.inference.conf_level
-        maker = LayerMaker(request.layers, request.deriv or 0, level, simulation, *geometry, support, is_clustered)
+    def layers(pair: Pair, geometry: tuple[Geometry, Geometry], edges: Any, index: int) -> list[Layer]:
+        support, is_clustered = pair.support(bins.partitions), bool(sample.clusters)
+        maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, support, is_clustered, edges)
         return [_layer(maker, pair, each, own.get(index)) for each, own in zip(fitted, differences, strict=True)]
 
-    return placed.map(layers, geometries, supports, placed.numbers())
+    found = placed.map(layers, geometries, finer, placed.numbers())
+    unplaced = [unplaced_layer(each.name, bins.deriv, each.scale) for each in fitted]
+    return [found.get(index) or unplaced for index in pairs.results]
 
 
 def diff(sample: Sample, request: Request) -> tuple[list[Pair], list[Series]]:
     deriv, series = request.deriv or 0, []
     pairs = find_pairs(sample, request.reference, deriv)
-    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
-    for bins, fitter in fitters(sample, request, EvaluationPoint(sample, request.at), Needs.of_layers(request)):
-        refuse_incomparable(sample, deriv, bool(fitter.binned.unreachable_shares))
-        fitted = fit_layers(request, bins, fitter)
-        if not deriv:
-            sample.groups.map(relative_level, sample.nested)
-        geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))
-        placed = pairs.updated(geometries.failed())
-        supports = placed.map(partial(Pair.support, partitions=bins.partitions))
-        layers = _layers(request, simulation, bool(sample.clusters), placed, geometries, supports, fitted)
-        for index, label in enumerate(pairs.labels):
-            own = layers.get(index) or [unplaced_layer(each.name, deriv, each.scale) for each in fitted]
-            series.append(Series(index, label, fitter.binned.outcome.name, fitter.loss.name, own))
+    by_value = not deriv and may_take_values(request, request.layers.splines)
+    needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True)
+    for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
+        refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
+        for index, layers in enumerate(_layers(sample, request, model, pairs)):
+            series.append(Series(index, pairs.labels[index], model.outcome.name, model.loss.name, layers))
     return list(pairs.results.values()), series

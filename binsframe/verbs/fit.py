@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from binsframe.core.arrays import Array
@@ -14,7 +14,7 @@ from binsframe.groups import PerGroup
 from binsframe.inference.layers import Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.reg import DOTS, Binscatter, reg
+from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
 from binsframe.verbs.residualize import residualised, residualised_reg
 
 
@@ -35,24 +35,28 @@ class FitResult:
 
 
 def binscatters(sample: Sample, request: Request) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
+    needs = needs_of(request)
+    if request.verb == "fit":
+        needs = replace(needs, layers=(*needs.layers, DOTS), with_errors=True)
     if not request.residualize:
         point = EvaluationPoint(sample, request.at)
-        return point, reg(sample, request, point)
+        return point, reg(sample, request, point, needs)
     plain, full = residualised(sample, request)
-    return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request)
+    return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request, needs)
 
 
 def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -> Iterator[Details]:
-    fitter, sample = binscatter.fitter, binscatter.fitter.binned.sample
-    shape, order = binscatter.bins.shape(DOTS), sample.order
-    fits = fitter.solution(shape).fits
-    coefficients = fitter.coefficients(shape, [point.units(group) for group in range(sample.n_groups)])
+    bins, checked, sample = binscatter.model.bins, binscatter.model.plain(), binscatter.model.binned.sample
+    shape, order = bins.shape(DOTS), sample.order
+    fits = checked.fits(shape, bins.deriv)
+    coefficients = checked.fitter.coefficients(shape, [point.units(group) for group in range(sample.n_groups)])
+    coefficients = coefficients.updated(fits.failed())
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
     grids = binscatter.makers.map(lambda maker: maker.supremum_points().x)
     for series in binscatter.series:
         group = series.unit
-        selection, fit = binscatter.bins.selections[group], fits.get(group)
+        selection, fit = bins.selections[group], fits.get(group)
         glance = {
             "nobs": int(sample.count[group]),
             "n_dropped": int(dropped[group]),
@@ -60,7 +64,7 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
             "n_distinct": int(distinct[group]),
             "n_distinct_estimated": bool(order.estimated[group]),
             "n_clusters": None if sample.n_clusters is None else int(sample.n_clusters[group]),
-            "nbins": len(binscatter.bins.partitions[group]),
+            "nbins": len(bins.partitions[group]),
             "method": selection.method,
             "ties_skipped": selection.dpi is not None and ties_skipped(selected_on),
             "degree": selection.degree.p,

@@ -20,7 +20,7 @@ from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.reg import Needs, fitters
+from binsframe.verbs.model import Needs, may_take_values, models
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ def _compare(
     pair: Pair,
 ) -> list[Verdict]:
     both = pair.overlapping().curves(curves)
-    tester = Tester(simulation, both, simulation.points(pair.edges(partitions), pair.support(partitions)))
+    points = simulation.points(pair.edges(partitions), pair.support(partitions))
+    tester = Tester(simulation, both, points, pair.view(partitions, curves), both[0].deriv)
     return [tester.against_values(null.bound, null.side) for null in nulls if isinstance(null.bound, float)]
 
 
@@ -53,12 +54,13 @@ def pwc(sample: Sample, request: Request) -> list[Comparison]:
     pairs = find_pairs(sample, request.reference, deriv)
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     results, outcomes = [], []
-    for bins, fitter in fitters(sample, request, EvaluationPoint(sample, request.at), Needs(deriv, (layer,), 0)):
-        refuse_incomparable(sample, deriv, bool(fitter.binned.unreachable_shares))
-        curves = independent(fitter.curves(bins.shape(layer), deriv, with_variance=True))
+    needs = Needs(deriv, (layer,), by_value=not deriv and may_take_values(request, (layer,)), compares=True)
+    for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
+        refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
+        bins, curves = model.bins, independent(model.curves(layer))
         if not deriv:
             sample.groups.map(relative_level, sample.nested)
-        outcomes.append(pairs.map(partial(_compare, simulation, nulls, bins.partitions, curves)))
+        outcomes.append(pairs.map(partial(_compare, simulation, nulls, bins.for_limits, curves)))
         for position, null in enumerate(nulls):
             verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))
             adjusted = holm(np.array([np.nan if verdict is None else verdict.p_value for verdict in verdicts]))
@@ -71,8 +73,8 @@ def pwc(sample: Sample, request: Request) -> list[Comparison]:
                     p_holm=adjusted[index],
                     metric=simulation.metric(null.side),
                     nbins=(len(bins.partitions[pair.group]), len(bins.partitions[pair.reference])),
-                    model=fitter.loss.name,
-                    outcome=fitter.binned.outcome.name,
+                    model=model.loss.name,
+                    outcome=model.outcome.name,
                 )
                 for index, pair in pairs.results.items()
             ]

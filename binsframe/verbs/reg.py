@@ -1,46 +1,29 @@
-"""reg: the binscatter, step by step. The other verbs are built from these steps."""
+"""reg: the binscatter, step by step. `models` takes steps 1 and 2. The other verbs are built from these steps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from binsframe.bins.choice import ChosenBins, Purpose, choose_bins
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Degree
 from binsframe.errors import ControlWarning, warn
-from binsframe.fitting.bases import Shape
-from binsframe.fitting.binned import Binned
-from binsframe.fitting.correction import Corrector
-from binsframe.fitting.fitter import Fitter
-from binsframe.fitting.losses import loss_for
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import PerGroup, report
 from binsframe.inference.layers import Geometry, LayerMaker, Series, check_result_size
 from binsframe.inference.process import Simulation
-from binsframe.request.records import LayerChoice, Request
+from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.model import Model, Needs, models
 
 DOTS = LayerChoice("dots", None, corrects_bias=False)
 
 
-@dataclass(frozen=True)
-class Needs:
-    """What a verb will fit, which decides the sums that are taken."""
-
-    deriv: int
-    layers: tuple[LayerChoice, ...]
-    poly: int  # the highest degree of a global polynomial
-    has_limits: bool = True
-
-    @classmethod
-    def of_layers(cls, request: Request) -> Needs:
-        layers = request.layers
-        splines = (*layers.splines, DOTS) if request.verb == "fit" else layers.splines
-        return cls(request.deriv or 0, splines, max(layers.polys, default=0), layers.have_limits)
+def needs_of(request: Request) -> Needs:
+    layers = request.layers
+    return Needs(request.deriv or 0, layers.splines, max(layers.polys, default=None), shows_dots=True)
 
 
 @dataclass(frozen=True)
@@ -53,68 +36,51 @@ class FittedLayer:
     scale: str
 
 
-def loss_fitters(request: Request, bin_rows: Callable[..., Binned], has_limits: bool) -> list[Fitter]:
-    """A fitter for each loss, all on the same binned rows."""
-    losses = [loss_for(choice) for choice in request.losses]
-    binned = bin_rows(centred=losses[0].link is None)
-    corrector = Corrector(binned) if request.inference.finite_sample and has_limits else None
-    return [Fitter(binned, loss, request.binning, request.inference, request.scale, corrector) for loss in losses]
-
-
-def fitters(
-    sample: Sample, request: Request, point: EvaluationPoint, needs: Needs
-) -> Iterator[tuple[ChosenBins, Fitter]]:
-    """For each outcome and loss: its bins, and a fitter for the rows in them."""
-    for outcome in sample.roles.outcomes:
-        # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
-        purpose = Purpose(outcome, needs.deriv, request.stopping, request.verb in ("reg", "fit"), needs.has_limits)
-        bins = choose_bins(sample, request.binning, purpose)
-        # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
-        degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
-        order = max([*degrees, needs.poly, 1 if sample.factors or sample.roles.numeric else 0])
-        bin_rows = partial(Binned.of, sample, outcome, bins.partitions, point.controls, request.stopping, order)
-        for fitter in loss_fitters(request, bin_rows, needs.has_limits or request.verb == "fit"):
-            yield bins, fitter
-
-
-def fit_layers(request: Request, bins: ChosenBins, fitter: Fitter) -> list[FittedLayer]:
+def fit_layers(model: Model, layers: Layers, scale: str) -> list[FittedLayer]:
     """3. Minimise the loss over the spline, the controls and the effects together, at each layer's degree.
 
     Intervals and bands are a degree above the dots, which corrects their bias.
     """
-    layers, n_groups = request.layers, len(bins.partitions)
-    check_result_size(layers, bins.partitions)
-    shapes = [(layer.name, bins.shape(layer)) for layer in layers.splines]
-    shapes += [("poly", Shape.polynomial(degree, n_groups)) for degree in layers.polys]
+    check_result_size(layers, model.bins.partitions)
     fitted = []
-    for name, shape in shapes:
-        curves = fitter.curves(shape, bins.deriv, with_variance=name not in ("dots", "line"))
+
+    def add(name: str, curves: PerGroup[Curve], degrees: tuple[Degree, ...], scale: str) -> None:
         report("The result", curves)
-        fitted.append(FittedLayer(name, curves, shape.degrees, request.scale))
-        if name == "poly" and shape.degrees[0].p == 1:
+        fitted.append(FittedLayer(name, curves, degrees, scale))
+
+    for layer in layers.splines:
+        add(layer.name, model.curves(layer), model.bins.shape(layer).degrees, scale)
+    for degree in layers.polys:
+        curves, degrees = (
+            model.polynomials(degree, with_variance=True),
+            (Degree(degree, degree),) * len(model.bins.derivs),
+        )
+        add("poly", curves, degrees, scale)
+        if degree == 1:
             # One number describes the line only on the scale where it is straight.
             slopes = curves.map(lambda curve: replace(curve, deriv=1, link=None))
-            scale = request.scale if fitter.loss.link is None else "link"
-            fitted.append(FittedLayer("slope", slopes, shape.degrees, scale))
+            add("slope", slopes, degrees, scale if model.loss.link is None else "link")
     return fitted
 
 
-def layer_makers(request: Request, binned: Binned) -> PerGroup[LayerMaker]:
+def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
     """4. Place the dots at the bins' means of x, and grids within the bins."""
-    least, sample = request.binning.min_bin_size, binned.sample
-    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
+    binned, least, level = model.binned, request.binning.min_bin_size, request.inference.conf_level
+    simulation = Simulation.of(request.inference, request.testing, binned.x.axis)
+    is_clustered = bool(binned.sample.clusters)
 
     def maker(group: int) -> LayerMaker:
-        partition = binned.partitions[group]
+        partition, fine = binned.partitions[group], model.bins.for_limits[group]
         geometry = Geometry.of(partition, binned.mean_x(group), conceal_ends=least is not None)
-        level, is_clustered = request.inference.conf_level, bool(sample.clusters)
+        support = None if partition.values is None else geometry.means
+        finer = None if fine is partition else fine.trusted_edges
         return LayerMaker(
-            request.layers, request.deriv or 0, level, simulation, geometry, geometry, partition.values, is_clustered
+            request.layers, model.bins.deriv, level, simulation, geometry, geometry, support, is_clustered, finer
         )
 
     # Even the position and count of a bin that is too small would disclose its rows.
     large_enough = np.flatnonzero([partition.count.min() >= (least or 1) for partition in binned.partitions])
-    return sample.groups.only(large_enough.tolist()).map(maker)
+    return binned.groups.only(large_enough.tolist()).map(maker)
 
 
 def make_series(makers: PerGroup[LayerMaker], fitted: list[FittedLayer], outcome: str, model: str) -> list[Series]:
@@ -132,15 +98,14 @@ class Binscatter:
     """Of one outcome and loss, in every group."""
 
     series: list[Series]
-    bins: ChosenBins
-    fitter: Fitter
+    model: Model
     makers: PerGroup[LayerMaker]
 
 
-def reg(sample: Sample, request: Request, point: EvaluationPoint) -> Iterator[Binscatter]:
-    for bins, fitter in fitters(sample, request, point, Needs.of_layers(request)):
-        binned, fitted = fitter.binned, fit_layers(request, bins, fitter)
-        if not bins.deriv and (text := incomparable_levels(sample, bool(binned.unreachable_shares))):
+def reg(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) -> Iterator[Binscatter]:
+    for model in models(sample, request, point, needs):
+        fitted = fit_layers(model, request.layers, request.scale)
+        if not needs.deriv and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares))):
             warn(ControlWarning, "incomparable", text)
-        makers = layer_makers(request, binned)
-        yield Binscatter(make_series(makers, fitted, binned.outcome.name, fitter.loss.name), bins, fitter, makers)
+        makers = layer_makers(request, model)
+        yield Binscatter(make_series(makers, fitted, model.outcome.name, model.loss.name), model, makers)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,18 +14,19 @@ from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines.basis import global_basis
 from binsframe.fitting import remarks
-from binsframe.fitting.bases import varying_partitions
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design
 from binsframe.fitting.losses.base import coefficients_of
 from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.slips.variation import require_variation
 from binsframe.groups import Failure, report
 from binsframe.request.records import Request
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, spread
 from binsframe.sample.sample import Sample, describe_rows
-from binsframe.verbs.reg import Binscatter, Needs, fit_layers, fitters, layer_makers, make_series
+from binsframe.verbs.model import Needs, Rows, models
+from binsframe.verbs.reg import Binscatter, fit_layers, layer_makers, make_series
 
 MODEL = "mean, residualised"
 
@@ -60,13 +62,14 @@ def _residualiser(sample: Sample, request: Request) -> _Residualiser:
 
     squares = binned.sums_of_squares().result()
 
-    def require_variation(group: int) -> None:
+    def check(group: int) -> None:
+        require_variation(binned, group)
         fit, total = fits[group], squares[group]
         if total - fit.theta @ fit.regressors.gradient(binned.totals(group)) <= 1e-10 * total:
             raise Failure(f"{sample.roles.x.what} has no variation left once the controls are taken out. Use fewer.")
 
     # Rounding is all that would be left to bin, so no group is spared.
-    report("", varying_partitions(binned).numbers().map(require_variation).failed())
+    report("", sample.groups.map(check).failed())
     return _Residualiser(sample.encoder, binned.design(0), projections)
 
 
@@ -83,16 +86,17 @@ def residualised(sample: Sample, request: Request) -> tuple[Sample, Sample | Non
     return plain, describe_rows(sample.roles, rows) if has_full_line else None
 
 
-def residualised_reg(plain: Sample, full: Sample | None, request: Request) -> Iterator[Binscatter]:
-    for bins, fitter in fitters(plain, request, EvaluationPoint(plain, "mean"), Needs.of_layers(request)):
-        fitted, outcome = fit_layers(request, bins, fitter), fitter.binned.outcome
+def residualised_reg(plain: Sample, full: Sample | None, request: Request, needs: Needs) -> Iterator[Binscatter]:
+    for model in models(plain, request, EvaluationPoint(plain, "mean"), needs):
+        fitted = fit_layers(model, request.layers, request.scale)
         if full is not None:
             # With the controls back in, the line is the same (Frisch and Waugh), and its variance is the full one.
-            line = replace(request, layers=replace(request.layers, splines=(), polys=(1,)))
-            binned = Binned.of(
-                full, outcome, bins.partitions, EvaluationPoint(full, "group_mean").controls, request.stopping, 1
+            rows = Rows(
+                full, model.outcome, model.bins.partitions, EvaluationPoint(full, "group_mean"), request, 1, True
             )
-            exact = {each.name: each for each in fit_layers(line, bins, fitter.on(binned))}
+            adjusted = replace(model, plain=partial(rows.fitter, model.loss, request.binning))
+            line = replace(request.layers, splines=(), polys=(1,))
+            exact = {each.name: each for each in fit_layers(adjusted, line, request.scale)}
             fitted = [exact[each.name] if each.name in exact and each.degrees[0].p == 1 else each for each in fitted]
-        makers = layer_makers(request, fitter.binned)
-        yield Binscatter(make_series(makers, fitted, outcome.name, MODEL), bins, fitter, makers)
+        makers = layer_makers(request, model)
+        yield Binscatter(make_series(makers, fitted, model.outcome.name, MODEL), model, makers)

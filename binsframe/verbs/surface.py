@@ -16,13 +16,13 @@ from binsframe.core.estimand import Values
 from binsframe.core.splines.cells import Cells
 from binsframe.errors import BinningWarning, BinsError, ControlWarning, warn
 from binsframe.fitting.bases import Shape
-from binsframe.fitting.binned import Binned
+from binsframe.fitting.losses import loss_for
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import Failure, report
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.reg import loss_fitters
+from binsframe.verbs.model import Rows
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _large_enough(cells: Cells, least: int) -> Array:
 
 def _varying(curve: Curve, cells: Cells, sample: Sample) -> Curve:
     """Effects that explain an axis leave a single row or column of cells identified."""
-    is_known = ~np.isnan(curve.at(cells.points).estimate) | ~np.isnan(curve.boundary)
+    is_known = ~np.isnan(curve.at(cells.middles).estimate) | ~np.isnan(curve.boundary)
     for variable, places in zip(sample.roles.axes, cells.places, strict=True):
         if sample.factors and len(np.unique(places[is_known])) == 1 < len(np.unique(places)):
             raise Failure(
@@ -84,7 +84,7 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
     def evaluated(
         shown: Array, cells: Cells, group: int, curves: dict[int, Curve], outcome: str, model: str
     ) -> Surface:
-        points, curve = cells.points.where(shown), curves.get(group)
+        points, curve = cells.middles.where(shown), curves.get(group)
         nulls = np.full(len(shown), np.nan)
         values = Values.asymptotic(nulls, nulls) if curve is None else curve.at(points)
         interval = values.limits(NormalDist().inv_cdf(0.5 + level / 2), uniform=False) if "ci" in layers else None
@@ -100,15 +100,15 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
             lambda group, cells: _large_enough(cells, request.binning.min_bin_size or 1), grid.cells
         )
         report("The surface", shown)
-        bin_rows = partial(
-            Binned.of, sample, outcome, list(grid.cells), point.controls, request.stopping, 0, binner=grid.binner
-        )
-        for fitter in loss_fitters(replace(request, binnings=tuple(binnings)), bin_rows, request.layers.have_limits):
-            curves = fitter.curves(Shape((CONSTANT,) * sample.n_groups), 0, with_variance=request.layers.have_limits)
+        has_limits, n_groups = request.layers.have_limits, sample.n_groups
+        rows = Rows(sample, outcome, list(grid.cells), point, request, 0, has_limits, grid.binner)
+        for loss in map(loss_for, request.losses):
+            checked = rows.fitter(loss, binnings[0])
+            curves = checked.curves(Shape((CONSTANT,) * n_groups), (0,) * n_groups, with_variance=has_limits)
             curves = curves.map(partial(_varying, sample=sample), grid.cells)
             report("The surface", curves)
-            if text := incomparable_levels(sample, bool(fitter.binned.unreachable_shares)):
+            if text := incomparable_levels(sample, bool(checked.fitter.binned.unreachable_shares)):
                 warn(ControlWarning, "incomparable", text.removesuffix(" Compare their slopes, with deriv=1."))
-            of_group = partial(evaluated, curves=curves.results, outcome=outcome.name, model=fitter.loss.name)
+            of_group = partial(evaluated, curves=curves.results, outcome=outcome.name, model=loss.name)
             results += shown.map(of_group, grid.cells, sample.groups).results.values()
     return sorted(results, key=lambda result: result.group)

@@ -1,15 +1,18 @@
-"""Coverage, size and power over seeded samples, with and without the finite-sample correction.
+"""Coverage, width, size and power over seeded samples, with and without the finite-sample correction.
 
-`python tests/benchmarks/coverage_study.py [TEXT ...] [--samples N] [--peer-samples N] [--picture FILE]`
+`python tests/benchmarks/coverage_study.py [TEXT ...] [--samples N] [--peer-samples N] [--table FILE] [--picture FILE]`
 runs the designs whose names hold any TEXT, or all.
 """
 
 import argparse
+import contextlib
+import csv
 import itertools
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -19,17 +22,21 @@ from measure import quietly
 from binsframe import BinsError
 
 LEVEL = 0.05
+SAMPLES_A_CALL = 20  # as the groups of one call, which is several times quicker than a call for each
 COLUMNS = {
-    "ci": "Intervals",
-    "band": "Band",
-    "test": "`test` size",
-    "pwc": "`pwc` size",
-    "ci before": "Intervals, uncorrected",
-    "band before": "Band, uncorrected",
-    "wider": "Band wider by",
+    "ci": "Intervals cover",
+    "band": "Band covers",
+    "width": "Band's width over the ideal",
     "null": "Band null",
+    "test": "test size",
+    "test power": "test power",
+    "pwc": "pwc size",
+    "pwc power": "pwc power",
+    "ci before": "Intervals cover, uncorrected",
+    "band before": "Band covers, uncorrected",
+    "test power before": "test power, uncorrected",
+    "pwc power before": "pwc power, uncorrected",
 }
-POWERS = ["test power", "test power before", "pwc power", "pwc power before"]
 
 
 def coverage(truth, low, high):
@@ -38,45 +45,67 @@ def coverage(truth, low, high):
     return ((low <= truth) & (truth <= high))[np.isfinite(low + high)]
 
 
-def of_limits(design, level, curve, suffix):
-    ci, band = (curve.filter(layer=name) for name in ("ci", "band"))
-    if band["degree"][0] == 0:  # each value of x has its own bin, across which the band at that value is drawn
-        band = band.with_columns(x=pl.col("bin").replace_strict(ci["bin"], ci["x"]))
+@cache
+def fixed_points(name):
+    """Where every sample's band is compared with the spread of the estimates."""
+    return np.quantile(DESIGNS[name].draw(0)[0]["x"].to_numpy(), np.linspace(0.005, 0.995, 100))
+
+
+def truth_at(design, frame, level, rows):
+    """Where the bins are values of x, a bin estimates its rows' mean of the curve."""
+    if rows["degree"][0]:
+        return design.truth(rows["x"].to_numpy(), level, rows["segment"].to_numpy())
+    x, bins = frame["x"].to_numpy(), rows["bin"].to_numpy() - 1
+    of_rows = np.searchsorted(np.unique(rows["bin_right"].to_numpy()), x)
+    return (np.bincount(of_rows, design.truth(x, level)) / np.bincount(of_rows))[bins]
+
+
+def of_limits(name, frame, level, curve, suffix):
+    ci, band = (curve.filter(layer=layer) for layer in ("ci", "band"))
+    truths = [truth_at(DESIGNS[name], frame, level, rows) for rows in (ci, band)]
     pointwise, uniform = (
-        coverage(design.truth(rows["x"].to_numpy(), level, rows["segment"].to_numpy()), *rows["conf_low", "conf_high"])
-        for rows in (ci, band)
+        coverage(own, *rows["conf_low", "conf_high"]) for own, rows in zip(truths, (ci, band), strict=True)
     )
-    found = {"width": (band["conf_high"] - band["conf_low"]).median(), "null": band["conf_low"].is_null().mean()}
+    found = {"null": band["conf_low"].is_null().mean()}
     if len(uniform):
-        found |= {"ci": pointwise.mean(), "band": uniform.all()}
-    return {name + suffix: value for name, value in found.items()}
+        error, half = (band["estimate"] - truths[1]).to_numpy(), (band["conf_high"] - band["conf_low"]).to_numpy() / 2
+        at_points = partial(np.interp, fixed_points(name), band["x"].to_numpy())
+        found |= {"ci": pointwise.mean(), "band": uniform.all(), "errors": at_points(error), "halves": at_points(half)}
+    return {key + suffix: value for key, value in found.items()}
 
 
-def with_binsframe(design, seed):
-    frame, level = design.draw(seed)
-    found = {}
+def width_over_ideal(samples):
+    """The ideal band knows the estimate's mean squared error at each point, and covers in just 95% of the samples."""
+    errors, halves = (np.array([own[key] for own in samples if key in own]) for key in ("errors", "halves"))
+    errors[np.isnan(halves)] = np.nan
+    spread = np.sqrt(np.nanmean(errors**2, axis=0))
+    largest = np.nan_to_num(np.abs(errors) / spread).max(axis=1)
+    return np.nanmedian(halves / (np.quantile(largest, 1 - LEVEL) * spread))
 
-    def attempt(name, call):
-        try:
-            result = call()
-        except BinsError:
-            return  # the table says how many samples remain
-        found.update({name: result["p_value"].item() <= LEVEL} if isinstance(result, pl.DataFrame) else result)
 
+def with_binsframe(name, seeds):
+    design, draws = DESIGNS[name], [DESIGNS[name].draw(seed) for seed in seeds]
+    stacked = pl.concat(frame.with_columns(sample=index) for index, (frame, _) in enumerate(draws))
+    found = [{} for _ in draws]
     for suffix, is_corrected in (("", True), (" before", False)):
-        options = {"seed": seed, "finite_sample": is_corrected, **design.call}
-        reg = partial(frame.bins.reg, "sine", "x", dots=False, ci=True, band=True, **options)
-        test = partial(frame.bins.test, x="x", **options)
-        pwc = partial(frame.bins.pwc, x="x", by="group", **options | ({"deriv": 1} if design.is_nested else {}))
-        attempt("", lambda reg=reg, suffix=suffix: of_limits(design, level, reg(), suffix))
-        if is_corrected:
-            attempt("test", partial(test, "line"))
-            attempt("pwc", partial(pwc, "sine"))
-        if design.signal:
-            attempt("test power" + suffix, partial(test, "bent"))
-            attempt("pwc power" + suffix, partial(pwc, "shifted"))
-    if found.get("width") and found.get("width before"):
-        found["wider"] = found["width"] / found["width before"] - 1
+        options = {"seed": seeds[0], "finite_sample": is_corrected, **design.call}
+        each = {"by": "sample", "at": "group_mean", **options}
+        curves = stacked.bins.reg("sine", "x", dots=False, ci=True, band=True, **each)
+        for (index,), curve in curves.partition_by("sample", as_dict=True).items():
+            found[index] |= of_limits(name, *draws[index], curve, suffix)
+        each |= {"null": design.null} | ({} if design.null == "linear" else {"deriv": None})
+        tests = {"test": "line", "test power": "bent"} if is_corrected else {"test power": "bent"}
+        for key, y in tests.items():
+            for index, p_value in stacked.bins.test(y, "x", **each).drop_nulls("p_value")["sample", "p_value"].rows():
+                found[index][key + suffix] = p_value <= LEVEL
+        options |= {"by": "group"} | ({"deriv": 1} if design.is_nested else {})
+        tests = {"pwc": "sine"} if is_corrected else {}
+        tests |= {"pwc power": "shifted"} if is_corrected or design.is_normal else {}
+        for (key, y), (own, (frame, _), seed) in itertools.product(
+            tests.items(), zip(found, draws, seeds, strict=True)
+        ):
+            with contextlib.suppress(BinsError):  # the table says how many samples remain
+                own[key + suffix] = frame.bins.pwc(y, "x", **options | {"seed": seed})["p_value"].item() <= LEVEL
     return found
 
 
@@ -102,20 +131,26 @@ def cell_averages(cells):
     return np.divide(np.bincount(slot, mean, 10_000)[own], count, out=at_mean, where=count > 0)
 
 
-def with_surface(design, seed):
+def with_surface(name, seed):
+    design = SURFACE_DESIGNS[name]
     frame, level = design.draw(seed)
     x2 = pl.Series(second_variable(frame["x"].to_numpy(), np.random.default_rng([seed, 1])))
     frame, found, truth = frame.with_columns(x2=x2, y=pl.col("sine") + 2 * x2), {}, None
-    for suffix, is_corrected in (("", True), (" before", False)):
+    for suffix, is_corrected in ((" before", False), ("", True)):
         cells = frame.bins.surface(
             "y", "x", "x2", ci=True, band=True, seed=seed, finite_sample=is_corrected, **design.call
         )
         truth = cell_averages(cells) + level if truth is None else truth
         found["ci" + suffix] = coverage(truth, *cells["conf_low", "conf_high"]).mean()
         found["band" + suffix] = coverage(truth, *cells["band_low", "band_high"]).all()
-        found["width" + suffix] = (cells["band_high"] - cells["band_low"]).median()
-        found["null" + suffix] = cells["band_low"].is_null().mean()
-    return found | {"wider": found["width"] / found["width before"] - 1}
+    # Each sample has cells of its own, so the errors are put on the scale of one row, and 100 cells stand for all.
+    some, root = np.linspace(0, cells.height - 1, 100).round().astype(int), np.sqrt(cells["n"].to_numpy())
+    errors, halves = (cells["estimate"] - truth).to_numpy(), (cells["band_high"] - cells["band_low"]).to_numpy() / 2
+    return found | {
+        "null": cells["band_low"].is_null().mean(),
+        "errors": (errors * root)[some],
+        "halves": (halves * root)[some],
+    }
 
 
 def grid_error(name, rows, seed):
@@ -134,9 +169,10 @@ def grid_error(name, rows, seed):
     return [error(cells["bin1"].max(), cells["bin2"].max()), *(error(i + 1, j + 1) for i, j in np.ndindex(30, 30))]
 
 
-def with_binsreg(design, seed):
+def with_binsreg(name, seed):
     import binsreg
 
+    design = DESIGNS[name]
     frame, level = design.draw(seed)
     data = frame.to_pandas()
     shared = {"x": data["x"], "w": None if design.rate else data[["w"]], "simsseed": seed}
@@ -149,22 +185,19 @@ def with_binsreg(design, seed):
     return {"ci": ci.mean(), "band": band.all(), "test": p_value <= LEVEL}
 
 
-def one_sample(package, name, seed):
+def some_samples(package, name, seeds):
     with quietly():
-        return {
-            key: float(value)
-            for key, value in package((DESIGNS | SURFACE_DESIGNS)[name], seed).items()
-            if value is not None
-        }
+        return package(name, seeds) if package is with_binsframe else [package(name, seed) for seed in seeds]
 
 
 def cell(samples, column):
     """A percentage, with the number of samples if some gave no result."""
+    if column == "width":
+        return f"{width_over_ideal(samples):.2f}" if any("errors" in sample for sample in samples) else ""
     known = [sample[column] for sample in samples if column in sample]
     if not known:
         return ""
-    value = np.median(known) if column == "wider" else np.mean(known)
-    return f"{100 * value:.1f}" + ("" if len(known) >= 0.98 * len(samples) else f" (of {len(known)})")
+    return f"{100 * np.mean(known):.1f}" + ("" if len(known) >= 0.98 * len(samples) else f" (of {len(known)})")
 
 
 def print_row(*cells):
@@ -180,7 +213,7 @@ def draw_picture(results, path):
         for column in ("band before", "band")
     )
     figure, ax = plt.subplots(figsize=(7.5, 1 + 0.18 * len(names)), layout="constrained")
-    ax.axvspan(92, 99, color="0.92", label="Aim")
+    ax.axvline(95, color="0.6", linewidth=1)
     ax.hlines(names, before, after, color="0.7", linewidth=1)
     ax.plot(before, names, "o", markerfacecolor="white", color="#D55E00", markersize=5, label="finite_sample=False")
     ax.plot(after, names, "o", color="#0072B2", markersize=5, label="Default")
@@ -196,31 +229,34 @@ def main():
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--peer-samples", type=int, default=400, help="for binsreg; 0 leaves it out")
     parser.add_argument("--picture", help="save the bands' coverage as this image")
+    parser.add_argument("--table", type=Path, help="save every design's figures as this CSV file")
     options = parser.parse_args()
-    designs = DESIGNS | SURFACE_DESIGNS
-    names, results = [name for name in designs if any(text in name for text in options.texts)], {}
+    names = [name for name in DESIGNS | SURFACE_DESIGNS if any(text in name for text in options.texts)]
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a process a core
-    print_row("Design", *COLUMNS.values())
+    table, results = [["Design", *COLUMNS.values()]], {}
+    print_row(*table[0])
     print("|---|" + "--:|" * len(COLUMNS))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+
+        def run(package, name, count, title):
+            batches = [range(count)[start : start + SAMPLES_A_CALL] for start in range(0, count, SAMPLES_A_CALL)]
+            samples = [own for some in pool.map(partial(some_samples, package, name), batches) for own in some]
+            table.append([title, *(cell(samples, column) for column in COLUMNS)])
+            print_row(*table[-1])
+            return samples
+
         for name in names:
-            package = with_binsframe if name in DESIGNS else with_surface
-            results[name] = list(pool.map(partial(one_sample, package, name), range(options.samples), chunksize=5))
-            print_row(name, *(cell(results[name], column) for column in COLUMNS))
-            if designs[name].peer and options.peer_samples:
-                theirs = list(
-                    pool.map(partial(one_sample, with_binsreg, name), range(options.peer_samples), chunksize=5)
-                )
-                print_row("  with binsreg", *(cell(theirs, column) for column in COLUMNS))
-        if any(text in "surface" for text in options.texts):
+            results[name] = run(with_binsframe if name in DESIGNS else with_surface, name, options.samples, name)
+            if name in DESIGNS and DESIGNS[name].peer and options.peer_samples:
+                run(with_binsreg, name, options.peer_samples, f"{name}, by binsreg")
+        if options.texts == [""]:
             print("\n| Surface | Rows | Error of the selected grid over the best grid's |\n|---|--:|--:|")
             for name, rows in itertools.product(SURFACES, (2000, 20_000)):
                 errors = np.mean(list(pool.map(partial(grid_error, name, rows), range(40))), axis=0)
                 print_row(name, f"{rows:,}", f"{errors[0] / errors[1:].min():.2f}")
-    print("\n| Design | `test` power | Uncorrected | `pwc` power | Uncorrected |\n|---|--:|--:|--:|--:|")
-    for name in names:
-        if designs[name].signal:
-            print_row(name, *(cell(results[name], column) for column in POWERS))
+    if options.table:
+        with options.table.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(table)
     if options.picture:
         draw_picture(results, options.picture)
 

@@ -17,6 +17,9 @@ REAL = {
     "executive pay": ("ceosal2", "salary"),
     "gifts": ("charity", "gift"),
     "time in prison": ("crime1", "tottime"),
+    # And real x with few values, some of them rare.
+    "schooling": ("card", "educ"),
+    "prenatal visits": ("bwght2", "npvis"),
 }
 
 
@@ -41,12 +44,15 @@ class Design:
     x: str = "uniform"
     noise: str = "normal"
     growing: bool = False  # the noise's scale runs from 0.25 to 1.75 along x
+    steps: bool = False  # it is five times as large above 0.5
+    apart: bool = False  # the second group has the larger x
     origin: float = 0  # of the control
     clusters: int = 0
     unequal: bool = False  # clusters and weights are log-normal in size
     between: float = 0.2  # the part of x that is its cluster's
     rate: float = 0  # of a rare event; or 1 for a mostly zero outcome whose noise multiplies its mean
-    signal: float = 0  # scales the alternatives, so that power is neither near 0 nor near 1; 0 measures no power
+    signal: float = 1  # scales the alternatives, so that power is neither near 0 nor near 1
+    null: str = "linear"
     peer: bool = False  # binsreg is run beside it
 
     @property
@@ -56,6 +62,12 @@ class Design:
     @property
     def is_nested(self):
         return self.options.get("absorb") == "cluster"
+
+    @property
+    def is_normal(self):
+        """Whether the uncorrected tests have about their size, so that their power is a fair standard."""
+        is_plain = not self.options.keys() & {"quantile", "family"} and not self.unequal and not self.rate
+        return self.noise == "normal" and is_plain and not 0 < self.clusters < 100
 
     @property
     def family(self):
@@ -68,6 +80,8 @@ class Design:
         return self.options if self.rate else {"controls": "w", **self.options}
 
     def _clusters(self, rng):
+        if self.x == "one large cluster":
+            return np.maximum(np.arange(self.rows) % (self.clusters + 6) - 6, 0)
         if not self.unequal or not self.clusters:
             return np.arange(self.rows) % (self.clusters or 1)
         sizes = np.exp(0.8 * stats.norm.ppf((np.arange(self.clusters) + 0.5) / self.clusters))
@@ -76,7 +90,15 @@ class Design:
     def _x(self, rng, cluster):
         x = rng.beta(1, 4, self.rows) if self.x == "skewed" else rng.random(self.rows)
         if self.x == "log-normal":
-            return rng.lognormal(-2, 0.6, self.rows)
+            own = rng.normal(size=self.rows)
+            shared = rng.normal(size=self.clusters)[cluster] if self.clusters else own
+            return np.exp(-2 + 0.6 * (0.8 * own + 0.6 * shared if self.clusters else own))
+        if self.x == "income":
+            return rng.lognormal(size=self.rows)
+        if self.x == "one large cluster":
+            return np.append(1.0, np.linspace(0, 0.8, self.clusters - 1))[cluster]
+        if self.x in REAL:
+            return rng.choice(real_values(self.x), self.rows) / real_values(self.x).max()
         if self.x == "heaped":
             return np.where(rng.random(self.rows) < 0.3, x.round(1), x)
         if self.x.isdigit():
@@ -100,7 +122,12 @@ class Design:
         return stats.norm.ppf(tau)
 
     def _scale(self, x):
-        return 0.25 + 1.5 * x if self.growing else 1
+        return 0.25 + 1.5 * x if self.growing else np.where(x > 0.5, 1.5, 0.3) if self.steps else 1
+
+    def curve(self, x, deriv=0):
+        if self.x == "income":
+            return 1 / (1 + x) if deriv else np.log1p(x)
+        return sine(x, deriv)
 
     def mean(self, index):
         if not self.rate:
@@ -124,6 +151,8 @@ class Design:
         w = x + rng.normal(size=self.rows) - 0.5
         weight = rng.lognormal(0, 1.2, self.rows) if self.unequal else rng.uniform(0.2, 3, self.rows)
         group = cluster % 2 if self.clusters else rng.integers(2, size=self.rows)
+        if self.apart:
+            group = 1 * (rng.random(self.rows) < expit((x - x.mean()) / x.std()))
         firm, year = rng.integers(20 if self.family else 50, size=self.rows), rng.integers(10, size=self.rows)
         rest = 0 * w if self.rate else 0.5 * w
         if "absorb" in self.options and not self.is_nested:
@@ -137,8 +166,9 @@ class Design:
             noise = np.sqrt(0.8) * noise + np.sqrt(0.2) * shock + self.is_nested * tilt * (x - 0.5)
         if "year" in self.options.get("cluster", ()):
             noise += 0.3 * rng.normal(size=10)[year]
-        jump, bump = self._jump(x >= 0.5), self.signal * 0.3 * sine(x)
-        curves = {"sine": sine(x), "line": x, "bent": x + bump, "shifted": sine(x) + 1.5 * bump * group}
+        jump, bump = self._jump(x >= 0.5), self.signal * 0.3 * sine(x / (1 + x) if self.x == "income" else x)
+        curve, line = self.curve(x), x if self.null == "linear" else self.curve(x)
+        curves = {"sine": curve, "line": line, "bent": line + bump, "shifted": curve + 1.5 * bump * group}
         outcomes = {name: self._outcome(rng, self.mean(curve + jump + rest), noise) for name, curve in curves.items()}
         keys = {"group": group, "cluster": cluster, "firm": firm, "year": year}
         # With effects nested in the clusters, the curve is relative to the sample's mean.
@@ -150,9 +180,9 @@ class Design:
 
     def truth(self, x, level, segment=1):
         if self.deriv:
-            return sine(x, 1)
+            return self.curve(x, 1)
         quantile = self._noise_quantile(self.options["quantile"]) * self._scale(x) if "quantile" in self.options else 0
-        return self.mean(sine(x) + self._jump(segment == 2) + level) + quantile
+        return self.mean(self.curve(x) + self._jump(segment == 2) + level) + quantile
 
 
 def clustered(count, **changes):
@@ -163,55 +193,67 @@ EFFECTS = {"absorb": ["firm", "year"]}
 RARE = {"least squares": {}, "logit": {"family": "logit"}, "Poisson": {"family": "poisson"}}
 
 DESIGNS = {
-    "normal noise": Design(signal=1, peer=True),
-    "heteroskedastic": Design(growing=True, signal=0.6),
-    "skewed x": Design(x="skewed", signal=1),
-    "log-normal x": Design(x="log-normal"),
-    "heaped x": Design(x="heaped", signal=1),
+    "normal noise": Design(peer=True),
+    "noise that grows": Design(growing=True, signal=0.6),
+    "noise that steps": Design(steps=True, signal=0.5),
+    "skewed x": Design(x="skewed"),
+    "log-normal x": Design(x="log-normal", signal=1.5),
+    "heaped x": Design(x="heaped"),
     "control far from zero": Design(origin=40),
-    "first derivative": Design({"deriv": 1}, signal=1),
-    "a cutoff": Design({"cutoffs": 0.5}),
-    "250 rows": Design(rows=250),
+    "first derivative": Design({"deriv": 1}),
+    "first derivative in a long tail": Design({"deriv": 1}, x="income", signal=2),
+    "the same, tested for concavity": Design({"deriv": 1}, x="income", null="concave", signal=6),
+    "a cutoff": Design({"cutoffs": 0.5}, signal=2),
+    "250 rows": Design(rows=250, signal=2.5),
     "8 values of x": Design(x="8"),
     "60 values of x": Design(x="60"),
-    "weights": Design({"weights": "weight"}, signal=1),
-    "very unequal weights": Design({"weights": "weight"}, unequal=True),
+    "rare values of x (schooling)": Design(x="schooling"),
+    "the same, in groups with other x": Design(x="schooling", apart=True),
+    "rare values of x (prenatal visits)": Design(x="prenatal visits", signal=2),
+    "rare values of x, log-normal noise": Design(x="schooling", noise="log-normal"),
+    "rare values of x, events at 30%": Design(x="schooling", rate=0.3, signal=2),
+    "weights": Design({"weights": "weight"}),
+    "very unequal weights": Design({"weights": "weight"}, unequal=True, signal=2),
     "noise of hourly wages": Design(noise="hourly wages", peer=True),
     "noise of executive pay": Design(noise="executive pay"),
     "noise of net wealth": Design(noise="net wealth"),
-    "the same, growing along a skewed x": Design(noise="net wealth", growing=True, x="skewed", rows=9275),
+    "the same, growing along a skewed x": Design(noise="net wealth", growing=True, x="skewed", rows=9275, signal=0.4),
     "log-normal noise": Design(noise="log-normal"),
-    "60% zeros (gifts)": Design(noise="gifts", rate=1),
-    "95% zeros (time in prison)": Design(noise="time in prison", rate=1),
+    "60% zeros (gifts)": Design(noise="gifts", rate=1, signal=4),
+    "95% zeros (time in prison)": Design(noise="time in prison", rate=1, signal=4),
     **{
-        f"events at {rate:.0%}, {name}": Design(options, rate=rate, peer=rate == 0.03 and not options)
+        f"events at {rate:.0%}, {name}": Design(
+            options, rate=rate, signal=10 if options else 4, peer=rate == 0.03 and not options
+        )
         for rate in (0.03, 0.01)
         for name, options in RARE.items()
     },
-    "500 clusters": clustered(500, signal=1),
-    "50 clusters": clustered(50),
+    "500 clusters": clustered(500),
+    "50 clusters": clustered(50, signal=1.5),
     **{
-        f"{count} unequal clusters, x {name}": clustered(count, unequal=True, between=between)
+        f"{count} unequal clusters, x {name}": clustered(count, unequal=True, between=between, signal=3)
         for count in (50, 20, 12)
         for name, between in (("within", 0.2), ("between", 0.7))
     },
-    "two-way clusters, 40 × 10": Design({"cluster": ["cluster", "year"]}, clusters=40),
-    "fixed effects": Design(EFFECTS, signal=1),
-    "effects nested in 30 clusters": Design({"absorb": "cluster", "cluster": "cluster"}, clusters=30),
-    "logit": Design({"family": "logit"}),
+    "50 clusters, log-normal x": clustered(50, x="log-normal", signal=3),
+    "x set by 100 clusters, a large one at the end": clustered(100, x="one large cluster", signal=3),
+    "two-way clusters, 40 × 10": Design({"cluster": ["cluster", "year"]}, clusters=40, signal=3),
+    "fixed effects": Design(EFFECTS),
+    "effects nested in 30 clusters": Design({"absorb": "cluster", "cluster": "cluster"}, clusters=30, signal=2),
+    "logit": Design({"family": "logit"}, signal=2),
     "Poisson": Design({"family": "poisson"}),
     "median": Design({"quantile": 0.5}),
-    "quantile 0.1": Design({"quantile": 0.1}),
-    "quantile 0.9": Design({"quantile": 0.9}),
-    "quantile 0.9, log-normal and growing": Design({"quantile": 0.9}, noise="log-normal", growing=True),
+    "quantile 0.1": Design({"quantile": 0.1}, signal=2),
+    "quantile 0.9": Design({"quantile": 0.9}, signal=2),
+    "quantile 0.9, log-normal and growing": Design({"quantile": 0.9}, noise="log-normal", growing=True, signal=2),
     "median, net wealth growing along a skewed x": Design(
-        {"quantile": 0.5}, noise="net wealth", growing=True, x="skewed"
+        {"quantile": 0.5}, noise="net wealth", growing=True, x="skewed", signal=0.1
     ),
     "Huber, t₃ noise": Design({"family": "huber"}, noise="t3"),
     "trimmed, t₃ noise": Design({"family": "trimmed"}, noise="t3"),
     "L1.5, t₃ noise": Design({"family": binsframe.Lp(1.5)}, noise="t3"),
     "L3": Design({"family": binsframe.Lp(3)}),
-    "logit with effects": Design({"family": "logit", "absorb": "firm"}),
+    "logit with effects": Design({"family": "logit", "absorb": "firm"}, signal=2),
     "Poisson with effects": Design({"family": "poisson", **EFFECTS}),
     "median with effects": Design({"quantile": 0.5, "absorb": "year"}),
     "Huber with effects": Design({"family": "huber", "absorb": "firm"}, noise="t3"),

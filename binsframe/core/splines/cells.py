@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.splines.grids import Points, loose_points
 from binsframe.core.splines.partition import Partition
 
 
@@ -32,17 +32,32 @@ class Cells(Partition):
             edges, no_cutoffs, count, ones, ones, names, edges[:-1], edges[1:], axes=axes, places=places, means=means
         )
 
-    @property
-    def points(self) -> Points:
-        return loose_points(self.centre, np.arange(len(self)))
+    @cached_property
+    def _grid(self) -> Array:
+        """The cell at each place, or −1, within a border of −1."""
+        padded = np.full((len(self.axes[0]) + 2, len(self.axes[1]) + 2), -1)
+        padded[self.places[0] + 1, self.places[1] + 1] = np.arange(len(self))
+        return padded
+
+    def _moved(self, cells: Array, steps: Array) -> Array:
+        """Cell × step, where a step is a column of two numbers of bins."""
+        places = self.places[:, cells, None] + 1 + steps[:, None, :]
+        return np.asarray(self._grid[tuple(np.clip(places, 0, np.array(self._grid.shape)[:, None, None] - 1))])
 
     def shifted(self, first: int, second: int) -> Array:
         """For each cell, the one that many bins further along each axis, or −1."""
-        padded = np.full((len(self.axes[0]) + 2, len(self.axes[1]) + 2), -1)
-        padded[self.places[0] + 1, self.places[1] + 1] = np.arange(len(self))
-        return np.asarray(padded[self.places[0] + 1 + first, self.places[1] + 1 + second])
+        return self._moved(np.arange(len(self)), np.array([[first], [second]]))[:, 0]
 
     def neighbours(self, reach: int) -> Array:
         """With any reach, the cell and the up to eight around it."""
-        steps = (-1, 0, 1) if reach else (0,)
-        return np.column_stack([self.shifted(first, second) for first in steps for second in steps])
+        return self._moved(np.arange(len(self)), _square(min(reach, 1)))
+
+    def beyond(self, bins: Array, reach: int, step: int) -> Array | None:
+        if (distance := min(reach, 1) + step) >= max(map(len, self.axes)):
+            return None
+        along, across = np.arange(-distance, distance), np.full(2 * distance, distance)
+        return self._moved(bins, np.hstack([(along, across), (across, -along), (-along, -across), (-across, along)]))
+
+
+def _square(distance: int) -> Array:
+    return np.indices((2 * distance + 1,) * 2).reshape(2, -1) - distance

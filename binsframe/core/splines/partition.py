@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.splines.grids import Points, loose_points
 
 
 def thresholds(knots: Array, is_cutoff: Array) -> Array:
@@ -17,7 +18,7 @@ def thresholds(knots: Array, is_cutoff: Array) -> Array:
     return np.where(is_cutoff, np.nextafter(knots, -np.inf), knots)
 
 
-def _incidence(members: Array, n_columns: int) -> Sparse:
+def incidence(members: Array, n_columns: int) -> Sparse:
     """A table of ones from a row of column numbers for each of its rows. A negative number is skipped."""
     present = members >= 0
     return sparse.csr_array(
@@ -50,7 +51,10 @@ class Partition:
     number: Array
     left: Array
     right: Array
-    values: Array | None = None  # the x of each bin, when there is one bin per distinct x
+    # Where each bin is one value of x, or a few rare ones: all the values, and their weights.
+    values: Array | None = None
+    mass: Array | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of bands and tests, which stop short of the end of a thin tail
     noun: ClassVar[str] = "bin"
 
     def __len__(self) -> int:
@@ -74,6 +78,18 @@ class Partition:
     def width(self) -> float:
         return float(self.edges[-1] - self.edges[0])
 
+    @property
+    def middles(self) -> Points:
+        return loose_points(self.centre, np.arange(len(self)))
+
+    @property
+    def trusted_edges(self) -> Array:
+        return clipped_edges(self.edges, *self.reach)
+
+    def at_places(self, t: Array) -> Array:
+        """Bin × place: x at these values of t."""
+        return np.asarray(self.edges[:-1, None] + np.diff(self.edges)[:, None] * (t + 1) / 2)
+
     def locate(self, x: Array) -> Array:
         return np.searchsorted(self.thresholds, x, side="left")
 
@@ -88,17 +104,25 @@ class Partition:
 
     def neighbours(self, reach: int) -> Array:
         """A row for each bin: itself and the bins within reach, with −1 for those past an end or a cutoff."""
-        around = np.arange(len(self))[:, None] + np.arange(-reach, reach + 1)
-        clipped = np.clip(around, 0, len(self) - 1)
-        return np.where((around == clipped) & (self.side[clipped] == self.side[:, None]), around, -1)
+        return self._shifted(np.arange(len(self)), np.arange(-reach, reach + 1))
+
+    def beyond(self, bins: Array, reach: int, step: int) -> Array | None:
+        """For these bins, those that lie so many steps past their neighbours. None once there are no more."""
+        found = self._shifted(bins, np.array([-reach - step, reach + step]))
+        return found if (found >= 0).any() else None
+
+    def _shifted(self, bins: Array, steps: Array) -> Array:
+        around = bins[:, None] + steps
+        is_inside = (around >= 0) & (around < len(self))
+        return np.where(is_inside & (self.side.take(around, mode="clip") == self.side[bins, None]), around, -1)
 
     def windows(self, reach: int) -> Sparse:
         """The same as a bin × bin table of ones."""
-        return _incidence(self.neighbours(reach), len(self))
+        return incidence(self.neighbours(reach), len(self))
 
-    def sides(self) -> Sparse:
-        """The bins between each pair of cutoffs, as a side × bin table of ones."""
-        return _incidence(self.side[:, None], self.side[-1] + 1).T
+    def sides(self) -> Array:
+        """A row for each stretch between cutoffs: its bins, and −1 for the others."""
+        return np.where(self.side == np.arange(self.side[-1] + 1)[:, None], np.arange(len(self)), -1)
 
     def interpolated(self, values: Array) -> BinValues:
         """Straight lines between the bins' midpoints, and flat towards an end, a cutoff or a NaN."""
@@ -108,10 +132,38 @@ class Partition:
 
     def within_bins(self, means: Array) -> Array:
         """Each bin's mean of x, with any rounding that took it out of the bin undone."""
-        if self.values is not None:
+        if self.values is not None and len(self.values) == len(self):
             return self.values
         lowest = np.append(self.edges[0], np.nextafter(self.thresholds, np.inf))
-        return np.asarray(np.clip(means, lowest, np.append(self.thresholds, self.edges[-1])))
+        means = np.clip(means, lowest, np.append(self.thresholds, self.edges[-1]))
+        return means if self.values is None else np.where(self.distinct == 1, self.mean_values, means)
+
+    def averages(self, heights: Array) -> Array:
+        """Each bin's mean of something that is given for each of `values`, along the first axis."""
+        assert self.values is not None and self.mass is not None
+        bins = self.locate(self.values)
+        shares = (self.mass / np.bincount(bins, self.mass)[bins]).reshape((-1,) + (1,) * (heights.ndim - 1))
+        return np.asarray(np.add.reduceat(shares * heights, np.flatnonzero(np.diff(bins, prepend=-1))))
+
+    @cached_property
+    def mean_values(self) -> Array:
+        assert self.values is not None
+        return self.averages(self.values)
+
+    def joined(self, keep: Array) -> Partition:
+        """With only the kept inner edges, and the bins numbered anew."""
+        edges = self.edges[np.concatenate([[True], keep, [True]])]
+        return replace(
+            self,
+            edges=edges,
+            is_cutoff=self.is_cutoff[keep],
+            count=merged(self.count, keep),
+            distinct=merged(self.distinct, keep),
+            segment=self.segment[np.append(True, keep)],
+            number=np.arange(1, len(edges)),
+            left=edges[:-1],
+            right=edges[1:],
+        )
 
 
 def surviving_knots(amounts: Array, least: float, is_cutoff: Array) -> Array:
@@ -134,6 +186,13 @@ def surviving_knots(amounts: Array, least: float, is_cutoff: Array) -> Array:
         else:
             keep[index] = False
     return keep[:-1]
+
+
+def clipped_edges(edges: Array, low: float, high: float) -> Array:
+    """Of what the bins have between two points. An end within their range is kept as it is, with any heap on it."""
+    if low > edges[0]:
+        edges = np.append(low, edges[edges > low])
+    return np.append(edges[edges < high], high) if high < edges[-1] else edges
 
 
 def merged(amounts: Array, keep: Array) -> Array:

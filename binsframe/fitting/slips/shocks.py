@@ -10,13 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from binsframe.core.arrays import Array, divide, starts_of
 from binsframe.errors import InferenceWarning, warn
+from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import frequencies, over
-from binsframe.fitting.losses.base import RowTerms
-from binsframe.fitting.sandwich import RowTask
+from binsframe.fitting.losses.base import Terms
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import GROUP
 from binsframe.sample.order.distinct import is_sampled
-from binsframe.sample.sample import Sample
+from binsframe.sources.source import Later
 from binsframe.sources.totals import Table, tabulate
 
 _LEAST_RATIO = 2.5  # of the variance clustered on x to the robust one
@@ -25,12 +25,10 @@ _MOST_VALUES = 20_000  # of all groups; more are sampled
 _MEDIAN_OF_A_SQUARED_NORMAL = 0.455
 
 
-def _by_value(rates: Array, batch: pl.DataFrame, row: RowTerms) -> Table:
-    score = row.score
+def _by_value(rates: Array, terms: Terms, batch: pl.DataFrame) -> Table:
     if (rates < 1).any():
-        is_chosen = is_sampled(batch, "x", rates)
-        batch, score = batch.filter(is_chosen), score[is_chosen]
-    frequency = frequencies(batch)
+        batch = batch.filter(is_sampled(batch, "x", rates))
+    score, frequency = terms(batch).score, frequencies(batch)
     rows = batch.with_columns(
         pl.Series("score", score),
         pl.Series("square", over(score**2, frequency)),
@@ -60,15 +58,16 @@ def _variance_ratio(values: pl.DataFrame) -> float:
     return ratio if is_clear else 1.0
 
 
-def scores_by_value(sample: Sample) -> RowTask | None:
-    """The task that sums the scores of each value of x. None if there are clusters, or few ties."""
-    if sample.clusters or len(sample.roles.axes) > 1:
+def scores_by_value(binned: Binned, terms: Terms) -> Later[Table] | None:
+    """The scores of each value of x, from the next pass. None with clusters, few ties, or a bin for each value."""
+    sample = binned.sample
+    if sample.clusters or all(partition.distinct.max() == 1 for partition in binned.partitions):
         return None
     rows_a_value = sample.order.rows_a_value()
     if rows_a_value.max() < 2:
         return None
     rates = np.minimum(max(_MOST_VALUES / sample.n_groups, 500) * rows_a_value / sample.sizes.rows, 1.0)
-    return partial(_by_value, rates)
+    return binned.source.later("summing scores", partial(_by_value, rates, terms))
 
 
 def warn_of_shared_shocks(by_value: Table, groups: PerGroup[int], name: str) -> None:

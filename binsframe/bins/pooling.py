@@ -1,0 +1,90 @@
+"""Rare values of x share a bin where limits are asked for, since a limit needs rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array, starts_of
+from binsframe.core.splines.partition import Partition
+from binsframe.fitting.design import Binner
+from binsframe.fitting.keyed_sums import cross_table
+from binsframe.sample.factors import cluster_column
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import WEIGHT
+
+FEWEST_ROWS = 6  # of any bin that is selected for limits, which gives them five degrees of freedom
+_ENOUGH_ROWS = 20
+
+
+def rows_needed(count: Array) -> Array:
+    """By a bin of pooled values, in a group of so many rows."""
+    return np.asarray(np.clip(count / 10, FEWEST_ROWS, _ENOUGH_ROWS))
+
+
+def pooled_knots(fullness: Array, is_cutoff: Array) -> Array:
+    """Which inner knots stay when the smallest bin joins its smaller neighbour, again and again, until all are full.
+
+    `fullness` is need × bin: each bin's share of what is needed, as of a group's rows or of its clusters. A need does
+    not reach past its first and last rows on each side of a cutoff.
+    """
+    fullness, side = fullness.astype(float), starts_of(is_cutoff)
+    for own in np.unique(side):
+        part = fullness[:, side == own]
+        is_spanned = (np.cumsum(part, axis=1) > 0) & (np.cumsum(part[:, ::-1], axis=1) > 0)[:, ::-1]
+        fullness[:, side == own] = np.where(is_spanned, part, np.nan)
+    knots = np.arange(len(is_cutoff))
+    while len(knots):
+        before, after = np.full((2, *fullness.shape), np.inf)
+        before[:, 1:], after[:, :-1] = (
+            np.where(is_cutoff[knots], np.nan, own) for own in (fullness[:, :-1], fullness[:, 1:])
+        )
+        before[np.isnan(before)] = after[np.isnan(after)] = np.inf
+        lacking = np.where((fullness < 1 - 1e-9) & np.isfinite(np.minimum(before, after)), fullness, np.inf)
+        need, smallest = np.unravel_index(np.argmin(lacking), lacking.shape)
+        if np.isinf(lacking[need, smallest]):
+            break
+        left = smallest - (before[need, smallest] <= after[need, smallest])
+        both = fullness[:, left : left + 2]
+        fullness[:, left] = np.where(np.isnan(both).all(axis=1), np.nan, np.nansum(both, axis=1))
+        fullness, knots = np.delete(fullness, left + 1, axis=1), np.delete(knots, left)
+    return np.isin(np.arange(len(is_cutoff)), knots)
+
+
+def _cluster_weights(binner: Binner, n_bins: int, sizes: list[int], batch: pl.DataFrame) -> tuple[Array, ...]:
+    rows, weight = binner(batch), (WEIGHT,) if WEIGHT in batch.columns else ()
+    return tuple(cross_table(rows, "bin", cluster_column(i), (n_bins, size), [weight]) for i, size in enumerate(sizes))
+
+
+def clusters_in_bins(sample: Sample, partitions: list[Partition]) -> list[Array]:
+    """For each group, the effective number of clusters in each of its bins."""
+    starts, sizes = starts_of(list(map(len, partitions))), [factor.table.height for factor in sample.clusters]
+    task = partial(_cluster_weights, Binner.of(partitions, with_position=False), int(starts[-1]), sizes)
+    tables = sample.encoded.reduce("counting clusters", task)
+    counts = np.min([table.sum(axis=1) ** 2 / np.maximum((table**2).sum(axis=1), 1e-300) for table in tables], axis=0)
+    return np.split(counts, starts[1:-1])
+
+
+def fullness(sample: Sample, partitions: list[Partition], least: int | None, is_selected: bool) -> list[Array]:
+    """For `pooled_knots`, in each group. The partitions have a bin for each value, perhaps of all the groups."""
+    counts = sample.order.mass_between([partition.thresholds for partition in partitions])
+    needed = np.maximum(rows_needed(sample.count) * is_selected, least or 1)
+    found = [(own / rows)[None] for own, rows in zip(counts, needed, strict=True)]
+    if sample.n_clusters is None or not is_selected:
+        return found
+    clusters, needed = clusters_in_bins(sample, partitions), np.minimum(sample.n_clusters / 3, FEWEST_ROWS)
+    return [np.vstack([rows, own / enough]) for rows, own, enough in zip(found, clusters, needed, strict=True)]
+
+
+def with_values(sample: Sample, partitions: list[Partition], groups: Array) -> list[Partition]:
+    """The marked groups' bins are whole values of x, and now list them."""
+    is_pooled = any(own.distinct.max() > 1 for own, marked in zip(partitions, groups, strict=True) if marked)
+    order = sample.weighted_order if is_pooled else sample.order
+    order.distinct_upto(np.where(groups, np.inf, 0))
+    return [
+        replace(partition, values=buckets.low.copy(), mass=buckets.mass * 1.0) if marked else partition
+        for partition, buckets, marked in zip(partitions, order.groups, groups, strict=True)
+    ]

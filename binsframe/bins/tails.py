@@ -1,0 +1,49 @@
+"""Finer bins in a long thin tail of x, for the limits of a derivative. One piece cannot follow a slope across it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from binsframe.bins.knots import Spacing
+from binsframe.core.arrays import Array
+from binsframe.core.splines.partition import Partition
+
+_TOO_WIDE, _WIDE_ENOUGH = 8, 3  # an end bin's width over its neighbour's, at which splitting starts and stops
+_FEWEST_SPLIT = 20  # rows
+_LAST_TRUSTED = 5  # the row, counted from the end, at which bands and tests stop
+
+
+def _ranks(partition: Partition, end: int) -> Array:
+    """Counted from an end that is too wide: the last row trusted, and the medians of its bin and of each outer half."""
+    widths, count = np.diff(partition.edges), partition.count[end]
+    if len(widths) < 2 or partition.is_cutoff[end] or widths[end] <= _TOO_WIDE * widths[-2 if end else 1]:
+        return np.zeros(0)
+    halvings = max(int(np.floor(np.log2(count / _FEWEST_SPLIT))) + 1, 0)
+    return np.append(min(_LAST_TRUSTED, count) - 0.5, count / 2.0 ** np.arange(1, halvings + 1))
+
+
+def _needed(medians: Array, inner: float, outer: float) -> Array:
+    """The medians as far as the first that leaves the end bin narrow enough."""
+    is_enough = np.abs(outer - medians) <= _WIDE_ENOUGH * np.abs(np.diff(medians, prepend=inner))
+    return medians[: np.argmax(is_enough) + 1] if is_enough.any() else medians
+
+
+def with_split_tails(spacing: Spacing, partitions: list[Partition]) -> list[Partition] | None:
+    """None if no group has such a tail."""
+    ranks = [(_ranks(partition, 0), _ranks(partition, -1)) for partition in partitions]
+    if not any(len(low) + len(high) for low, high in ranks):
+        return None
+    targets = [np.append(low, own.count.sum() - high) for own, (low, high) in zip(partitions, ranks, strict=True)]
+    knots, reaches = [], []
+    for partition, (low, _), found in zip(partitions, ranks, spacing.order.quantiles(targets), strict=True):
+        edges, lower, upper = partition.edges, found[: len(low)], found[len(low) :]
+        added = _needed(lower[1:], edges[1], edges[0]), _needed(upper[1:], edges[-2], edges[-1])
+        knots.append(np.sort(np.concatenate([edges[1:-1][~partition.is_cutoff], *added])))
+        reaches.append((lower[0] if len(lower) else -np.inf, upper[0] if len(upper) else np.inf))
+    finer = replace(spacing, fewest=1).between(knots)
+    return [
+        replace(fine, reach=reach) if len(own) else partition
+        for partition, fine, reach, own in zip(partitions, finer, reaches, targets, strict=True)
+    ]

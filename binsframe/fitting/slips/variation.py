@@ -1,0 +1,85 @@
+"""Whether the effects, the dummies or a control leave x any variation of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.system import System
+from binsframe.core.splines.basis import global_basis
+from binsframe.errors import ControlWarning, listing, warn
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.losses.base import GroupFit, Solution
+from binsframe.groups import Failure, PerGroup
+
+
+def _plainly_varies(binned: Binned, system: System, group: int) -> bool:
+    """The cheap sign, from a least-squares system."""
+    basis = system.regressors.basis
+    if basis.degree.p:  # x is then among its functions, and something would have been dropped for it
+        return not system.dropped[1:].any()
+    if basis.size < 2 or system.dropped[1 : basis.size].any():
+        return False
+    # If x were explained, no more of its bin means could be left unexplained than x varies within the bins.
+    # By Cauchy and Schwarz, at least between²/variance is left.
+    partition, moments = basis.partition, binned.products[group].moments
+    mass, mean_t = moments[:, 0], moments[:, 1] / moments[:, 0]
+    means = partition.centre - partition.centre[0] + partition.scale * mean_t
+    means -= mass @ means / mass.sum()
+    contrast = np.pad(mass * means, (0, system.regressors.size - basis.size))
+    between, within = mass @ means**2, partition.scale**2 @ (moments[:, 2] - mass * mean_t**2)
+    return bool(between**2 > (2 * within + 1e-6 * between) * (contrast @ system.solve(contrast)))
+
+
+def _with_a_line(binned: Binned, group: int, *, factors_only: bool) -> System:
+    partition, controls = binned.partitions[group], binned.held[group]
+    line = global_basis(replace(partition, is_cutoff=np.zeros_like(partition.is_cutoff)), 1)
+    return binned.least_squares(Regressors(line, controls.factors_only() if factors_only else controls), group)
+
+
+def require_variation(binned: Binned, group: int) -> None:
+    """Fail a group whose dummies and effects explain x. That takes sums of order 1."""
+    sample = binned.sample
+    if not sample.factors:
+        return
+    is_constant = binned.partitions[group].width == 0
+    if binned.has_effects if is_constant else _with_a_line(binned, group, factors_only=True).dropped[1]:
+        names = listing(repr(factor.name) for factor in (*sample.categorical, *sample.absorbed))
+        done, remedy = ("controlled for", "Use") if sample.categorical else ("absorbed", "Absorb")
+        raise Failure(
+            f"{binned.x.what} has no variation left once {names} is {done}. "
+            f"{remedy} fewer or coarser effects, or use an x that varies within them."
+        )
+
+
+def _warn_of_controls_that_repeat_x(binned: Binned, fit: GroupFit, group: int) -> None:
+    """Those that a line in x would drop, and a step function keeps."""
+    basis, controls = fit.regressors.basis, fit.regressors.controls
+    if basis.degree.p or not controls.n_numeric or basis.partition.width == 0:
+        return
+    repeats = _with_a_line(binned, group, factors_only=False).left_out[2:] & ~fit.system.left_out[basis.size :]
+    if repeats.any():
+        text = (
+            f"The control(s) {listing(repr(controls.names[index]) for index in np.flatnonzero(repeats))} leave x no "
+            "variation of its own, given the other controls and any effects. The dots then show only the steps "
+            "between bins, and not x's effect. Leave them out."
+        )
+        warn(ControlWarning, "repeats x", text)
+
+
+def varying_fits(binned: Binned, solution: Solution) -> PerGroup[GroupFit]:
+    """The solution's fits. Where nothing is left of x, that is the failure, whatever else went wrong."""
+    fits = solution.fits
+    if not binned.order or not (binned.sample.factors or binned.layout.n_numeric):
+        return fits
+
+    def checked(group: int) -> GroupFit:
+        fit = fits.get(group)
+        if fit is None or solution.bread is None or not _plainly_varies(binned, fit.system, group):
+            require_variation(binned, group)
+            _warn_of_controls_that_repeat_x(binned, fits[group], group)
+        return fits[group]
+
+    return binned.groups.only(sorted([*fits.results, *fits.failures])).map(checked)

@@ -1,0 +1,172 @@
+"""One outcome and loss on its bins: the curves that the verbs ask for, with the checks and warnings on them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
+
+from binsframe.bins.choice import ChosenBins, Purpose, choose_bins
+from binsframe.core.curve import Curve
+from binsframe.core.splines.partition import Partition
+from binsframe.fitting import remarks
+from binsframe.fitting.bases import Shape, joined_bins
+from binsframe.fitting.binned import Binned, BinStep
+from binsframe.fitting.correction import Corrector
+from binsframe.fitting.fitter import Fitter
+from binsframe.fitting.losses import loss_for
+from binsframe.fitting.losses.base import GroupFit, Loss
+from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.slips import shocks, sizes
+from binsframe.fitting.slips.variation import varying_fits
+from binsframe.groups import PerGroup
+from binsframe.request.records import Binning, LayerChoice, Request
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a verb will fit, which decides the bins and the sums that are taken."""
+
+    deriv: int
+    layers: tuple[LayerChoice, ...]
+    poly: int | None = None  # the highest degree of a global polynomial
+    shows_dots: bool = False
+    by_value: bool = False  # it can work at the values of an x that has few
+    compares: bool = False
+    with_errors: bool = False  # of every fit, even if no layer has limits
+
+    @property
+    def has_limits(self) -> bool:
+        return self.poly is not None or any(layer.has_limits for layer in self.layers)
+
+    def purpose(self, outcome: Variable, request: Request) -> Purpose:
+        needs_rows = request.inference.finite_sample and any(layer.has_limits for layer in self.layers)
+        by_value = self.by_value and needs_rows
+        return Purpose(
+            outcome, self.deriv, request.stopping, self.shows_dots, self.has_limits, needs_rows, by_value, self.compares
+        )
+
+
+def may_take_values(request: Request, layers: tuple[LayerChoice, ...]) -> bool:
+    """A degree or a grid of the user's own asks for a spline."""
+    binning, has_own_grid = request.binning, not isinstance(request.inference.sim_grid, int)
+    return not (
+        any(binning.degrees + binning.smoothnesses) or has_own_grid or any(any(own.given or ()) for own in layers)
+    )
+
+
+@dataclass(frozen=True)
+class CheckedFitter:
+    """A fitter's curves, less the groups whose model makes no sense, and with the warnings about the others."""
+
+    fitter: Fitter
+    _fits: dict[Shape, PerGroup[GroupFit]] = field(default_factory=dict)
+    _curves: dict[tuple[Shape, bool], PerGroup[Curve]] = field(default_factory=dict)
+
+    def fits(self, shape: Shape, deriv: int = 0) -> PerGroup[GroupFit]:
+        if shape not in self._fits:
+            binned, loss, sample = self.fitter.binned, self.fitter.loss, self.fitter.binned.sample
+            fits = self._fits[shape] = varying_fits(binned, self.fitter.solution(shape))
+            bases = fits.map(lambda fit: fit.regressors.basis)
+            for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
+                sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
+            if not shape.is_global:
+                sizes.warn_of_small_samples(sample, bases, self.fitter.binning, deriv)
+            fits.map(partial(remarks.about_fit, outcome=binned.outcome.name))
+            bases.map(lambda basis, own: sizes.warn_of_lost_digits(basis, own.moments, binned.x.name), binned.products)
+        return self._fits[shape]
+
+    def curves(self, shape: Shape, derivs: tuple[int, ...], *, with_variance: bool) -> PerGroup[Curve]:
+        if (shape, with_variance) in self._curves:
+            return self._curves[shape, with_variance]
+        binned, fits, scores = self.fitter.binned, self.fits(shape, max(derivs)), None
+        if not fits.results:
+            return fits.failed()
+        if with_variance and not any(has_variance for _, has_variance in self._curves):
+            scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms)
+        curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
+        if with_variance:
+            curves.map(partial(remarks.about_errors, is_clustered=bool(binned.sample.clusters)))
+        if scores is not None:
+            shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name)
+        self._curves[shape, with_variance] = curves
+        return curves
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An outcome's rows in some bins. They are binned when first used, and all losses share them."""
+
+    sample: Sample
+    outcome: Variable
+    partitions: list[Partition]
+    point: EvaluationPoint
+    request: Request
+    order: int
+    has_errors: bool
+    binner: BinStep | None = None
+
+    @cached_property
+    def _binned(self) -> tuple[Binned, Corrector | None]:
+        request, centred = self.request, loss_for(self.request.losses[0]).link is None
+        held = self.point.controls
+        binned = Binned.of(
+            self.sample, self.outcome, self.partitions, held, request.stopping, self.order, centred, self.binner
+        )
+        return binned, Corrector(binned) if request.inference.finite_sample and self.has_errors else None
+
+    def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
+        binned, corrector = self._binned
+        return CheckedFitter(Fitter(binned, loss, binning, self.request.inference, self.request.scale, corrector))
+
+
+@dataclass(frozen=True)
+class Model:
+    bins: ChosenBins
+    loss: Loss
+    outcome: Variable
+    binning: Binning
+    plain: Callable[[], CheckedFitter]
+    for_limits: Callable[[], CheckedFitter]  # the same, unless a thin tail gives limits finer bins
+
+    @property
+    def binned(self) -> Binned:
+        return self.plain().fitter.binned
+
+    def curves(self, layer: LayerChoice, *, with_variance: bool | None = None) -> PerGroup[Curve]:
+        """By default a layer has a variance if it has limits."""
+        fitter = self.for_limits() if layer.has_limits else self.plain()
+        with_variance = layer.has_limits if with_variance is None else with_variance
+        curves = fitter.curves(self.bins.shape(layer), self.bins.derivs, with_variance=with_variance)
+        if (
+            not self.binning.is_selected and fitter is self.plain()
+        ):  # bins that were selected are not the user's concern
+            option, x = "degree" if layer.name == "dots" else layer.name, fitter.fitter.binned.x.name
+            curves.map(
+                lambda own: remarks.joined(own.basis, joined_bins(own.basis, self.binning), x, option, own.deriv)
+            )
+        return curves
+
+    def polynomials(self, degree: int, *, with_variance: bool) -> PerGroup[Curve]:
+        shape = Shape.polynomial(degree, len(self.bins.partitions))
+        return self.plain().curves(shape, self.bins.derivs, with_variance=with_variance)
+
+
+def models(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
+    """For each outcome and loss."""
+    for outcome in sample.roles.outcomes:
+        # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
+        bins = choose_bins(sample, request.binning, needs.purpose(outcome, request))
+        # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
+        degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
+        order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
+        rows, finer = (
+            Rows(sample, outcome, partitions, point, request, order, needs.has_limits or needs.with_errors)
+            for partitions in (bins.partitions, bins.for_limits)
+        )
+        for loss in map(loss_for, request.losses):
+            plain = cache(partial(rows.fitter, loss, request.binning))
+            for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, request.binning))
+            yield Model(bins, loss, outcome, request.binning, plain, for_limits)
