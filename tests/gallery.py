@@ -50,6 +50,12 @@ def load(name):
     return rows, numbers.loc[:, numbers.count() >= max(FEWEST_ROWS, len(rows) / 2)].nunique()
 
 
+@cache
+def ranks(name):
+    rows, values = load(name)
+    return rows[values.index].rank().corr()
+
+
 @dataclass(frozen=True)
 class Call:
     data: str
@@ -94,13 +100,18 @@ def try_drawing(rng):
         return 30 <= len(sizes) <= len(rows) / 2 and sizes.max() < len(rows) / 10 and (sizes.index % 1 == 0).all()
 
     x, y, options = take(lambda column: values[column] > 2), take(bool), {}
+    if not (x and y):
+        return None
+    # These data sets hold many columns again as logarithms and squares, which nobody would control for or group by.
+    is_recoding = ranks(name)[[x, y]].abs().max(axis=1) > 0.95
+    unused = [column for column in unused if not is_recoding[column]]
     if verb == "diff" or rng.random() < 0.25:
         options["by"] = take(is_group)
     if rng.random() < 0.25:
         options["cluster"] = take(is_cluster)
     if rng.random() < 0.4:
         options["controls"] = unused[: rng.integers(1, 4)]
-    if not (x and y) or (verb == "diff" and not options["by"]):
+    if verb == "diff" and not options["by"]:
         return None
     options = {name: value for name, value in options.items() if value}
     return Call(name, verb, y, x, options | (loss_for(rows[y], rng) if rng.random() < 0.3 else {}))
@@ -130,7 +141,7 @@ def faults_of(call):
         dots, band = (result[result.layer == name] for name in ("dots", "band"))
         found["thin"] = (dots.n < 5).any()
         found["null"] = result[result.layer != "dots"][["conf_low", "conf_high"]].isna().any(axis=None)
-        found["wide"] = (band.conf_high - band.conf_low).max() > 2 * np.ptp(load(call.data)[0][call.y].dropna())
+        found["wide"] = (band.conf_high - band.conf_low).max() > 2 * np.ptp(load(call.data)[0][call.y].dropna() * 1.0)
     return {name: value if isinstance(value, str) else "" for name, value in found.items() if value}, result
 
 

@@ -209,7 +209,8 @@ def _spacing(sample: Sample, binning: Binning, purpose: Purpose | None) -> Spaci
     spacing = Spacing.of(sample, binning)
     if purpose is None or not purpose.needs_rows or not binning.is_selected:
         return spacing
-    return replace(spacing, fewest=pooling.FEWEST_ROWS, parts_top_heap=not purpose.deriv)
+    is_test = not purpose.shows_dots and not purpose.compares
+    return replace(spacing, fewest=pooling.FEWEST_ROWS, parts_top_heap=not purpose.deriv, needs_knot=is_test)
 
 
 def _own_bins(sample: Sample, binning: Binning, spacing: Spacing, nbins: list[int], pools: bool) -> list[Partition]:

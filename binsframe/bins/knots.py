@@ -54,6 +54,7 @@ class Spacing:
     # Of bins that are selected for limits:
     fewest: int = 1  # rows in any but those of single values
     parts_top_heap: bool = False  # a heap at the maximum that would fill a bin gets its own
+    needs_knot: bool = False  # as a test does, or its spline would be a polynomial
 
     @classmethod
     def of(cls, sample: Sample, binning: Binning) -> Spacing:
@@ -82,6 +83,19 @@ class Spacing:
             slacks.append(slack_of(np.abs(bounds).max(), self.axis))
         found = reach(self.order, knots, singles, slacks)
         return [np.sort(np.fmax(own, greatest)) for own, (_, greatest) in zip(knots, found, strict=True)]
+
+    def _with_a_knot(self, knots: list[Array]) -> list[Array]:
+        """Where one bin was selected, or heaps at the ends took every knot, add the median of the rows between them."""
+        ends = [np.array([own.low[0], np.nextafter(own.high[-1], -np.inf)]) for own in self.order.groups]
+        lacks = [
+            self.needs_knot and not ((own > low) & (own <= high)).any()
+            for own, (low, high) in zip(knots, ends, strict=True)
+        ]
+        if not any(lacks):
+            return knots
+        masses = self.order.mass_between(ends)
+        added = self.order.quantiles([own[: int(lack)] + own[1] / 2 for own, lack in zip(masses, lacks, strict=True)])
+        return [np.sort(np.append(own, median)) for own, median in zip(knots, added, strict=True)]
 
     def _below_top_heaps(self, knots: list[Array], shares: list[Array]) -> list[Array]:
         """Move the knots that lie on the maximum under it. Were that all of them, there would be one bin."""
@@ -112,7 +126,7 @@ class Spacing:
             masses = self._segment_mass(self.knot_order)
             bounds_of = [np.r_[0.0, np.cumsum(mass[own > 0])] for mass, own in zip(masses, rows, strict=True)]
             knots = self.knot_order.quantiles(list(map(even_steps, bounds_of, shares)))
-            knots = self._below_top_heaps(knots, shares)
+            knots = self._below_top_heaps(self._with_a_knot(knots), shares)
         if DISTINCT in nbins:
             self.order.distinct_upto(np.where(np.array(nbins) == DISTINCT, np.inf, 0))
         for group in np.flatnonzero(np.array(nbins) == DISTINCT):

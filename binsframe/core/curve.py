@@ -13,7 +13,7 @@ from binsframe.core.estimand import Gradient, Link, Loading, Values
 from binsframe.core.finite_sample import PLACES, Correction, Pooling
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
-from binsframe.core.splines.partition import BinValues
+from binsframe.core.splines.partition import BinValues, clipped_edges
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,15 @@ class Curve:
     @property
     def size(self) -> int:
         return len(self.coefficients)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return self.basis.partition.reach if self.correction is None else self.correction.reach
+
+    @cached_property
+    def trusted_edges(self) -> Array:
+        """Of its pieces, as far as a band or a test goes."""
+        return clipped_edges(self.basis.partition.edges, *self.reach)
 
     @cached_property
     def on_index(self) -> Curve:
@@ -103,10 +112,26 @@ class Curve:
         pooling = self.correction.pooling
         return self.basis.along(self._noise(pooling)), self.basis.along(pooling.skew * (self.deriv == 0))
 
+    def _with_score_limits(self, means: Values, bins: Array) -> Values:
+        """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
+        if self.correction is None or self.correction.pooling is None or np.isnan(self.boundary).all():
+            return means
+        unit = (self.on_index._noise_and_skew[0].middle / self.correction.pooling.rows)[bins]
+        fills = ~np.isnan(self.boundary[bins]) & (unit > 0) & ~np.isnan(means.df)
+        for marked in self.without_error.values():
+            fills &= ~marked[bins]
+        return replace(
+            means,
+            std_error=np.where(fills, 0.0, means.std_error),
+            pooled=np.where(fills, unit, means.pooled),
+            skew=np.where(fills, np.where(self.boundary[bins] > 0, -unit, unit), means.skew),
+            misfit=np.where(fills, 0.0, means.misfit),
+        )
+
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
-            return self.on_index.at(points).through(self.link, self.boundary[bins])
+            return self._with_score_limits(self.on_index.at(points).through(self.link, self.boundary[bins]), bins)
         estimate, variance, gradient = self._estimate(bins, points.x)
         if self.correction is None:
             return Values.asymptotic(estimate, np.sqrt(variance))
@@ -122,7 +147,8 @@ class Curve:
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
-        return [Gradient(self.basis.first[bins], self._linearise(bins, points.x)[1])]
+        gradient = self._linearise(bins, points.x)[1]
+        return [Gradient(self.basis.first[bins], np.where(np.isnan(self.boundary[bins, None]), gradient, 0.0))]
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.root, self.stream, self.gradients(points))]

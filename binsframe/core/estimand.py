@@ -117,8 +117,22 @@ class Values:
 
     def limits(self, gaussian: float, *, uniform: bool) -> tuple[Array, Array]:
         """`gaussian` is the critical value that would hold if the standard errors were known."""
-        if self.index is not None:
-            return self._limits_through(*self.index, gaussian, uniform)
+        if self.index is None:
+            return self._own_limits(gaussian, uniform)
+        index, link = self.index
+        limits = np.array(self._limits_through(index, link, gaussian, uniform))
+        if (lacks_index := np.isnan(index.std_error) & self.has_room).any():
+            with np.errstate(all="ignore"):
+                possible = np.sort(link.inverse(np.array([-1e12, 1e12])))
+            limits = np.where(lacks_index, np.clip(self._own_limits(gaussian, uniform), *possible), limits)
+        return limits[0], limits[1]
+
+    @property
+    def reported_error(self) -> Array:
+        """A mean that has no index has limits, but no standard error."""
+        return self.std_error if self.index is None else self.std_error + 0 * self.index[0].std_error
+
+    def _own_limits(self, gaussian: float, uniform: bool) -> tuple[Array, Array]:
         t, misfit = finite_sample.t_critical_value(gaussian, self.df), self.misfit if uniform else 0.0
         suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.df)
         # Each limit is the distance that is t times se* at that distance, which is the root of a quadratic.

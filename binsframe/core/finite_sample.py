@@ -16,7 +16,7 @@ from binsframe.core.splines.partition import Partition
 POOLED_REACH = 2  # bins on each side over which a variance, or a density, is pooled
 PLACES = np.linspace(-1, 1, 5)  # the values of t at which a bin is looked at
 MOST_OF_ONE_CLUSTER = 0.8
-_FEWEST_EFFECTIVE_ROWS = 5.0  # behind a window's variance
+FEWEST_EFFECTIVE = 5  # rows or degrees of freedom that a variance, or a band's end, should rest on
 _DOUBT = 10.0  # a standard error may be too small by this share of itself, over its degrees of freedom
 
 
@@ -33,7 +33,7 @@ class Windows:
         powers = np.array([np.append(squares, 0.0), np.append(fourths, 0.0)])
         near, far = partition.neighbours(POOLED_REACH), []
         bins, totals, step = np.arange(len(partition)), powers[:, near].sum(axis=2), 0
-        while (is_thin := totals[0] ** 2 <= _FEWEST_EFFECTIVE_ROWS * totals[1]).any():
+        while (is_thin := totals[0] ** 2 <= FEWEST_EFFECTIVE * totals[1]).any():
             bins, step = bins[is_thin], step + 1
             if (gained := partition.beyond(bins, POOLED_REACH, step)) is None:
                 break
@@ -56,7 +56,8 @@ class Pooling:
     """What a spline needs to compare its standard errors with those around them."""
 
     windows: Windows
-    mass: Array  # the weight of each bin
+    rows: Array  # the weight of each bin
+    mass: Array  # the same, or its curvature under a link
     unit_covariance: Array  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     skew: Array  # each window's Σu³/Σu²
     dispersion: Array | None  # under a link, each window's Σu²/Σc
@@ -70,6 +71,7 @@ class Correction:
     df: Array  # bin × place; NaN where the curve rests on one cluster
     overall_df: float
     pooling: Pooling | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of bands and tests, which stop where the rows give out
 
     def df_at(self, bins: Array, t: Array) -> Array:
         steps = np.clip(np.nan_to_num(t + 1) * (len(PLACES) - 1) / 2, 0, len(PLACES) - 1)

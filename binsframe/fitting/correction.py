@@ -10,7 +10,15 @@ import polars as pl
 
 from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, Sparse
-from binsframe.core.finite_sample import MOST_OF_ONE_CLUSTER, PLACES, Correction, Pooling, Windows, degrees_of_freedom
+from binsframe.core.finite_sample import (
+    FEWEST_EFFECTIVE,
+    MOST_OF_ONE_CLUSTER,
+    PLACES,
+    Correction,
+    Pooling,
+    Windows,
+    degrees_of_freedom,
+)
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, incidence
 from binsframe.fitting.binned import Binned
@@ -96,8 +104,9 @@ def _squared_influence(basis: Basis, unit_covariance: Array, bins: Array, deriv:
 class Corrector:
     """Make it before the rows are first summed, so that a scan takes its sums in the same pass."""
 
-    def __init__(self, binned: Binned) -> None:
-        self._binned, self._clusters = binned, binned.sample.clusters
+    def __init__(self, binned: Binned, trims: bool) -> None:
+        """With `trims`, bands and tests leave out ends that rest on too little."""
+        self._binned, self._clusters, self._trims = binned, binned.sample.clusters, trims
         self._by_cluster = self._squares = None
         if self._clusters:
             is_near_end = np.concatenate([_near_an_end(partition) for partition in binned.partitions])
@@ -131,13 +140,12 @@ class Corrector:
         df = self._df(group, partition.sides())[partition.side]
         return Correction(np.tile(df[:, None], len(PLACES)), self.overall_df(group))
 
-    def _at_the_ends(self, group: int, basis: Basis, deriv: int, df: Array) -> Array:
+    def _at_the_ends(self, group: int, basis: Basis, unit_covariance: Array, deriv: int, df: Array) -> Array:
         """A few far rows can carry a spline's end, so there the clusters count by their share of its variance."""
         assert self._by_cluster is not None
         partition, binned = basis.partition, self._binned
         is_outer = (partition.neighbours(1) < 0).any(axis=1)
         ends = np.flatnonzero(np.isin(basis.first, basis.first[is_outer]) & _near_an_end(partition))
-        unit_covariance = basis.factor(binned.products[group].moments).solve(np.eye(basis.size))
         bins, powers, df = binned.layout.bins(group), 2 * binned.order + 1, df.copy()
         influence = _squared_influence(basis, unit_covariance, ends, deriv, powers)
         for (_, moments), factor in zip(self._by_cluster.result(), self._clusters, strict=True):
@@ -150,27 +158,47 @@ class Corrector:
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
         return df
 
+    def _reach(self, group: int, basis: Basis, unit_covariance: Array, correction: Correction) -> tuple[float, float]:
+        """Beyond the outer dots, a curve is trusted as far as it rests on five rows and five degrees of freedom."""
+        partition, reach = basis.partition, list(basis.partition.reach)
+        for end in (0, -1) if self._trims and basis.degree.p else ():
+            if unit_covariance[end, end] <= 1 / FEWEST_EFFECTIVE and correction.df[end, end] >= FEWEST_EFFECTIVE:
+                continue
+            dot, edge, bins = self._binned.mean_x(group)[end], partition.edges[end], np.full(64, end % len(partition))
+            x = dot + (edge - dot) * np.linspace(0, 1, len(bins)) ** 2
+            is_held = basis.quadratic_form(unit_covariance, bins, basis.evaluate(bins, x)) <= 1 / FEWEST_EFFECTIVE
+            is_held &= correction.df_at(bins, partition.position(bins, x)) >= FEWEST_EFFECTIVE
+            if not is_held.all() and len(partition) > 1:
+                reach[end] = (min if end else max)(reach[end], x[max(int(np.argmin(is_held)) - 1, 0)])
+        return reach[0], reach[1]
+
+    def _pooling(self, group: int, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Pooling:
+        bins, moments = self._binned.layout.bins(group), self._binned.products[group].moments
+        squares, cubes, fourths = sums.powers[bins].T
+        windows, rows = Windows.of(basis.partition, squares, fourths), moments[:, 0]
+        curvature, misfit = moments if sums.curvature is None else sums.curvature[bins], None
+        if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
+            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
+        if not has_link:
+            skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
+            return Pooling(windows, rows, rows, unit_covariance, skew, None, misfit)
+        # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
+        unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
+        return Pooling(windows, rows, mass, unit_covariance, 0 * rows, windows.ratio(squares, mass), misfit)
+
     def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
-        partition, bins = basis.partition, self._binned.layout.bins(group)
+        partition = basis.partition
+        unit_covariance = basis.factor(self._binned.products[group].moments).solve(np.eye(basis.size))
         # A continuous spline leans on the bins on either side.
         along = basis.along(self._df(group, partition.neighbours(min(basis.degree.s, 1))))
         df = along.at(np.arange(len(partition))[:, None], PLACES)
         if self._clusters and basis.degree.p:
-            df = self._at_the_ends(group, basis, deriv, df)
-        squares, cubes, fourths = sums.powers[bins].T
-        windows, moments = Windows.of(partition, squares, fourths), self._binned.products[group].moments
-        curvature = moments if sums.curvature is None else sums.curvature[bins]
-        if has_link:
-            # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
-            moments, skew, dispersion = curvature, np.zeros(len(partition)), windows.ratio(squares, curvature[:, 0])
-        else:
-            skew, dispersion = windows.ratio(cubes, squares) * windows.ratio(moments[:, 0], curvature[:, 0]), None
-        misfit = None
-        if sums.scores is not None and sums.squares is not None and not deriv and thin_tails.has_any(basis):
-            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
-        unit_covariance = basis.factor(moments).solve(np.eye(basis.size))
-        pooling = Pooling(windows, moments[:, 0], unit_covariance, skew, dispersion, misfit)
-        return Correction(df, self.overall_df(group), pooling)
+            df = self._at_the_ends(group, basis, unit_covariance, deriv, df)
+        sums = replace(sums, scores=None) if deriv else sums  # a derivative has finer bins in a thin tail instead
+        correction = Correction(
+            df, self.overall_df(group), self._pooling(group, basis, unit_covariance, sums, has_link)
+        )
+        return replace(correction, reach=self._reach(group, basis, unit_covariance, correction))
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]

@@ -7,13 +7,12 @@ import numpy as np
 from binsframe.core.arrays import Array, moved_by
 from binsframe.core.curve import Curve
 from binsframe.core.equations.system import System
-from binsframe.core.finite_sample import PLACES
+from binsframe.core.finite_sample import FEWEST_EFFECTIVE, PLACES
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.errors import BinningWarning, ControlWarning, InferenceWarning, listing, warn
 from binsframe.fitting.losses.base import GroupFit
 
-_FEWEST_DF = 5
 _CAUSES = {
     "at an end": "where y is at an end of its range in every row.",
     "one row": "having one row. {join}",
@@ -49,16 +48,23 @@ def dropped_controls(system: System) -> None:
         warn(ControlWarning, "dropped", text)
 
 
-def about_fit(fit: GroupFit, outcome: str) -> None:
+def at_the_ends(curve: Curve, outcome: str, only_if_null: bool) -> None:
+    """Of the bins where a GLM's mean is at an end of its range."""
+    partition, boundary = curve.basis.partition, curve.boundary
+    if np.isnan(boundary).all():
+        return
+    values = curve.at(partition.middles)
+    is_null = np.isnan(values.estimate if curve.covariance is None else values.std_error)
+    for end in np.unique(boundary[~np.isnan(boundary) & (is_null | (not only_if_null))]):
+        result = "the index there is infinite" if curve.link is None else f"the mean there is {end:g}"
+        text = f"{outcome!r} is {end:g} in every row of {_bins(partition, boundary == end)}: {result}"
+        warn(InferenceWarning, "boundary", f"{text}, and its standard error is null.")
+
+
+def about_fit(fit: GroupFit) -> None:
     basis, controls, boundary = fit.regressors.basis, fit.regressors.controls, fit.boundary_of_bins
     if np.isnan(boundary).any():
         dropped_controls(fit.system)
-    for end in np.unique(boundary[~np.isnan(boundary)]):
-        text = (
-            f"{outcome!r} is {end:g} in every row of {_bins(basis.partition, boundary == end)}: "
-            f"the estimate there is {end:g}, and its standard error is null."
-        )
-        warn(InferenceWarning, "boundary", text)
     if not fit.null_directions.shape[1]:
         return
     lost = basis.bins_of(moved_by(fit.null_directions)) & np.isnan(boundary)
@@ -76,7 +82,9 @@ def about_errors(curve: Curve, is_clustered: bool) -> None:
     """Where a curve's standard errors are null, and where its limits rest on little."""
     partition, correction = curve.basis.partition, curve.correction
     # Fewer bins help only if the rows as a whole would do.
-    may_join = len(partition) > partition.side[-1] + 1 and (correction is None or correction.overall_df >= _FEWEST_DF)
+    may_join = len(partition) > partition.side[-1] + 1 and (
+        correction is None or correction.overall_df >= FEWEST_EFFECTIVE
+    )
     remedies = {
         "join": "Use fewer bins." if partition.noun == "cell" else "Pass min_bin_size=2 or more." if may_join else "",
         "fewer": "Use fewer bins, or c" if may_join else "C",
@@ -89,18 +97,19 @@ def about_errors(curve: Curve, is_clustered: bool) -> None:
             is_known = is_known & ~marked
     if correction is None:
         return
-    if (ends := np.isnan(correction.df).any(axis=1) & is_known).any():
+    x = partition.at_places(PLACES)
+    if (ends := (np.isnan(correction.df) & (x >= curve.reach[0]) & (x <= curve.reach[1])).any(axis=1) & is_known).any():
         text = (
             f"The limits are null in part of {_bins(partition, ends)}, where the end of the curve rests on one "
             "cluster. Leave that cluster out, or cluster on a finer column."
         )
         warn(InferenceWarning, "end", text)
-    if (few := (correction.df[:, len(PLACES) // 2] < _FEWEST_DF) & is_known).any():
+    if (few := (np.fmax.reduce(correction.df, axis=1) < FEWEST_EFFECTIVE) & is_known).any():
         where = "" if few.all() else f" in {_bins(partition, few)}"
         remedy = "clusters. {fewer}luster on a finer column.".format(**remedies)
         if not is_clustered:
             remedy = "rows. Use fewer bins." if may_join else "rows."
-        text = f"The limits{where} are rough, resting on under {_FEWEST_DF + 1} effective {remedy}"
+        text = f"The limits{where} are rough, resting on under {FEWEST_EFFECTIVE + 1} effective {remedy}"
         warn(InferenceWarning, "few degrees of freedom", text)
 
 

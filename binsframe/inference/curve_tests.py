@@ -28,7 +28,7 @@ class OnGrid:
 
     @cached_property
     def _tester(self) -> Tester:
-        points = self._simulation.points(self._partition.trusted_edges, self._partition.values)
+        points = self._simulation.points(self._curve.trusted_edges, self._partition.values)
         return Tester.of_curve(self._simulation, self._curve, points)
 
     def _too_few(self, what: str) -> Failure:
@@ -50,7 +50,7 @@ class OnGrid:
         return self._tester.against_polynomial(polynomial, shift, side)
 
     def against_fitted(self, x: Array, columns: Array, side: Side) -> list[Verdict]:
-        low, high = self._partition.reach
+        low, high = self._curve.reach
         keep = self._simulation.admits(x, self._partition.edges, "Fitted") & (x >= low) & (x <= high)
         tester = Tester.of_curve(self._simulation, self._curve, loose_points(x[keep]))
         return [tester.against_values(column[keep], side) for column in columns]

@@ -54,7 +54,9 @@ class Tester:
             return self._process.test(bound, side)
         curve = self._curves[0]
         is_rising = self._link.inverse_deriv(np.median(curve.coefficients, keepdims=True) + curve.origin)[0] >= 0
-        p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side])
+        # A bin without events has no index, and is judged by its mean.
+        of_means = self._process.departures(bound) * [[1 if is_rising else -1], [1]]
+        p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side], of_means)
         return self._process.test(bound, side, p_value)
 
     def against_values(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:

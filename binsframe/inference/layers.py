@@ -120,22 +120,24 @@ class LayerMaker:
     pieces: Geometry
     support: Array | None  # the only x there are, when each has its own bin
     is_clustered: bool
-    finer: Array | None = None  # the edges of a band that has more pieces in a thin tail, and stops short of its end
 
-    @cached_property
-    def _band_edges(self) -> Array:
+    def _band_edges(self, trusted: Array | None) -> Array:
+        """A band may have finer pieces in a thin tail of x, and stop short of its end."""
         edges = self.pieces.edges
-        return edges if self.finer is None else clipped_edges(self.finer, edges[0], edges[-1])
+        return edges if trusted is None else clipped_edges(trusted, edges[0], edges[-1])
 
-    def supremum_points(self) -> Points:
-        return self.simulation.points(self._band_edges, self.support)
+    def supremum_points(self, trusted: Array | None = None) -> Points:
+        return self.simulation.points(self._band_edges(trusted), self.support)
 
-    def layer(self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str) -> Layer:
+    def layer(
+        self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str, trusted: Array | None
+    ) -> Layer:
+        """`trusted` has the edges of the estimand's own pieces, as far as a band goes."""
         geometry = self.pieces if name in ("line", "band", "poly") else self.bins
         if name == "slope":
             points = geometry.segments()
-        elif name == "band" and self.finer is not None:
-            points = geometry.curve_between(self._band_edges, self.layers)
+        elif name == "band" and not np.array_equal(edges := self._band_edges(trusted), geometry.edges):
+            points = geometry.curve_between(edges, self.layers)
         else:
             points = geometry.dots(self.layers) if name in ("dots", "ci") else geometry.curve(self.layers)
         critical: float | None = None
@@ -143,7 +145,7 @@ class LayerMaker:
             critical = (
                 np.nan
                 if estimand is None
-                else self.simulation.critical_value(estimand, self.supremum_points(), self.conf_level)
+                else self.simulation.critical_value(estimand, self.supremum_points(trusted), self.conf_level)
             )
         elif name not in ("dots", "line"):
             critical = NormalDist().inv_cdf(0.5 + self.conf_level / 2)

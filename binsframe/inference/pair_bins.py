@@ -89,7 +89,8 @@ def _geometries(
     ]
     all_edges = []
     for pair, own in zip(pairs, dots, strict=True):
-        edges, low, high = pair.edges(bins.partitions), own.low[0], own.high[-1]
+        edges = pair.edges([bins.partitions[group].edges for group in (pair.group, pair.reference)])
+        low, high = own.low[0], own.high[-1]
         all_edges.append(np.r_[low, edges[(edges > low) & (edges < high)], high] if conceal else edges)
     breaks = [_breaks(edges, spacing.cutoffs) for edges in all_edges]
     for own, edges, count in zip(dots, all_edges, order.mass_between(breaks), strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,15 +40,18 @@ class Pair:
     def curves(self, curves: PerGroup[Curve]) -> tuple[Curve, Curve]:
         return curves[self.group], curves[self.reference]
 
-    def edges(self, partitions: list[Partition]) -> Array:
-        """The union of both groups' knots, on their common support."""
-        own = [partitions[group].trusted_edges for group in (self.group, self.reference)]
+    def edges(self, own: Sequence[Array]) -> Array:
+        """The union of the two groups' edges, on their common range."""
         low, high = max(edges[0] for edges in own), min(edges[-1] for edges in own)
-        if not low < high:
-            raise Failure("The groups overlap only in a thin tail of x, where a derivative has no limits.")
         heaps = np.unique(np.concatenate([edges[1:][np.diff(edges) == 0] for edges in own]))
         edges = np.sort(np.concatenate([np.union1d(*own), heaps]))
         return np.asarray(edges[(edges >= low) & (edges <= high)])
+
+    def trusted_edges(self, curves: PerGroup[Curve]) -> Array:
+        """As far as both curves are trusted. If they meet only beyond that, there is nothing better than all of it."""
+        both = self.curves(curves)
+        edges = self.edges([curve.trusted_edges for curve in both])
+        return edges if len(edges) > 1 else self.edges([curve.basis.partition.edges for curve in both])
 
     def support(self, partitions: list[Partition]) -> Array | None:
         """Where a group's bins are values of x, its curve is known only there. Pooled ones count at their mean."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, divide
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.simulate import Extremes, Side, departures, statistic
@@ -112,15 +112,19 @@ class Process:
         loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
         return Extremes(loadings, std_error, simulation.nsims, simulation.seed, simulation.norm)
 
-    def p_value(self, bound: Array | float, side: Side) -> float:
-        """The distance is measured as the band measures it, so a test rejects just when the band excludes its bound."""
+    def departures(self, bound: Array | float) -> Array:
+        """Each point's distance from the bound in se*, as the band measures it, and its degrees of freedom."""
         values = self._values
         if np.isnan(values.estimate - bound)[self._usable].any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
         error = values.error_at(bound - values.estimate)
-        judged = error > 0
-        t = (values.estimate - bound)[judged] / error[judged]
-        df, norm = values.df[judged], self._simulation.norm
+        return np.array([divide(values.estimate - bound, error, np.nan), values.df])
+
+    def p_value(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> float:
+        """A test rejects just when the band excludes its bound. `elsewhere` stands in for departures that it lacks."""
+        own, norm = self.departures(bound), self._simulation.norm
+        own = own if elsewhere is None else np.where(np.isnan(own[0]), elsewhere, own)
+        t, df = own[:, ~np.isnan(own[0])]
         if norm == math.inf or side != "equal":
             # No value grows on the way to the normal scale, so only the larger can be the supremum there.
             departure = departures(t, side)

@@ -30,7 +30,7 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
     by_point = {"estimate": values.estimate, "segment": partition.segment[points.bin]}
     if layer.critical_value is not None:
         low, high = values.limits(layer.critical_value, uniform=layer.name == "band")
-        by_point |= {"std_error": values.std_error, "conf_low": low, "conf_high": high}
+        by_point |= {"std_error": values.reported_error, "conf_low": low, "conf_high": high}
         columns["conf_level"] = conf_level
     if layer.name == "slope":
         by_point["n"] = np.add.reduceat(geometry.count, points.bin)

@@ -15,7 +15,7 @@ from binsframe.verbs.surface import Surface
 
 def _columns(surface: Surface, conf_level: float, conceal_ends: bool) -> dict[str, Any]:
     cells, shown, values = surface.cells, surface.shown, surface.values
-    columns: dict[str, Any] = {"estimate": values.estimate, "std_error": values.std_error, "n": cells.count[shown]}
+    columns: dict[str, Any] = {"estimate": values.estimate, "std_error": values.reported_error, "n": cells.count[shown]}
     for digit, axis, places, means in zip("12", cells.axes, cells.places, cells.means, strict=True):
         left, right, bins = axis.left.copy(), axis.right.copy(), places[shown]
         if conceal_ends:

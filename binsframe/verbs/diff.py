@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -41,7 +40,9 @@ def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estim
             )
             difference = Restricted(difference, pieces, known)
     # The difference has the higher of the two degrees, and the lower smoothness.
-    return maker.layer(fitted.name, difference, Degree(max(one.p, other.p), min(one.s, other.s)), fitted.scale)
+    degree = Degree(max(one.p, other.p), min(one.s, other.s))
+    trusted = pair.trusted_edges(fitted.curves) if difference is not None and fitted.name == "band" else None
+    return maker.layer(fitted.name, difference, degree, fitted.scale, trusted)
 
 
 def _like_with_like(request: Request, model: Model) -> Layers:
@@ -61,8 +62,7 @@ def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     if not bins.deriv:
         sample.groups.map(relative_level, sample.nested)
     geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))
-    finer = pairs.updated(geometries.failed()).map(lambda pair: bins.finer and pair.edges(bins.finer))
-    placed = pairs.updated(finer.failed())
+    placed = pairs.updated(geometries.failed())
 
     def difference(curves: PerGroup[Curve], pair: Pair) -> Difference:
         return pair.view(bins.partitions, curves)(*pair.curves(curves))
@@ -71,12 +71,12 @@ def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     for own in differences:
         report("The difference", own)
 
-    def layers(pair: Pair, geometry: tuple[Geometry, Geometry], edges: Any, index: int) -> list[Layer]:
+    def layers(pair: Pair, geometry: tuple[Geometry, Geometry], index: int) -> list[Layer]:
         support, is_clustered = pair.support(bins.partitions), bool(sample.clusters)
-        maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, support, is_clustered, edges)
+        maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, support, is_clustered)
         return [_layer(maker, pair, each, own.get(index)) for each, own in zip(fitted, differences, strict=True)]
 
-    found = placed.map(layers, geometries, finer, placed.numbers())
+    found = placed.map(layers, geometries, placed.numbers())
     unplaced = [unplaced_layer(each.name, bins.deriv, each.scale) for each in fitted]
     return [found.get(index) or unplaced for index in pairs.results]
 

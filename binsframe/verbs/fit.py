@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from binsframe.core.arrays import Array
+from binsframe.core.curve import Curve
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.ties import ties_skipped
 from binsframe.groups import PerGroup
-from binsframe.inference.layers import Series
+from binsframe.inference.layers import LayerMaker, Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
@@ -45,6 +48,15 @@ def binscatters(sample: Sample, request: Request) -> tuple[EvaluationPoint, Iter
     return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request, needs)
 
 
+def _grid(maker: LayerMaker, series: Series) -> Array:
+    """The band's, if there is one. Bins of values are judged at every one of them."""
+    values = maker.bins.partition.values
+    if values is not None and isinstance(maker.simulation.grid, int) and not np.isnan(maker.bins.left[0]):
+        return values
+    bands = [layer.estimand for layer in series.layers if layer.name == "band" and isinstance(layer.estimand, Curve)]
+    return maker.supremum_points(bands[0].trusted_edges if bands else None).x
+
+
 def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -> Iterator[Details]:
     bins, checked, sample = binscatter.model.bins, binscatter.model.plain(), binscatter.model.binned.sample
     shape, order = bins.shape(DOTS), sample.order
@@ -53,7 +65,6 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
     coefficients = coefficients.updated(fits.failed())
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
-    grids = binscatter.makers.map(lambda maker: maker.supremum_points().x)
     for series in binscatter.series:
         group = series.unit
         selection, fit = bins.selections[group], fits.get(group)
@@ -78,7 +89,7 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
             "model": series.model,
             "outcome": series.outcome,
         }
-        yield Details(glance, coefficients.only([group]), grids[group])
+        yield Details(glance, coefficients.only([group]), _grid(binscatter.makers[group], series))
 
 
 def fit(sample: Sample, request: Request) -> FitResult:

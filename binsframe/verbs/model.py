@@ -74,7 +74,7 @@ class CheckedFitter:
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
             if not shape.is_global:
                 sizes.warn_of_small_samples(sample, bases, self.fitter.binning, deriv)
-            fits.map(partial(remarks.about_fit, outcome=binned.outcome.name))
+            fits.map(remarks.about_fit)
             bases.map(lambda basis, own: sizes.warn_of_lost_digits(basis, own.moments, binned.x.name), binned.products)
         return self._fits[shape]
 
@@ -87,6 +87,8 @@ class CheckedFitter:
         if with_variance and not any(has_variance for _, has_variance in self._curves):
             scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms)
         curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
+        is_ours = self.fitter.binning.is_selected and self.fitter.inference.finite_sample
+        curves.map(partial(remarks.at_the_ends, outcome=binned.outcome.name, only_if_null=is_ours))
         if with_variance:
             curves.map(partial(remarks.about_errors, is_clustered=bool(binned.sample.clusters)))
         if scores is not None:
@@ -115,7 +117,8 @@ class Rows:
         binned = Binned.of(
             self.sample, self.outcome, self.partitions, held, request.stopping, self.order, centred, self.binner
         )
-        return binned, Corrector(binned) if request.inference.finite_sample and self.has_errors else None
+        is_corrected = request.inference.finite_sample and self.has_errors
+        return binned, Corrector(binned, trims=request.binning.is_selected) if is_corrected else None
 
     def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
         binned, corrector = self._binned

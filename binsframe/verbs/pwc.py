@@ -44,7 +44,7 @@ def _compare(
     pair: Pair,
 ) -> list[Verdict]:
     both = pair.overlapping().curves(curves)
-    points = simulation.points(pair.edges(partitions), pair.support(partitions))
+    points = simulation.points(pair.trusted_edges(curves), pair.support(partitions))
     tester = Tester(simulation, both, points, pair.view(partitions, curves), both[0].deriv)
     return [tester.against_values(null.bound, null.side) for null in nulls if isinstance(null.bound, float)]
 

@@ -12,7 +12,7 @@ from binsframe.core.splines.basis import Degree
 from binsframe.errors import ControlWarning, warn
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import PerGroup, report
-from binsframe.inference.layers import Geometry, LayerMaker, Series, check_result_size
+from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size
 from binsframe.inference.process import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.sample import Sample
@@ -70,12 +70,11 @@ def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
     is_clustered = bool(binned.sample.clusters)
 
     def maker(group: int) -> LayerMaker:
-        partition, fine = binned.partitions[group], model.bins.for_limits[group]
+        partition = binned.partitions[group]
         geometry = Geometry.of(partition, binned.mean_x(group), conceal_ends=least is not None)
         support = None if partition.values is None else geometry.means
-        finer = None if fine is partition else fine.trusted_edges
         return LayerMaker(
-            request.layers, model.bins.deriv, level, simulation, geometry, geometry, support, is_clustered, finer
+            request.layers, model.bins.deriv, level, simulation, geometry, geometry, support, is_clustered
         )
 
     # Even the position and count of a bin that is too small would disclose its rows.
@@ -86,8 +85,14 @@ def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
 def make_series(makers: PerGroup[LayerMaker], fitted: list[FittedLayer], outcome: str, model: str) -> list[Series]:
     """5. Evaluate each curve there, with its intervals, or with the band from a simulated supremum."""
 
+    def layer(maker: LayerMaker, each: FittedLayer, group: int) -> Layer:
+        curve = each.curves.get(group)
+        return maker.layer(
+            each.name, curve, each.degrees[group], each.scale, None if curve is None else curve.trusted_edges
+        )
+
     def series(maker: LayerMaker, group: int) -> Series:
-        layers = [maker.layer(each.name, each.curves.get(group), each.degrees[group], each.scale) for each in fitted]
+        layers = [layer(maker, each, group) for each in fitted]
         return Series(group, makers.labels[group], outcome, model, layers)
 
     return list(makers.map(series, makers.numbers()).results.values())

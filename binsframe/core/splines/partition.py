@@ -54,7 +54,7 @@ class Partition:
     # Where each bin is one value of x, or a few rare ones: all the values, and their weights.
     values: Array | None = None
     mass: Array | None = None
-    reach: tuple[float, float] = (-np.inf, np.inf)  # of bands and tests, which stop short of the end of a thin tail
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of a derivative's limits, in bins that were split for a thin tail
     noun: ClassVar[str] = "bin"
 
     def __len__(self) -> int:
@@ -81,10 +81,6 @@ class Partition:
     @property
     def middles(self) -> Points:
         return loose_points(self.centre, np.arange(len(self)))
-
-    @property
-    def trusted_edges(self) -> Array:
-        return clipped_edges(self.edges, *self.reach)
 
     def at_places(self, t: Array) -> Array:
         """Bin × place: x at these values of t."""
