@@ -11,6 +11,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 
 _NAMES = {("Binomial", "Logit"): "logit", ("Binomial", "Probit"): "probit", ("Poisson", "Log"): "poisson"}
+_LEAST_CURVATURE = 0.01  # of a row in a step, as a share of its expectation
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,24 @@ class FamilyLoss:
             # Far out in a tail the slope and the variance both vanish.
             vanished = ~np.isfinite(curvature + score)
             return np.where(vanished, 0.0, curvature), np.where(vanished, 0.0, score), deviance
+
+    def step_terms(self, y: Array, index: Array) -> tuple[Array, ...]:
+        """The same with the loss's own curvature, where `terms` has its expectation. Steps on that converge slowly."""
+        expected, score, deviance = self.terms(y, index)
+        if self.name in ("logit", "poisson"):  # under a canonical link the two are equal
+            return expected, score, deviance
+        link, variance = self.family.link, self.family.variance
+        with np.errstate(all="ignore"):
+            mean, slope = link.inverse(index), link.inverse_deriv(index)
+            observed = expected - score * (
+                link.inverse_deriv2(index) / slope - slope * variance.deriv(mean) / variance(mean)
+            )
+        # It can be negative, or rounding in a tail, and a step needs it positive.
+        return (
+            np.where(np.isfinite(observed), np.maximum(observed, _LEAST_CURVATURE * expected), expected),
+            score,
+            deviance,
+        )
 
 
 def _logit_terms(y: Array, index: Array) -> tuple[Array, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -31,18 +32,39 @@ def _multipliers(clusters: tuple[Factor, ...], rows: pl.DataFrame, generator: np
     return generator.standard_gamma(frequency) / frequency
 
 
-def _covariance(basis: Basis, draws: list[Array], nboot: int) -> Covariance:
+def _shrinkage(factors: tuple[Factor, ...], group: int) -> Array:
+    """The shares of the variance that the draws show: of the curve's mean, and of all else.
+
+    A level's effect follows the rows that a draw weighs most, and so hides some of their noise. These are the
+    expectations for least squares with one factor, under even noise; both tend to 1 as the levels fill.
+    """
+    shown = np.ones(2)
+    for factor in factors:
+        rows = factor.table["count"][factor.of(group)].to_numpy().astype(float)
+        if (free := rows - 1).any():
+            weight, own = rows / (rows + 1), (rows**2 + rows + 2) / (rows * (rows + 3))
+            shown *= weight @ free / rows.sum(), (weight**2 * own) @ free * free.sum() / (weight @ free) ** 2
+    return shown
+
+
+def _covariance(basis: Basis, draws: list[Array], moments: Array, shrinkage: Array, nboot: int) -> Covariance:
     lost, size = nboot - len(draws), basis.size
     text = f"{lost} of {nboot} bootstrap draws did not converge"
     if lost > _MOST_FAILED * nboot:
         raise Failure(f"{text}. Raise max_iter, or fit a model with fewer coefficients.", ConvergenceError)
     if lost:
         warn(InferenceWarning, "bootstrap", f"{text}, and are left out.")
-    covariance = np.atleast_2d(np.cov(np.array(draws), rowvar=False))
+    deviations = (np.array(draws) - np.mean(draws, axis=0)) / np.sqrt(len(draws) - 1)
+    of_mean, of_rest = shrinkage**-0.5
+    mean = deviations[:, :size] @ basis.collect(moments) / moments[:, 0].sum()
+    deviations *= of_rest
+    deviations[:, :size] += (of_mean - of_rest) * mean[:, None]
+    covariance = deviations.T @ deviations
     return Covariance(covariance[:size, :size], np.diag(covariance)[size:], np.zeros(size, dtype=bool))
 
 
 def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: int) -> PerGroup[Covariance]:
+    moments = [own.moments for own in binned.products]
     binned, sample = binned.in_memory("The bootstrap"), binned.sample
 
     def basis_of(fit: GroupFit, group: int) -> Basis:
@@ -60,4 +82,5 @@ def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: 
         for group, fit in loss.solve(redrawn, bases).fits.results.items():
             regressors = fit.regressors
             draws[group].append(np.r_[regressors.curve(fit.theta), fit.theta[regressors.basis.size : regressors.size]])
-    return bases.map(lambda basis, own: _covariance(basis, own, nboot), draws)
+    shrinkage = sample.groups.map(partial(_shrinkage, () if sample.clusters else sample.factors))
+    return bases.map(partial(_covariance, nboot=nboot), draws, moments, shrinkage)

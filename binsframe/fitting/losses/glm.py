@@ -54,8 +54,10 @@ class _Rows:
     design: Design
     infinite: Array | None  # the sum of the functions with an infinite coefficient, as a polynomial in each bin
 
+    for_steps: bool = False
+
     def _weighted(self, batch: pl.DataFrame, index: Array) -> list[Array]:
-        parts = in_blocks(self.family.terms, batch["y"].to_numpy(), index)
+        parts = in_blocks(self.family.step_terms if self.for_steps else self.family.terms, batch["y"].to_numpy(), index)
         if self.infinite is not None:
             # Where such a function is above zero, the row is fitted exactly and drops out.
             is_exact = self.design.polynomial(batch, self.infinite) > 1e-12
@@ -127,7 +129,13 @@ class GeneralisedLinear(Loss):
             infinite[layout.bins(group), : basis.degree.p + 1] = basis.polynomials(ends[group].infinite * 1.0)
         rows = _Rows(self._family, design, infinite if infinite.any() else None)
         units = np.full(layout.n_groups, 1.0 if unitless else 0.0)
-        fits = newton(binned, self._starts(binned, bases, rows), rows.terms_at, units, may_diverge=unitless)
+        fits = newton(
+            binned,
+            self._starts(binned, bases, rows),
+            replace(rows, for_steps=True).terms_at,
+            units,
+            may_diverge=unitless,
+        )
         fits = fits.map(_marked, ends)
         if unitless and design.order == 0:
             self._steps = binned, {group: fit for group, fit in fits.results.items() if not fit.null_directions.size}
@@ -142,7 +150,7 @@ def _with_levels(binned: Binned, starts: PerGroup[Start], rows: _Rows) -> PerGro
 
     def start(first: Start, group: int) -> Start:
         system = build_system(first.regressors, layout.products_of(group, sums.products), binned.stopping)
-        return Start(first.regressors, system.regress(layout.vector_of(group, sums.totals)), system, 1)
+        return Start(first.regressors, system.regress(layout.vector_of(group, sums.totals)), system, 1, first.theta)
 
     return starts.map(start, binned.groups)
 

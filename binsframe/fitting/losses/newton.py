@@ -33,6 +33,7 @@ class Start:
     theta: Array
     system: System | None = None  # one on the same regressors, which settles what is collinear
     iterations: int = 0
+    safer: Array | None = None  # where to begin if `theta` is outside the link's range
 
     @classmethod
     def at(cls, fit: GroupFit) -> Start:
@@ -56,7 +57,7 @@ class _Search:
 
     def __init__(self, start: Start, unit: float, stopping: Stopping, may_diverge: bool) -> None:
         self.regressors, self.theta, self.step = start.regressors, start.theta, np.zeros(len(start.theta))
-        self._system, self._iterations = start.system, start.iterations
+        self._system, self._iterations, self._safer = start.system, start.iterations, start.safer
         self._unit, self._stopping, self._may_diverge = unit, stopping, may_diverge
         self._loss = self._size = self._distance = np.inf
         self._first_loss: float | None = None
@@ -72,6 +73,9 @@ class _Search:
         self._mass = self._mass if products is None else products.moments[:, 0].sum()
         scale = self._mass * (self._unit**2 + 1e-8 * square if self._unit else square)
         if not np.isfinite(loss + scale) or loss > self._loss + 1e-12 * abs(self._loss) + 1e-14 * scale:
+            if self._first_loss is None and self._safer is not None:
+                self.theta, self._safer = self._safer, None
+                return None
             if self._first_loss is None:
                 cause = "Its starting values were outside the link's range; try another link. "
                 raise Failure(self._stopping.failure("The fit", 1, cause), ConvergenceError)
