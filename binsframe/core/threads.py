@@ -28,7 +28,19 @@ def is_called_back() -> bool:
 
     The library's other threads may be held up likewise, so work that is handed to them might never be done.
     """
-    return isinstance(threading.current_thread(), threading._DummyThread)
+    thread = threading.current_thread()
+    # Python stands in for a thread that it did not start with a subclass of its own, which it does not export.
+    is_stand_in = type(thread).__module__ == "threading" and type(thread).__name__ not in threading.__all__
+    return is_stand_in and thread is not threading.main_thread()
+
+
+def _submit(pool: ThreadPoolExecutor, task: Callable[[ItemT], ResultT], item: ItemT) -> Future[ResultT]:
+    try:
+        return pool.submit(task, item)
+    except RuntimeError:  # Python shuts its pools when the main thread ends, and other threads may go on
+        done: Future[ResultT] = Future()
+        done.set_result(task(item))
+        return done
 
 
 def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
@@ -42,7 +54,7 @@ def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Ite
         for item in items:
             if len(running) >= threads:
                 yield running.popleft().result()
-            running.append(pool.submit(task, item))
+            running.append(_submit(pool, task, item))
         while running:
             yield running.popleft().result()
     finally:
