@@ -170,8 +170,8 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.assign("x", nbins=4)["bin"].value_counts()["count"].to_list()
         [250, 250, 250, 250]
         """
-        request, frame = parse_request("assign", None, {"x": x}, options), as_frame(self._data)
-        assign.check_name(frame, request.name)
+        request = parse_request("assign", None, {"x": x}, options)
+        frame = assign.prepared(as_frame(self._data), request)
         with opened(frame, request) as sample:
             result: InputT = assign.assign(frame, sample, request)
         return result

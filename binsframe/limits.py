@@ -23,6 +23,7 @@ FEWEST_QUERY_ROWS = 5_000
 FEWEST_FOLDED_ROWS = 20_000  # from which a quantile is solved on a slice of the rows
 SCAN_BATCH_ROWS = 1_000_000
 SMALL_SCAN_ROWS = 2_000_000  # a lazy frame up to this size is read once and kept
+HELD_FRAME_VALUES = 20_000_000  # rows × columns of a lazy frame that assign reads whole, and keeps
 HELD_VALUES = 2_000_000  # single values of a column that a streaming pass may bring back
 
 

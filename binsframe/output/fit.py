@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
+from binsframe.bins.edges import in_single, slack_of
 from binsframe.core.arrays import Array
 from binsframe.core.splines.grids import loose_points
 from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
@@ -27,6 +28,7 @@ from binsframe.request import values
 from binsframe.sample.numbers import Axis, to_float
 from binsframe.sources.frame import Frame
 from binsframe.sources.polars import PolarsFrame
+from binsframe.sources.zones import on_own_clock
 from binsframe.verbs.fit import FitResult
 
 ResultT = TypeVar("ResultT")
@@ -121,7 +123,8 @@ class Fit(Display, Generic[ResultT]):
             raise BinsError(f"layer={layer!r} was not fitted. This fit has {', '.join(map(repr, names))}.")
         positions, notes, series = self._positions(x), Notes(), []
         for each in self._series:
-            moved = [_at(own, positions) for own in each.layers if own.name == (layer or names[0])]
+            chosen = [own for own in each.layers if own.name == (layer or names[0])]
+            moved = [_at(own, positions, self._publisher.axis) for own in chosen]
             if outside := int((moved[0].points.bin < 0).sum()):
                 text = (
                     f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, and get nulls."
@@ -173,7 +176,10 @@ class Fit(Display, Generic[ResultT]):
         return self._publisher.polars(schemas.CURVE, columns, groups)
 
     def _result(self) -> Frame:
-        return PolarsFrame(self._curve())
+        curve, offset = self._curve(), self._publisher.axis.offset
+        return PolarsFrame(
+            curve.with_columns(on_own_clock(curve[name], offset) for name in ("x", "bin_left", "bin_right"))
+        )
 
     def _labels(self) -> Labels:
         outcomes, x, *_ = self._heading
@@ -182,7 +188,7 @@ class Fit(Display, Generic[ResultT]):
     def _summary(self) -> Summary:
         details = self._fitted.details
         rows = [{"series": self._series[index].label, **details[index].glance} for index in self._in_order()]
-        return Summary(self._heading, self._curve(), rows)
+        return Summary(self._heading, self._curve(), rows, self._publisher.axis.offset)
 
     def _sheet(self) -> Sheet:
         labels = {series.unit: series.label for series in self._series}
@@ -196,9 +202,20 @@ class Fit(Display, Generic[ResultT]):
         return self._summary().as_html()
 
 
-def _at(layer: Layer, x: Array) -> Layer:
+def _as_stored(x: Array, edges: Array, axis: Axis) -> Array:
+    """A point that is an edge but for rounding is moved onto it, and so falls in the bin of the rows there."""
+    above = np.clip(np.searchsorted(edges, x), 1, len(edges) - 1)
+    nearest = edges[np.where(x - edges[above - 1] < edges[above] - x, above - 1, above)]
+    is_on = np.abs(x - nearest) <= slack_of(nearest, axis)
+    near = np.flatnonzero(np.isclose(x, nearest, rtol=1e-6, atol=0))
+    is_on[near] |= in_single(x[near], axis) == nearest[near]
+    return np.where(is_on, nearest, x)
+
+
+def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     assert layer.geometry is not None
     geometry = layer.geometry
-    inside = (x >= geometry.low[0]) & (x <= geometry.high[-1])
-    points = loose_points(x, np.where(inside, geometry.partition.locate(x), -1))
-    return replace(layer, points=points)
+    stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high]), axis)
+    inside = (stored >= geometry.low[0]) & (stored <= geometry.high[-1])
+    points = loose_points(stored, np.where(inside, geometry.partition.locate(stored), -1))
+    return replace(layer, points=replace(points, x=x))

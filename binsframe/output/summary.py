@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Term, Variable
+from binsframe.sources.zones import on_own_clock
 
 _MOST_ANSWERS = 8
 _MOST_ROWS = 20
@@ -80,6 +82,7 @@ class Summary:
     facts: Sequence[Fact]
     curve: pl.DataFrame
     glance: list[dict[str, Any]]  # a row for each series, with its group's label as `series`
+    offset: dt.timedelta | None = None  # of x from UTC, if polars has no zone for it
 
     @property
     def title(self) -> str:
@@ -102,8 +105,9 @@ class Summary:
 
     def _extremes(self) -> list[tuple[str, wording.Row, str]]:
         """Of each series' first layer."""
-        ruler, series = Ruler.of(self.curve["x"]), ["series", "outcome", "model"]
-        rows = self.curve.with_columns(x=ruler.column(self.curve["x"], "x")).drop_nulls(["x", "estimate"])
+        x = on_own_clock(self.curve["x"], self.offset)
+        ruler, series = Ruler.of(x), ["series", "outcome", "model"]
+        rows = self.curve.with_columns(x=ruler.column(x, "x")).drop_nulls(["x", "estimate"])
         rows, estimate = rows.filter(pl.col("layer") == pl.col("layer").first().over(series)), pl.col("estimate")
         extremes = rows.group_by(series, maintain_order=True).agg(
             low=estimate.min(),

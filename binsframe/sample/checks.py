@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-import polars as pl
 
 from binsframe import limits
 from binsframe.errors import BinningWarning, BinsError, warn
 from binsframe.sample.factors import Factor
-from binsframe.sample.labels import check_labels, check_value_labels, refuse_numbers_as_text
+from binsframe.sample.labels import check_factor, check_labels
 from binsframe.sample.profile import Summary
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
@@ -18,12 +17,7 @@ def check_sample(sample: Sample) -> None:
     for variable in sample.roles.by:
         check_labels(variable, sample.keys[variable.alias])
     for factor in (*sample.factors, *sample.clusters):
-        for variable in factor.term:
-            if variable.is_inferred_key and variable.column.has_value_labels:
-                check_value_labels(variable, factor.table[variable.alias])
-            elif variable.is_inferred_key and variable.dtype in (pl.String, pl.Binary):
-                refuse_numbers_as_text(variable, factor.table[variable.alias], factor.table["rows"])
-            check_labels(variable, factor.table[variable.alias])
+        check_factor(factor)
     if sample.categorical:
         _check_dummies(sample.categorical)
     for variable in sample.roles.axes:

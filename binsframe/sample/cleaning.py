@@ -14,6 +14,7 @@ from binsframe.sample.glimpse import Glimpse
 from binsframe.sample.numbers import STATA_MISSING, to_float
 from binsframe.sample.rounding import rounded
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Variable, aliases
+from binsframe.sources.infinities import finite_dates
 from binsframe.sources.totals import Table, tabulate
 
 
@@ -31,6 +32,7 @@ def _key(variable: Variable, column: pl.Series) -> pl.Series:
             f"{variable.what} is declared as {variable.dtype}, but some partitions hold {column.dtype}. "
             "Give it one type first, with astype."
         )
+    column = finite_dates(variable.what, column)
     if column.dtype.is_float():
         return column.fill_nan(None)
     column = column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Null) else column

@@ -12,11 +12,12 @@ import pandas as pd
 import polars as pl
 
 from binsframe.errors import BinsError, ControlWarning, LabelWarning, listing, suggestion, warn
-from binsframe.sample.factors import look_up
+from binsframe.sample.factors import Factor, look_up
 from binsframe.sample.numbers import is_text, spells_missing
 from binsframe.sample.variables import Variable
 from binsframe.sources.text import LABELS_REMEDY, as_strings, as_text
 
+_MOST_AMONG_WORDS = 10  # more numbers than this, beside a few words, are likelier a quantity than codes
 _MOST_CODES = 20  # a labelled column with more unlabelled numbers is surely a quantity
 
 
@@ -94,7 +95,7 @@ def check_value_labels(variable: Variable, labels: pl.Series) -> None:
     warn(ControlWarning, "value labels", text)
 
 
-def refuse_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
+def check_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
     """A text control that is mostly numbers or dates is more likely a misread file than a set of categories."""
     labels = as_strings(labels)
     present = ~spells_missing(labels)
@@ -115,3 +116,22 @@ def refuse_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Serie
             f"{len(examples):,} dummies. Cast it to a number, as in pl.col({variable.name!r}).cast(pl.Float64, "
             f"strict=False) once signs and separators are gone, or pass categorical={variable.name!r}."
         )
+    values, words = (labels.filter(own).unique().sort() for own in (numeric | dated, ~(numeric | dated)))
+    if len(values) > max(len(words), _MOST_AMONG_WORDS):
+        warn(
+            ControlWarning,
+            "placeholders",
+            f"{variable.what} holds {len(values):,} numbers or dates beside {listing(map(repr, words), 3)}, and gives "
+            "a dummy for each. For a linear control, recode the words as numbers or as missing; for dummies, pass "
+            f"categorical={variable.name!r}.",
+        )
+
+
+def check_factor(factor: Factor) -> None:
+    for variable in factor.term:
+        labels = factor.table[variable.alias]
+        if variable.is_inferred_key and variable.column.has_value_labels:
+            check_value_labels(variable, labels)
+        elif variable.is_inferred_key and variable.dtype in (pl.String, pl.Binary):
+            check_numbers_as_text(variable, labels, factor.table["rows"])
+        check_labels(variable, labels)

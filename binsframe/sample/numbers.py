@@ -16,11 +16,11 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError, listing
 from binsframe.request.values import is_flag, is_number, shown
+from binsframe.sources.infinities import TICKS_A_DAY, infinite_dates
 from binsframe.sources.text import LABELS_REMEDY, as_strings
 
 STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
 MISSING_SPELLINGS = ("", *STATA_MISSING, "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
-_TICKS_A_DAY = {"ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -33,7 +33,7 @@ def spells_missing(text: pl.Series) -> pl.Series:
 
 def _days(ticks: pl.Series, unit: str) -> pl.Series:
     # Whole days and the remainder are converted apart, since nanoseconds overflow a float's digits.
-    day = _TICKS_A_DAY[unit]
+    day = TICKS_A_DAY[unit]
     return (ticks // day).cast(pl.Float64) + pl.Series((ticks % day).to_numpy() / day)
 
 
@@ -42,6 +42,9 @@ def to_float(column: pl.Series, what: str) -> pl.Series:
     dtype = column.dtype
     if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
         return column.cast(pl.Float64)
+    if (is_infinite := infinite_dates(column)) is not None:
+        finite = to_float(pl.select(pl.when(~is_infinite).then(column)).to_series(), what)
+        return finite.fill_null(column.to_physical().cast(pl.Float64) * np.inf)
     if dtype == pl.Date:
         return column.to_physical().cast(pl.Float64)
     if isinstance(dtype, pl.Datetime | pl.Duration) or dtype == pl.Time:
@@ -101,7 +104,7 @@ class Axis:
     def resolution(self) -> float:
         """The gap between the type's neighbouring values, or 0 for floats and text."""
         if isinstance(self.dtype, pl.Datetime | pl.Duration):
-            return 1 / _TICKS_A_DAY[self.dtype.time_unit]
+            return 1 / TICKS_A_DAY[self.dtype.time_unit]
         return float(self.dtype.is_integer())
 
     @property
@@ -141,7 +144,7 @@ class Axis:
         if not self.is_date:
             return column
         days = column.floor()
-        day = _TICKS_A_DAY["us"]
+        day = TICKS_A_DAY["us"]
         ticks = days.cast(pl.Int64) * day + ((column - days) * day).round().cast(pl.Int64)
         return ticks.cast(pl.Datetime("us", self._zone))
 

@@ -92,7 +92,8 @@ def _check_values(variable: Variable, column: pl.Series) -> None:
             found = listing((f"{value:g}" for value in column.filter(wrong).unique(maintain_order=True).head(4)), 4)
             raise BinsError(f"{variable.what} has {problem} ({found}). {remedy}")
 
-    refuse(column.is_infinite(), "infinite values", "A log of zero gives them: filter those rows, or make them null.")
+    cause = "Open-ended dates are stored so" if variable.axis.is_date else "A log of zero gives them"
+    refuse(column.is_infinite(), "infinite values", f"{cause}: filter those rows, or make them null.")
     refuse(column.abs() > _LARGEST, "values too large to compute with", "Rescale it, or make them null.")
     if variable.alias in (WEIGHT, FREQUENCY):
         refuse(column < 0, "negative values", "Weights must be zero or more.")

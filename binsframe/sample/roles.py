@@ -43,16 +43,18 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
             Variable(alias, role, resolve_one(frame, role, spec)) for alias, role, spec in weights if spec is not None
         ),
     )
-    return roles.changed(lambda variable: replace(variable, column=_described(frame, variable)))
+    return roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))
 
 
-def _described(frame: Frame, variable: Variable) -> Column:
+def _described(frame: Frame, role: str, column: Column) -> Column:
     """With what the frame knows of the column and its polars type will not tell."""
-    column = variable.column
+    extension = None if column.is_computed else frame.extension(column.inputs[0])
+    if extension is not None:
+        extension.check(f"{role}: {column.name!r}")
     offsets = ((position, frame.offset(position)) for position in column.inputs)
     return replace(
         column,
-        is_label=variable.is_key,
+        extension=extension,
         has_value_labels=not column.is_computed and frame.has_value_labels(column.inputs[0]),
         offsets=tuple((position, offset) for position, offset in offsets if offset is not None),
     )
@@ -95,6 +97,10 @@ def resolve_one(frame: Frame, role: str, spec: Any) -> Column:
 
 
 def resolve(frame: Frame, role: str, spec: Any) -> list[Column]:
+    return [_described(frame, role, column) for column in _columns(frame, role, spec)]
+
+
+def _columns(frame: Frame, role: str, spec: Any) -> list[Column]:
     if spec is None:
         return []
     if isinstance(spec, pl.Expr):
@@ -103,7 +109,7 @@ def resolve(frame: Frame, role: str, spec: Any) -> list[Column]:
         raise BinsError(f"{role} takes column names or polars expressions, not data. Add it to the frame first.")
     if is_several(spec) and not _positions(frame, spec):
         items = sorted(spec, key=str) if isinstance(spec, set | frozenset) else spec
-        return [column for item in items for column in resolve(frame, role, item)]
+        return [column for item in items for column in _columns(frame, role, item)]
     return [Column(str(spec), (_position(frame, role, spec),))]
 
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from binsframe.errors import BinsError
 from binsframe.sample.numbers import Axis, is_text
+from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Column, Projection
 
 WEIGHT, FREQUENCY = "weight", "frequency"
@@ -43,6 +44,8 @@ class Variable:
         inferred = self.role == "controls" and not self.is_key and is_text(dtype)
         if self.is_key and dtype == pl.Object:
             raise BinsError(f"{self.what} holds Python objects, which cannot be compared. Cast it to text.")
+        if Extension.of_polars(dtype) is not None:
+            raise BinsError(f"{self.what} has the extension type {dtype}, which is read only from a plain column.")
         if self.role in ("y", "weights", "freq_weights") and dtype in (pl.Date, pl.Datetime):
             raise BinsError(f"{self.what} holds dates, and needs to hold numbers. Subtract a starting date.")
         return replace(self, dtype=dtype, is_key=self.is_key or inferred, is_inferred_key=inferred)

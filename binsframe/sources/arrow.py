@@ -1,11 +1,9 @@
-"""pyarrow tables and datasets, and DuckDB relations: a polars scan of the Arrow batches of the columns in use."""
+"""pyarrow tables and datasets, and other sources of Arrow batches: a polars scan of the columns in use."""
 
 from __future__ import annotations
 
 import datetime as dt
-import threading
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -13,15 +11,16 @@ from typing import Any, Protocol, TypeAlias
 
 import polars as pl
 import pyarrow as pa
-from polars.io.plugins import register_io_source
 
-from binsframe import limits
 from binsframe.errors import BinsError
 from binsframe.sources.conversion import arrow_offset, from_arrow
+from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Frame, Projection, evaluating, memory_source, named_apart
-from binsframe.sources.polars import PolarsFrame, scan_source
+from binsframe.sources.polars import PolarsFrame, held, scan_source
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Source
+from binsframe.sources.streaming import changed
+from binsframe.sources.unstable import scan_of
 
 Batches = Generator[Any, None, None]
 
@@ -38,7 +37,7 @@ ArrowSource: TypeAlias = _TableOrDataset | _Relation
 
 
 @contextmanager
-def _reading(*failures: type[Exception]) -> Iterator[None]:
+def reading(*failures: type[Exception]) -> Iterator[None]:
     """Report a source's complaint about its query or files as a refusal."""
     try:
         yield
@@ -46,11 +45,15 @@ def _reading(*failures: type[Exception]) -> Iterator[None]:
         raise BinsError(f"The rows could not be read: {error}") from error
 
 
-class _ArrowFrame(Frame):
+class ArrowFrame(Frame):
     def __init__(self, data: Any, schema: Any) -> None:
         self._data, self._schema = data, schema
         self._names = named_apart(schema.names)
         self._dtypes: dict[int, pl.DataType] = {}
+        self._length: int | None = None  # once it has been read to the end
+        self._held: pl.LazyFrame | None = None
+        self._may_keep = True
+        self._is_result = False  # once `with_column` has handed its scan to the user
 
     @abstractmethod
     def _batches(self, positions: Sequence[int]) -> Batches:
@@ -62,6 +65,9 @@ class _ArrowFrame(Frame):
 
     def offset(self, position: int) -> dt.timedelta | None:
         return arrow_offset(self._schema.field(position).type)
+
+    def extension(self, position: int) -> Extension | None:
+        return Extension.of_arrow(self._schema.field(position))
 
     def _categories(self, position: int) -> list[str] | None:
         """Those of an ordered dictionary of text, which costs a pass over that column."""
@@ -100,36 +106,56 @@ class _ArrowFrame(Frame):
             )
         return column if column.dtype == dtype else column.cast(pl.String).cast(dtype)
 
+    def _check_length(self, length: int) -> None:
+        """A stream that is used up, or a reader whose connection ran another query, ends early and says nothing."""
+        if self._length not in (None, length):
+            raise changed(f"{self._length:,}", length)
+        self._length = length
+
     def _scan(self, positions: Sequence[int]) -> pl.LazyFrame:
+        if self._held is not None:
+            return self._held.select(pl.nth(positions))
+
         def read(
             names: list[str] | None, predicate: pl.Expr | None, most: int | None, _size: int | None
         ) -> Generator[pl.DataFrame, None, None]:
             wanted = positions if names is None else [self._names.index(name) for name in names] or positions[:1]
+            length = 0
             with closing(self._batches(wanted)) as batches:
                 for batch in batches:
+                    length += batch.num_rows
                     rows = self._converted(batch.slice(0, most), wanted)
                     most = None if most is None else most - rows.height
                     if most == 0:
                         batches.close()  # polars may never ask again, and an open reader holds DuckDB's connection
                     yield rows if predicate is None else rows.filter(predicate)
+            if most != 0:
+                self._check_length(length)
 
-        return register_io_source(read, schema=self.outline(positions).collect_schema())
+        return scan_of(read, self.outline(positions).collect_schema())
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         with evaluating():
-            return scan_source(projection.select(self._scan(projection.inputs)), progress, numbered)
+            return scan_source(projection.select(self._scan(projection.inputs)), progress, numbered, self._may_keep)
+
+    def steadied(self, projection: Projection) -> Frame:
+        if len(set(self.labels)) < len(self.labels):
+            raise BinsError("assign returns a polars frame, in which no two columns can have one name. Rename them.")
+        if isinstance(whole := self._whole(), pl.LazyFrame):
+            self._held = held(whole)
+            self._may_keep = self._held is not None
+        return self
 
     def _whole(self) -> pl.DataFrame | pl.LazyFrame:
         return self._scan(range(len(self._names)))
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
-        if len(set(self.labels)) < len(self.labels):
-            raise BinsError("assign returns a polars frame, in which no two columns can have one name. Rename them.")
+        self._is_result = True
         with evaluating():
             return PolarsFrame(self._whole()).with_column(projection, compute, name)
 
 
-class TableFrame(_ArrowFrame):
+class TableFrame(ArrowFrame):
     """It is in memory already, and most types pass to polars without a copy."""
 
     def __init__(self, table: Any) -> None:
@@ -152,7 +178,7 @@ class TableFrame(_ArrowFrame):
         return self._read(range(len(self._names)))
 
 
-class DatasetFrame(_ArrowFrame):
+class DatasetFrame(ArrowFrame):
     def __init__(self, dataset: Any) -> None:
         super().__init__(dataset, dataset.schema)
 
@@ -161,47 +187,5 @@ class DatasetFrame(_ArrowFrame):
 
         # By reference, since a name with a dot would be taken for a nested field.
         columns = {str(position): ds.field(self._schema.names[position]) for position in positions}
-        with _reading():
+        with reading():
             yield from self._data.to_batches(columns=columns, batch_readahead=2, fragment_readahead=1)
-
-
-class DuckDBFrame(_ArrowFrame):
-    def __init__(self, relation: Any) -> None:
-        import duckdb
-
-        with _reading(duckdb.Error), closing(self._reader(relation.limit(0))) as reader:
-            super().__init__(relation, reader.schema)
-        self._lock = threading.Lock()
-        self._latest: tuple[Iterator[Any], deque[Any]] = iter(()), deque()
-
-    @staticmethod
-    def _reader(relation: Any) -> Any:
-        read = getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader
-        return read(limits.SCAN_BATCH_ROWS)
-
-    def _categories(self, position: int) -> list[str] | None:
-        return list(dict(self._data.types[position].children)["values"])
-
-    def _batches(self, positions: Sequence[int]) -> Batches:
-        """A connection serves one reader. If a query opens a second, as a self-join does, the first is read ahead."""
-        import duckdb
-
-        columns = ", ".join(f"#{position + 1}" for position in positions)
-        with _reading(duckdb.Error):
-            with self._lock:
-                earlier, its_rest = self._latest
-                its_rest.extend(earlier)
-                reader = self._reader(self._data.project(columns))
-                unread, ahead = (batch for batch in reader), deque[Any]()
-                self._latest = unread, ahead
-            try:
-                while True:
-                    with self._lock:
-                        batch = ahead.popleft() if ahead else next(unread, None)
-                    if batch is None:
-                        return
-                    yield batch
-            finally:
-                with self._lock:
-                    unread.close()
-                    reader.close()

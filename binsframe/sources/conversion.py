@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 import decimal
 import numbers
+import uuid
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -13,8 +14,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]
 
+from binsframe.sources.infinities import INFINITE_DAYS
 from binsframe.sources.text import as_text, exact_text
 from binsframe.sources.zones import odd_offset, stand_in_zone
 
@@ -49,11 +50,21 @@ def _as_duration(intervals: Any) -> Any:
     return pa.array(ticks, pa.duration("us"), mask=intervals.is_null().to_numpy(zero_copy_only=False))
 
 
+def _in_milliseconds(moments: Any) -> Any:
+    """polars has no seconds, and its own conversion would wrap an infinite date round to 1969."""
+    seconds, most = pl.Series(moments.cast(pa.int64())), INFINITE_DAYS * 86_400
+    return (seconds.clip(-most, most) * 1000).to_arrow().cast(pa.timestamp("ms", moments.type.tz))
+
+
 def from_arrow(values: Any) -> pl.Series:
     """A dictionary becomes its values, or a Categorical if they are text."""
     if pa.types.is_dictionary(values.type):
-        series = from_arrow(values.cast(values.type.value_type))
+        chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
+        decoded = [chunk.dictionary.take(chunk.indices) for chunk in chunks]
+        series = from_arrow(pa.chunked_array(decoded, values.type.value_type))
         return series.cast(pl.Categorical) if series.dtype == pl.String else series
+    if pa.types.is_timestamp(values.type) and values.type.unit == "s":
+        values = _in_milliseconds(values)
     if pa.types.is_decimal256(values.type):
         values = _narrowed(values)
     elif pa.types.is_interval(values.type):
@@ -88,7 +99,10 @@ def _as_text(column: pd.Series[Any]) -> pd.Series[Any]:
 
 
 def without_stata_missing(objects: pd.Series[Any]) -> pd.Series[Any]:
-    return objects.where(objects.notna() & ~objects.map(type).isin([StataMissingValue]), None)
+    """Their class goes by its name, since pandas does not export it."""
+    types = objects.map(type)
+    missing = [kind for kind in types.unique() if kind.__name__ == "StataMissingValue"]
+    return objects.where(objects.notna() & ~types.isin(missing), None)
 
 
 def of_one_type(column: pd.Series[Any]) -> pd.Series[Any]:
@@ -110,7 +124,8 @@ def of_one_type(column: pd.Series[Any]) -> pd.Series[Any]:
         return pd.to_timedelta(column)
     if types == {pd.Period}:
         return column.infer_objects()
-    is_uniform = len(types) == 1 or _all_are(types, (int, np.integer))
+    # pyarrow would store UUIDs as their bytes.
+    is_uniform = (len(types) == 1 and not _all_are(types, (uuid.UUID,))) or _all_are(types, (int, np.integer))
     return column if is_uniform else _as_text(column)
 
 

@@ -12,13 +12,13 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
-from dask.dataframe.utils import has_known_categories
+from dask.dataframe.utils import make_meta
 
 from binsframe import limits
 from binsframe.errors import BinsError
 from binsframe.sources.conversion import as_categorical, is_ordered_dictionary, without_stata_missing
 from binsframe.sources.expressions import is_elementwise
-from binsframe.sources.frame import Column, Projection, memory_source, with_row_numbers
+from binsframe.sources.frame import Column, Frame, Projection, memory_source, with_row_numbers
 from binsframe.sources.pandas import PandasFrame, column_at, select, with_integers
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Source, T, in_batches
@@ -144,7 +144,7 @@ def _with_values(labels: list[Hashable], name: str, partition: pd.DataFrame, val
 
 class DaskFrame(PandasFrame):
     def __init__(self, frame: Any) -> None:
-        super().__init__(frame._meta)
+        super().__init__(make_meta(frame))
         self._dask = frame
         self._examples: dict[int, pd.Series[Any]] = {}
 
@@ -163,7 +163,8 @@ class DaskFrame(PandasFrame):
         column = column_at(self._frame, position)
         if not isinstance(column.dtype, pd.CategoricalDtype):
             return is_ordered_dictionary(column.dtype)
-        return not has_known_categories(column) or _lacks_categories(column)
+        lazy = self._dask[self.labels[position]] if position < len(self.labels) else self._dask.index
+        return _lacks_categories(column) or not lazy.cat.known
 
     def _example(self, position: int) -> pd.Series[Any]:
         """Objects and unknown categories have no type until they are read, which costs a pass over that column."""
@@ -199,13 +200,23 @@ class DaskFrame(PandasFrame):
                     return column
         return None
 
-    def _gather(self, projection: Projection, culprit: Column) -> tuple[pl.DataFrame, list[int]]:
-        """The projection of all the partitions together, and the length of each."""
-        partitions = self._partitions(projection.inputs)
-        lengths = list(dask.compute(*map(dask.delayed(len), partitions)))
+    def _check_size(self, projection: Projection, culprit: Column) -> None:
+        lengths = dask.compute(*map(dask.delayed(len), self._partitions(projection.inputs)))
         what = f"The expression for {culprit.name!r} is not elementwise, so it needs all rows in memory; their number"
         limits.check_limit(sum(lengths), limits.MAX_COLLECTED_ROWS, what, "Compute it as a column in Dask first.")
-        parts = dask.compute(*partitions)
+
+    def steadied(self, projection: Projection) -> Frame:
+        """A window's bins are attached by position, and a merge or a shuffle orders its rows anew each time."""
+        if (culprit := self._needs_all_rows(projection)) is None:
+            return self
+        self._check_size(projection, culprit)
+        return DaskFrame(self._dask.persist())
+
+    def _gather(self, projection: Projection, culprit: Column) -> tuple[pl.DataFrame, list[int]]:
+        """The projection of all the partitions together, and the length of each."""
+        self._check_size(projection, culprit)
+        parts = dask.compute(*self._partitions(projection.inputs))
+        lengths = list(map(len, parts))
         parts = [part for part in parts if len(part)] or parts[:1]
         inputs = {at: pd.concat(list(map(read, parts))) for at, read in self._inputs(projection).items()}
         return select(projection, inputs), lengths

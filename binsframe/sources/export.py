@@ -74,7 +74,7 @@ class Group:
 
 @dataclass(frozen=True)
 class PandasExporter:
-    groups: tuple[Group | None, ...]  # None for an expression
+    groups: tuple[Group | None, ...]  # None for an expression or an extension type
     offsets: dict[str, dt.timedelta | None]  # of each axis, by alias, if polars has no zone for it
 
     def _estimates(self, column: pl.Series) -> pd.Series[Any]:

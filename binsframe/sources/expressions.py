@@ -5,8 +5,10 @@ Only polars' public interface is used. A node is recognised by building it again
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import polars as pl
 
@@ -54,6 +56,24 @@ def cast_to_numbers(expression: pl.Expr) -> set[str]:
             if any(map(node.meta.eq, casts)):
                 names.add(operands[0].meta.output_name())
     return names
+
+
+def compared(expression: pl.Expr) -> set[str]:
+    """The columns that an expression compares or bounds as they are."""
+    pairwise = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne, pl.min_horizontal)
+    bounds = (pl.max_horizontal, pl.Expr.clip, lambda values, most: values.clip(upper_bound=most))
+    builders: dict[int, Any] = {2: (*pairwise, *bounds), 3: (pl.Expr.is_between, pl.Expr.clip)}
+    names = set()
+    for node in nodes_of(expression):
+        operands = operands_of(node)
+        if any(build(*operands).meta.eq(node) for build in builders.get(len(operands), ())):
+            names |= {operand.meta.output_name() for operand in operands if operand.meta.is_column()}
+    return names
+
+
+def calls_python(expression: pl.Expr) -> bool:
+    """As a NumPy function of a column does. Only its text tells."""
+    return "python_udf" in str(expression)
 
 
 def is_elementwise(expression: pl.Expr, outline: pl.LazyFrame) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from binsframe.errors import BinsError
+from binsframe.sources.extensions import Extension
 from binsframe.sources.progress import Progress
 from binsframe.sources.projection import Column, Projection
 from binsframe.sources.source import MemorySource, Source, in_batches
@@ -37,6 +38,9 @@ def evaluating(advice: str = "") -> Iterator[None]:
     except pl.exceptions.PolarsError as error:
         reason = str(error).strip().splitlines()[0]
         raise BinsError(f"polars could not evaluate the columns: {reason}{advice}") from error
+    except BinsError as error:
+        error.args = (str(error).partition("\n\n")[0],)  # polars appends the query in which a check of ours failed
+        raise
 
 
 class Frame(ABC):
@@ -55,6 +59,10 @@ class Frame(ABC):
         """A column's fixed offset from UTC, if polars has no zone for it."""
         return None
 
+    def extension(self, position: int) -> Extension | None:
+        """A column's Arrow extension type, if it has one."""
+        return None
+
     def has_value_labels(self, position: int) -> bool:
         """Whether a column holds numbers of which some were replaced by their labels."""
         return False
@@ -66,6 +74,10 @@ class Frame(ABC):
     @abstractmethod
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         """The selected columns and, if `numbered`, a row number that every pass repeats."""
+
+    def steadied(self, projection: Projection) -> Frame:
+        """The frame from which `open` and a later `with_column` get the same rows, or else an error."""
+        return self
 
     @abstractmethod
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterable
 
@@ -10,12 +11,16 @@ import polars as pl
 import pyarrow as pa
 
 from binsframe.errors import BinsError
-from binsframe.sources.arrow import DatasetFrame, DuckDBFrame, TableFrame
+from binsframe.sources.arrow import DatasetFrame, TableFrame
 from binsframe.sources.forks import refuse_if_stalled
 from binsframe.sources.frame import Column, Frame, Projection
 from binsframe.sources.pandas import PandasFrame
 from binsframe.sources.polars import PolarsFrame
 from binsframe.sources.progress import Progress
+from binsframe.sources.unstable import check_flags
+from binsframe.sources.zones import on_own_clock
+
+_AXIS = re.compile(r"x[12]?|x_at_max|bin[12]?_(left|right)")  # the columns of a result that hold values of x
 
 
 def _is_instance(data: object, module: str, name: str) -> bool:
@@ -25,6 +30,7 @@ def _is_instance(data: object, module: str, name: str) -> bool:
 
 def as_frame(data: object, what: str = "binsframe") -> Frame:
     refuse_if_stalled()
+    check_flags()
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return PolarsFrame(data)
     if isinstance(data, pd.DataFrame):
@@ -38,6 +44,8 @@ def as_frame(data: object, what: str = "binsframe") -> Frame:
     if _is_instance(data, "pyarrow.dataset", "Dataset"):
         return DatasetFrame(data)
     if _is_instance(data, "duckdb", "DuckDBPyRelation"):
+        from binsframe.sources.duckdb import DuckDBFrame
+
         return DuckDBFrame(data)
     raise BinsError(
         f"{what} needs a polars, pandas or Dask frame, a pyarrow Table or Dataset, or a DuckDB relation, "
@@ -51,4 +59,8 @@ def read_columns(frame: Frame, positions: Iterable[int], *, as_labels: bool = Tr
         f"c{position}": Column(str(frame.labels[position]), (position,), is_label=as_labels) for position in positions
     }
     rows = frame.open(Projection(columns), Progress(False), numbered=False)[0].collect()
-    return rows.get_columns()
+    offsets = (
+        frame.offset(column.inputs[0]) if as_labels and _AXIS.fullmatch(column.name) else None
+        for column in columns.values()
+    )
+    return list(map(on_own_clock, rows.get_columns(), offsets))

@@ -9,9 +9,11 @@ from typing import Any
 
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 
 from binsframe.sources.conversion import mixes_numbers_and_text, of_one_type, pandas_offset, period_labels, to_series
 from binsframe.sources.export import Group, PandasExporter
+from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Column, Frame, Projection, evaluating, memory_source, named_apart
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Source
@@ -82,6 +84,10 @@ class PandasFrame(Frame):
     def offset(self, position: int) -> dt.timedelta | None:
         return pandas_offset(self._example(position))
 
+    def extension(self, position: int) -> Extension | None:
+        dtype = column_at(self._frame, position).dtype
+        return Extension.of_arrow(pa.field("", dtype.pyarrow_dtype)) if isinstance(dtype, pd.ArrowDtype) else None
+
     def has_value_labels(self, position: int) -> bool:
         return mixes_numbers_and_text(self._example(position).dtype)
 
@@ -119,5 +125,8 @@ class PandasFrame(Frame):
         return Group.of(self._values(position), column_at(self._frame, position).dtype)
 
     def exporter(self, groups: Sequence[Column]) -> Callable[[pl.DataFrame], Any]:
-        own = tuple(self._group(column.inputs[0]) if column.expression is None else None for column in groups)
+        own = tuple(
+            self._group(column.inputs[0]) if column.expression is None and column.extension is None else None
+            for column in groups
+        )
         return PandasExporter(own, self._offsets)

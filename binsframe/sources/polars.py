@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -11,37 +12,56 @@ import polars as pl
 from binsframe import limits
 from binsframe.core.threads import is_called_back
 from binsframe.errors import BinsError
+from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Frame, Projection, evaluating, memory_source
 from binsframe.sources.progress import Progress
 from binsframe.sources.projection import Query
 from binsframe.sources.source import Source
-from binsframe.sources.streaming import ScanSource, check_batching
+from binsframe.sources.streaming import ScanSource
 from binsframe.sources.totals import engine
+from binsframe.sources.unstable import check_batching
 
 
-def scan_source(query: pl.LazyFrame, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
-    """A small result is read once and kept."""
-    head = query.head(limits.SMALL_SCAN_ROWS + 1).collect(engine=engine())
-    if head.height <= limits.SMALL_SCAN_ROWS:
-        return memory_source(head, progress, numbered)
+def scan_source(query: pl.LazyFrame, progress: Progress, numbered: bool, keep: bool = True) -> tuple[Source, pl.Schema]:
+    """A small result is read once and kept, if `keep` allows it."""
+    fewest = 0
+    if keep or is_called_back():
+        head = query.head(limits.SMALL_SCAN_ROWS + 1).collect(engine=engine())
+        if head.height <= limits.SMALL_SCAN_ROWS:
+            return memory_source(head, progress, numbered)
+        fewest = head.height
     if is_called_back():
         raise BinsError(
             "A scan cannot be streamed from inside a polars query, or on another thread that Python did not start. "
             "Make the call outside the query, with by= for groups, or collect the frame first."
         )
     check_batching()
-    return ScanSource(query=query, numbered=numbered, progress=progress), query.collect_schema()
+    return ScanSource(query=query, numbered=numbered, progress=progress, fewest_rows=fewest), query.collect_schema()
+
+
+def held(query: pl.LazyFrame) -> pl.LazyFrame | None:
+    """A small query's whole result, which cannot then change. None if it is large."""
+    most = min(limits.SMALL_SCAN_ROWS, limits.HELD_FRAME_VALUES // max(len(query.collect_schema()), 1))
+    # A column that cannot be read does no harm until it is asked for.
+    with suppress(BinsError, pl.exceptions.PolarsError):
+        head = query.head(most + 1).collect(engine=engine())
+        if head.height <= most:
+            return head.lazy()
+    return None
 
 
 class PolarsFrame(Frame):
-    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
-        self._frame = frame
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame, *, may_keep: bool = True) -> None:
+        self._frame, self._may_keep = frame, may_keep
         with evaluating():
             self._schema = frame.collect_schema()
 
     @cached_property
     def labels(self) -> list[Hashable]:
         return list(self._schema)
+
+    def extension(self, position: int) -> Extension | None:
+        return Extension.of_polars(self._schema.dtypes()[position])
 
     def outline(self, positions: Sequence[int]) -> pl.LazyFrame:
         columns = list(self._schema.items())
@@ -54,7 +74,13 @@ class PolarsFrame(Frame):
         with evaluating():
             if isinstance(self._frame, pl.DataFrame):
                 return memory_source(self._query(projection).select(self._frame), progress, numbered)
-            return scan_source(self._query(projection).select(self._frame), progress, numbered)
+            return scan_source(self._query(projection).select(self._frame), progress, numbered, self._may_keep)
+
+    def steadied(self, projection: Projection) -> Frame:
+        if isinstance(self._frame, pl.DataFrame):
+            return self
+        rows = held(self._frame)
+        return PolarsFrame(self._frame, may_keep=False) if rows is None else PolarsFrame(rows)
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
         query = self._query(projection)

@@ -5,14 +5,17 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import polars as pl
 
-from binsframe.sources.expressions import SMALL_INTEGERS, cast_to_numbers, selected
+from binsframe.errors import BinsError
+from binsframe.sources.expressions import SMALL_INTEGERS, calls_python, cast_to_numbers, compared, selected
+from binsframe.sources.extensions import Extension
+from binsframe.sources.infinities import finite_dates
 from binsframe.sources.widening import as_wide_label, with_wide_arithmetic
-from binsframe.sources.zones import stand_in_zone
+from binsframe.sources.zones import check_reads_clock, stand_in_zone, with_true_clock
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
 
@@ -28,6 +31,7 @@ class Column:
     output: int | None = None  # which, if the expression has several
     is_label: bool = False  # its values name groups or levels
     has_value_labels: bool = False
+    extension: Extension | None = None
     offsets: tuple[tuple[int, dt.timedelta], ...] = ()  # of the inputs whose zone polars lacks, by position
 
     def same_as(self, other: Column) -> bool:
@@ -63,6 +67,10 @@ class _Recast:
             lambda column: (column - offset).dt.replace_time_zone("UTC").cast(own),
         )
 
+    @classmethod
+    def checked(cls, own: pl.DataType, check: Callable[[pl.Series], pl.Series]) -> _Recast:
+        return cls(lambda column: column.map_batches(check, own, is_elementwise=True), lambda column: column)
+
 
 def _has_numbers_for_categories(dtype: pl.DataType) -> bool:
     if isinstance(dtype, pl.Enum):
@@ -70,15 +78,30 @@ def _has_numbers_for_categories(dtype: pl.DataType) -> bool:
     return dtype == pl.Categorical
 
 
+def _recast_at_offset(name: str, dtype: pl.Datetime, offset: dt.timedelta, readers: list[Column]) -> _Recast:
+    if stand_in_zone(offset) != "UTC":
+        return _Recast.checked(dtype, partial(with_true_clock, name, offset))
+    for column in readers:
+        assert column.expression is not None
+        if len({own for _, own in column.offsets}) > 1:
+            raise BinsError(f"{column.name!r} mixes times at two fixed offsets. Convert them to one zone first.")
+        check_reads_clock(column.expression, name, offset, dtype.time_unit)
+    return _Recast.to_clock(dtype, offset)
+
+
 def _recast(position: int, name: str, dtype: pl.DataType, readers: list[Column]) -> _Recast | None:
+    expressions = [column.expression for column in readers if column.expression is not None]
     if dtype in SMALL_INTEGERS:
         return _Recast.between(dtype, pl.Int64)
-    if dtype == pl.UInt64 and not any(column.is_label for column in readers):
+    is_label = any(column.is_label for column in readers)
+    if dtype == pl.UInt64 and not is_label and not any(map(calls_python, expressions)):  # NumPy has no Int128
         return _Recast.between(dtype, pl.Int128)
     offset = dict(readers[0].offsets).get(position)
-    if isinstance(dtype, pl.Datetime) and offset is not None and stand_in_zone(offset) == "UTC":
-        return _Recast.to_clock(dtype, offset)
-    expressions = [column.expression for column in readers if column.expression is not None]
+    if isinstance(dtype, pl.Datetime) and offset is not None:
+        return _recast_at_offset(name, dtype, offset, readers)
+    # An infinite date compares as it should, so an expression that compares it is taken to have seen to it.
+    if dtype in (pl.Date, pl.Datetime) and not all(name in compared(each) for each in expressions):
+        return _Recast.checked(dtype, partial(finite_dates, repr(name)))
     if _has_numbers_for_categories(dtype) and any(name in cast_to_numbers(each) for each in expressions):
         return _Recast.between(dtype, pl.String)  # polars 1 would give the codes, and polars 2 refuses
     return None
@@ -139,6 +162,9 @@ class Projection:
         def computed(column: Column) -> pl.Expr:
             if column.expression is None or (not column.is_computed and len(column.inputs) == 1):
                 place = positions.index(column.inputs[0])
+                if column.extension is not None:
+                    stored = after.get(place, pl.nth(place))
+                    return column.extension.decoded(stored, schema.dtypes()[place], is_label=column.is_label)
                 return after.get(place, pl.nth(place))
             widen = as_wide_label if column.is_label else with_wide_arithmetic
             expression = widen(column.expression, pl.LazyFrame(schema=schema).with_columns(before))

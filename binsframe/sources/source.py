@@ -70,6 +70,10 @@ class Source(ABC):
         """Some columns of a source that has had no steps. It is a chance to read less."""
         return self.map(lambda batch: batch.select(columns))
 
+    def confirm(self) -> None:
+        """Refuse a source that does not give the same rows twice, if no second pass has shown that it does."""
+        return
+
     def check_collectable(self, rows: int, what: str) -> None:
         if not self.in_memory:
             remedy = "Sample or filter the rows, or collect the frame yourself if memory allows."

@@ -13,41 +13,46 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
+from binsframe.core.arrays import Array
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import BinsError
-from binsframe.sources.frame import with_row_numbers
+from binsframe.sources.frame import ROW_NUMBER, with_row_numbers
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Later, Source, Step, T
 from binsframe.sources.totals import total
+from binsframe.sources.unstable import batches_of
+
+
+def _bits(column: pl.Series) -> Array:
+    """The same for a value whatever else its batch holds. A null float reads as NaN."""
+    if column.dtype == pl.Float64:
+        return column.to_numpy().view(np.uint64)
+    return (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
+
+
+def _checksum(columns: list[Array]) -> int:
+    if len(columns) == 1:
+        return int(columns[0].sum())
+    parts = blocks(len(columns[0]), 1 << 15)
+    return sum(int(reduce(np.bitwise_xor, (bits[some] for bits in columns)).sum()) for some in parts) % 2**64
 
 
 @dataclass(frozen=True)
 class _Fingerprint:
-    """Checksums that depend on neither the order of the rows nor the batches."""
+    """Checksums that do not depend on the batches. Only the one with the row number depends on the rows' order."""
 
     rows: int
-    checksums: dict[tuple[str, ...], int]  # of each column, and of all together
+    checksums: dict[tuple[str, ...], int]  # of each column, of all together, and of all with the row number
 
     @classmethod
     def of(cls, batch: pl.DataFrame) -> _Fingerprint:
-        checksums: dict[tuple[str, ...], int] = {}
-        columns = []
-        for column in batch.get_columns():
-            if column.dtype == pl.Float64 and not column.has_nulls():
-                bits = column.to_numpy().view(np.uint64)
-            else:
-                bits = (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
-            checksums[(column.name,)] = int(bits.sum())
-            columns.append(bits)
-        if batch.width > 1:
-            checksums[tuple(batch.columns)] = (
-                sum(
-                    int(reduce(np.bitwise_xor, (bits[some] for bits in columns)).sum())
-                    for some in blocks(batch.height, 1 << 15)
-                )
-                % 2**64
-            )
-        return cls(batch.height, checksums)
+        bits = {column.name: _bits(column) for column in batch.get_columns()}
+        values = tuple(name for name in bits if name != ROW_NUMBER)
+        keys = {*((name,) for name in values), values, tuple(bits)}
+        return cls(batch.height, {key: _checksum([bits[name] for name in key]) for key in keys})
+
+    def differences(self, other: _Fingerprint) -> list[tuple[str, ...]]:
+        return [key for key, own in self.checksums.items() if other.checksums.get(key, own) != own]
 
     def __add__(self, other: _Fingerprint) -> _Fingerprint:
         checksums = {key: (own + other.checksums[key]) % 2**64 for key, own in self.checksums.items()}
@@ -69,8 +74,9 @@ class StreamingSource(Source):
 
     progress: Progress
     steps: tuple[Step, ...] = ()
+    fewest_rows: int = 0  # that an earlier look at the source found
     # Shared with the sources mapped from it.
-    first_seen: list[_Fingerprint] = field(default_factory=list)
+    seen: list[_Fingerprint] = field(default_factory=list)  # in each pass
     waiting: list[tuple[tuple[Step, ...], Later[Any]]] = field(default_factory=list)
 
     @abstractmethod
@@ -105,7 +111,7 @@ class StreamingSource(Source):
             fingerprint, (result, *totals) = self.run(partial(_run, self.steps, tasks))
         except Exception:
             # Rows that changed can break a task before the pass ends. If so, that is the error to give.
-            if self.first_seen:
+            if self.seen:
                 self._check(self.run(_Fingerprint.of))
             raise
         self._check(fingerprint)
@@ -113,35 +119,31 @@ class StreamingSource(Source):
             later.totals.append(own)
         return result
 
+    def confirm(self) -> None:
+        if len(self.seen) < 2:
+            self.reduce("confirming rows", lambda batch: None)
+
     def _check(self, seen: _Fingerprint) -> None:
-        if not self.first_seen:
-            self.first_seen.append(seen)
-        first = self.first_seen[0]
-        if seen.rows != first.rows or any(first.checksums.get(key, own) != own for key, own in seen.checksums.items()):
+        self.seen.append(seen)
+        first = self.seen[0]
+        if seen.rows < self.fewest_rows:
+            raise changed(f"at least {self.fewest_rows:,}", seen.rows)
+        differences = seen.differences(first)
+        if seen.rows != first.rows or any(ROW_NUMBER not in key for key in differences):
+            raise changed(f"{first.rows:,}", seen.rows)
+        if differences:
             raise BinsError(
-                f"The data changed between passes: {first.rows:,} rows at first, and then "
-                f"{seen.rows:,} rows that are not the same. A file may have been rewritten, or a step of the query "
-                "may be random, or round differently each time, as a group-by mean does. "
-                "Collect the frame, or write it to Parquet, first."
+                "subsample picks rows by their position, and these come in another order each time they are read, "
+                "as they do after a merge or a shuffle. Sort, persist or collect the frame first, or remove subsample."
             )
 
 
-def _batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-    return iter(query.collect_batches(chunk_size=rows, maintain_order=True, engine="streaming"))
-
-
-def check_batching() -> None:
-    """polars calls `collect_batches` unstable, so a scan starts by seeing that it gives each row once, in order."""
-    known = pl.DataFrame({"row": range(7)})
-    try:
-        works = pl.concat(list(_batches(known.lazy(), 3))).equals(known)
-    except (AttributeError, TypeError, ValueError):
-        works = False
-    if not works:
-        raise BinsError(
-            f"polars {pl.__version__} does not stream batches as binsframe expects. "
-            "Upgrade binsframe, install an earlier polars, or collect the frame first."
-        )
+def changed(at_first: str, then: int) -> BinsError:
+    return BinsError(
+        f"The data changed between passes: {at_first} rows at first, and then {then:,} rows that are not the same. "
+        "A file may have been rewritten, a stream used up, or a step of the query may be random, or round "
+        "differently each time, as a group-by mean does. Collect the frame, or write it to Parquet, first."
+    )
 
 
 def _numbered(batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -163,7 +165,7 @@ class ScanSource(StreamingSource):
 
     def run(self, task: Callable[[pl.DataFrame], T]) -> T:
         rows = min(limits.batch_rows(len(self.query.collect_schema())), limits.SCAN_BATCH_ROWS)
-        batches = _batches(self.query, rows)
+        batches = batches_of(self.query, rows)
         result: T | None = total(in_parallel(task, _numbered(batches) if self.numbered else batches))
         if result is not None:
             return result

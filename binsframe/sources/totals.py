@@ -11,10 +11,10 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.core.threads import is_called_back
+from binsframe.sources.unstable import no_optimisations
 
 # Sharing subexpressions would store the products that the engine otherwise fuses with their sums.
-# polars calls the flags unstable, but they only turn optimisations off: a change is an error here, or costs time.
-AS_WRITTEN = pl.QueryOptFlags.none()
+AS_WRITTEN = no_optimisations()
 
 
 def engine() -> Literal["streaming", "in-memory"]:

@@ -7,22 +7,24 @@ as it is where it is compared with a decimal. A node is recognised by building i
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
 import polars as pl
 
-from binsframe.sources.expressions import NUMBERS, SMALL_INTEGERS, nodes_of, operands_of
+from binsframe.errors import BinsError
+from binsframe.sources.expressions import NUMBERS, SMALL_INTEGERS, is_elementwise, nodes_of, operands_of
 
 Builder = Callable[..., pl.Expr]
 Builders = dict[int, tuple[Builder, ...]]  # by their number of operands
 
 _INTEGERS = (*SMALL_INTEGERS, pl.Int64, pl.UInt64)
 _EXACT = (operator.add, operator.sub, operator.mul, operator.floordiv, operator.mod)
-_GROWING: Builders = {1: (operator.neg,), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
+_PRODUCTS = (pl.Expr.product, pl.Expr.cum_prod)
+_GROWING: Builders = {1: (operator.neg, *_PRODUCTS), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
 _ARITHMETIC: Builders = {
-    1: (operator.neg, pl.Expr.abs, pl.Expr.sqrt, pl.Expr.exp, pl.Expr.log1p, pl.Expr.mean, pl.Expr.std),
+    1: (operator.neg, pl.Expr.abs, pl.Expr.sqrt, pl.Expr.exp, pl.Expr.log1p, pl.Expr.mean, pl.Expr.std, *_PRODUCTS),
     2: (*_EXACT, operator.truediv, operator.pow, pl.Expr.log),
 }
 # These do no arithmetic that needs widening, but may hold some.
@@ -62,13 +64,41 @@ def _types(expression: pl.Expr, outline: pl.LazyFrame) -> list[pl.DataType]:
     return outline.select(expression).collect_schema().dtypes()
 
 
-def _may_wrap(expression: pl.Expr, outline: pl.LazyFrame, integers: tuple[object, ...] = _INTEGERS) -> bool:
-    """Whether it computes anywhere in one of these types, which its result could outgrow."""
+def _narrow(expression: pl.Expr, outline: pl.LazyFrame, integers: tuple[object, ...] = _INTEGERS) -> Iterator[pl.Expr]:
+    """The nodes that compute in one of these types, which their result could outgrow."""
     for node in nodes_of(expression):
         with suppress(pl.exceptions.PolarsError):  # a node can make sense only inside its parent
             if _builder(node, _GROWING) and any(dtype in integers for dtype in _types(node, outline)):
-                return True
-    return False
+                yield node
+
+
+def _may_wrap(expression: pl.Expr, outline: pl.LazyFrame, integers: tuple[object, ...] = _INTEGERS) -> bool:
+    return next(_narrow(expression, outline, integers), None) is not None
+
+
+def _refuse_wrapped(text: str, has_wrapped: pl.Series) -> pl.Series:
+    if has_wrapped.any():
+        raise BinsError(
+            f"The arithmetic in {text} overflows its integer type, inside a function where it cannot be widened. "
+            "Cast its first operand, with .cast(pl.Float64)."
+        )
+    return has_wrapped.fill_null(False).not_()
+
+
+def _checked(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
+    """A function that cannot be built again keeps its narrow arithmetic, and fails on a row where that wraps."""
+    by_row, checks = is_elementwise(expression, outline), []
+    for node in _narrow(expression, outline):
+        operation = _builder(node, _GROWING)
+        assert operation is not None
+        right = operation(*(operand.cast(pl.Float64) for operand in operands_of(node)))
+        gap = (node.cast(pl.Float64) - right).abs()
+        # Doubles lose the last digits of large whole numbers, but a wrap of 64 bits is far larger than that.
+        least = 0.5 if all(dtype in SMALL_INTEGERS for dtype in _types(node, outline)) else 2.0**62
+        has_wrapped = pl.any_horizontal(gap > least)
+        check = has_wrapped.map_batches(partial(_refuse_wrapped, str(node)), pl.Boolean, is_elementwise=True)
+        checks.append(check if by_row else check.all())
+    return pl.when(*checks).then(expression)
 
 
 def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
@@ -78,9 +108,10 @@ def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
         return with_wide_arithmetic(operands[0], outline)  # only its name is lost
     operation = _builder(expression, _ARITHMETIC)
     if operation is None:
-        around = _builder(expression, _AROUND) if _may_wrap(expression, outline) else None
-        if around is None:
+        if not _may_wrap(expression, outline):
             return expression
+        if (around := _builder(expression, _AROUND)) is None:
+            return _checked(expression, outline)
         return around(*(with_wide_arithmetic(own, outline) if _may_wrap(own, outline) else own for own in operands))
     operands = [with_wide_arithmetic(operand, outline) for operand in operands]
     types = [dtype for operand in operands for dtype in _types(operand, outline)]

@@ -15,6 +15,7 @@ from binsframe.request.records import Request
 from binsframe.sample.cleaning import parse
 from binsframe.sample.factors import GROUP, look_up
 from binsframe.sample.order.locate import Locator
+from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 from binsframe.sources.frame import Frame, Projection
@@ -42,13 +43,16 @@ class _Numbering:
         return pl.Series(np.where(inside, self.number[index], np.nan)).fill_nan(None).cast(pl.Int64)
 
 
-def check_name(frame: Frame, name: str) -> None:
-    if name in map(str, frame.labels):
-        raise BinsError(f"name: the frame already has a column {name!r}. Pass another name, or drop it first.")
+def prepared(frame: Frame, request: Request) -> Frame:
+    """The frame is read for the knots, and again for the result, so it must give the same rows both times."""
+    if request.name in map(str, frame.labels):
+        raise BinsError(f"name: the frame already has a column {request.name!r}. Pass another name, or drop it first.")
+    return frame.steadied(resolve_roles(frame, request.columns, needs_outcome=False).projection)
 
 
 def assign(frame: Frame, sample: Sample, request: Request) -> Any:
     partitions = choose_bins(sample, request.binning).partitions
+    sample.rows.confirm()
     variables = (sample.roles.x, *sample.roles.by)
     numbering = _Numbering(
         variables,

@@ -77,3 +77,13 @@ def test_an_x_so_wild_that_a_cubic_loses_its_digits_is_warned_of():
     with pytest.warns(binsframe.InferenceWarning) as caught:
         frame.bins.reg("pay", "x", nbins=5, degree=3)
     assert any("code for a missing value" in str(each.message) for each in caught)
+
+
+def test_numbers_among_placeholders_are_warned_of_as_a_control():
+    frame, row = make_frame(), pl.int_range(pl.len())
+    frame = frame.with_columns(income=pl.when(row % 20 == 0).then(row.cast(pl.String)).otherwise(pl.lit("Not asked")))
+    with pytest.warns(binsframe.ControlWarning, match="30 numbers or dates beside 'Not asked'"):
+        warned = frame.bins.reg("y", "x", controls="income", nbins=3)
+    assert warned["estimate"].to_list() == pytest.approx(
+        frame.bins.reg("y", "x", categorical="income", nbins=3)["estimate"].to_list()
+    )

@@ -64,3 +64,16 @@ def test_dense_far_and_heavy_tailed_values_are_not_rounded(dtype, size):
 def test_a_heap_at_the_maximum_leaves_two_bins(options, streaming):
     frame = pl.DataFrame({"x": np.minimum(np.arange(200), 30), "y": np.arange(200) % 7, "k": 1.5})
     assert counts(frame, "x", **options) == counts(frame.lazy(), "x", **options) == [30, 170]
+
+
+@pytest.mark.parametrize("dtype", [pl.Float32, pl.Float64])
+@pytest.mark.parametrize("options", [{"nbins": 5}, {"nbins": "distinct"}, {"nbins": 2, "cutoffs": 2.7}])
+def test_predictions_at_typed_values_are_those_of_the_rows_there(dtype, options):
+    tenths = np.repeat(np.arange(22, 32), 20)
+    frame = pl.DataFrame({"x": pl.Series(tenths / 10).cast(pl.Float32).cast(dtype), "y": tenths})
+    fit, typed = frame.bins.fit("y", "x", **options), [tenth / 10 for tenth in range(22, 32)]
+    predicted = fit.predict(typed)
+    assert predicted["x"].to_list() == typed
+    assert predicted["estimate"].to_list() == fit.predict(frame["x"].unique().sort())["estimate"].to_list()
+    with pytest.warns(UserWarning, match="outside"):
+        assert fit.predict([2.19999, 3.10001])["estimate"].null_count() == 2

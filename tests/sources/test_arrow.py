@@ -111,3 +111,42 @@ def test_a_closed_connection_is_refused():
     connection.close()
     with pytest.raises(BinsError, match="could not be read"):
         Bins(relation).reg("y", "x")
+
+
+@pytest.mark.parametrize("step", [lambda joined: joined, lambda joined: joined.filter("x > -1").order("id")])
+@pytest.mark.parametrize("how", ["inner", "left", "outer"])
+def test_a_join_on_a_shared_key_reads_the_named_columns(how, step):
+    connection, rows = duckdb.connect(), FRAME.with_row_index("id")
+    left, right = (connection.from_arrow(rows.select("id", *own).to_arrow()).set_alias(own) for own in ("x", "yw"))
+    bins = Bins(step(left.join(right, "id", how)))
+    assert_same(bins.reg("y", "x", controls="w", nbins=3), FRAME.bins.reg("y", "x", controls="w", nbins=3))
+    expected = rows.select("id", "x", "y", "w").bins.assign("x", nbins=3)
+    assert_same(bins.assign("x", nbins=3).collect().sort("id"), expected)
+
+
+def test_names_that_duckdb_would_number_keep_their_columns():
+    connection = duckdb.connect()
+    connection.register("given", TABLE)
+    relation = connection.sql('select x, w as "X", y as x_1 from given')
+    for name, own in (("x_1", "y"), ("X", "w")):
+        assert_allclose(
+            Bins(relation).reg(name, "x", nbins=3)["estimate"], FRAME.bins.reg(own, "x", nbins=3)["estimate"]
+        )
+
+
+@pytest.mark.parametrize("kind", ["date", "timestamp", "timestamptz", "timestamp_s", "timestamp_ns"])
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_infinite_dates_are_refused(kind, sign):
+    day = f"(timestamp '2020-01-01' + to_days(firm::int))::{kind}"
+    relation = duckdb.connect().from_arrow(TABLE).project(f"x, y, if(x > 0.8, '{sign}infinity'::{kind}, {day}) as t")
+    table, t = pa.table(relation.arrow()), pl.col("t")
+    for data in (relation, table, *([] if kind == "timestamp_s" else [pl.from_arrow(table)])):
+        for options in ({"x": "t"}, {"controls": "t"}, {"by": "t"}, {"x": t.dt.year()}, {"x": t - t.min()}):
+            with pytest.raises(BinsError, match="infinite"):
+                Bins(data).reg("y", **{"x": "x", "nbins": 2} | options)
+
+
+def test_an_infinite_date_can_be_compared():
+    relation = duckdb.connect().from_arrow(TABLE).project("x, if(x > 0.5, 'infinity'::date, date '2020-01-01') as t")
+    curve = Bins(relation).reg(pl.col("t") > dt.date(2030, 1, 1), "x", spacing=[0.5])
+    assert curve["estimate"].to_list() == pytest.approx([0, 1])

@@ -1,19 +1,26 @@
 """Calls where polars' threads are gone or busy, and what polars does not promise."""
 
+import _thread
 import os
+import queue
 import signal
 import subprocess
 import sys
+import threading
 
 import polars as pl
+import polars.io.plugins
+import pyarrow.dataset as ds
 import pytest
 from samples import make_frame
 
-from binsframe import BinsError
+from binsframe import Bins, BinsError
+from binsframe.core.threads import is_called_back
 from binsframe.sources.frame import ROW_NUMBER, Column, Projection, with_row_numbers
 from binsframe.sources.inputs import as_frame
 from binsframe.sources.progress import Progress
 from binsframe.sources.totals import tabulate
+from binsframe.sources.unstable import check_flags
 
 SCRIPT = """
 import multiprocessing, numpy as np, pandas as pd, polars as pl, binsframe
@@ -73,3 +80,40 @@ def test_row_numbers_and_counts_have_64_bits(streaming):
     for _ in range(24):
         table += table
     assert table.frame["rows"].item() == 600 * 2**24
+
+
+def test_a_thread_that_outlives_the_main_one_can_call():
+    script = """
+import threading, numpy as np, polars as pl, binsframe
+
+frame = pl.DataFrame({"x": np.arange(300_000.0), "y": 1.0})
+
+def work():
+    threading.main_thread().join()
+    print(frame.bins.reg("y", "x", nbins=2)["n"].to_list())
+
+threading.Thread(target=work).start()
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=90)
+    assert run.stdout == "[150000, 150000]\n", run.stderr
+
+
+def test_only_a_thread_that_python_did_not_start_is_called_back():
+    found = queue.Queue()
+    starts = (
+        lambda run: run(),
+        lambda run: threading.Timer(0, run).start(),
+        lambda run: _thread.start_new_thread(run, ()),
+    )
+    for start, expected in zip(starts, (False, False, True), strict=True):
+        start(lambda: found.put(is_called_back()))
+        assert found.get() is expected
+
+
+@pytest.mark.parametrize(("owner", "name"), [(pl, "QueryOptFlags"), (polars.io.plugins, "register_io_source")])
+def test_an_unstable_name_that_polars_drops_is_an_error(owner, name, monkeypatch):
+    dataset = ds.dataset(make_frame().to_arrow())
+    monkeypatch.delattr(owner, name)
+    check_flags.cache_clear()
+    with pytest.raises(BinsError, match="Upgrade binsframe"):
+        Bins(dataset).reg("y", "x")

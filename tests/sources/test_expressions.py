@@ -1,6 +1,7 @@
 """An expression gives what it would on wide columns in memory, whatever holds the rows."""
 
 import datetime as dt
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import polars as pl
 import polars.selectors as cs
 import pytest
+import vl_convert
 from numpy.testing import assert_allclose
 from samples import as_polars, assert_same, make_frame, quietly
 
@@ -156,3 +158,55 @@ def test_an_expression_reads_the_clock_of_a_fixed_offset(minutes):
     assert frame.bins.reg(pl.col("t").dt.hour().alias("hour"), "t", nbins=3).equals(
         frame.bins.reg("hour", "t", nbins=3)
     )
+
+
+@pytest.mark.parametrize("kind", ["polars", "lazy", "dask"])
+def test_arithmetic_that_cannot_be_widened_is_refused_only_if_it_wraps(kind, streaming):
+    frame, month = FRAME.with_columns(day=(A * 3).cast(pl.Date), big=A * 10**9), pl.col("day").dt.month()
+    functions = [
+        lambda inner: inner.rolling_mean(3, min_samples=1),
+        lambda inner: inner.rolling_mean(3, min_samples=1).over("g"),
+        lambda inner: inner.rank(),
+        lambda inner: inner.sign() + inner.filter(A > 9).mean(),
+        lambda inner: inner.sign(),
+    ]
+    for function in functions:
+        for wraps in (month * month, pl.col("big") ** 2):
+            with pytest.raises(binsframe.BinsError, match="overflows"):
+                means(KINDS[kind](frame), function(wraps))
+        expected = means(frame.with_columns(wide=function(month.cast(pl.Int64) - 5)), "wide")
+        assert_allclose(means(KINDS[kind](frame), function(month - 5)), expected)
+
+
+def test_numpy_functions_of_unsigned_64_bit_columns():
+    frame = FRAME.with_columns(a=(A + 1).cast(pl.UInt64))
+    for term in (np.log(A), np.sqrt(A + 1) - A):
+        assert_allclose(means(frame, term), means(frame.cast({"a": float}), term))
+
+
+def test_an_expression_that_needs_more_than_the_clock_of_an_offset_is_refused():
+    t, moments = pl.col("t"), pd.date_range("2021-03-01 00:00-03:30", periods=300, freq="7min")
+    frame = FRAME.to_pandas().assign(t=moments, u=moments.tz_convert(dt.timezone(dt.timedelta(minutes=765))))
+    for term in (t.dt.epoch("s") + A, t.dt.convert_time_zone("UTC").dt.hour(), t.cast(pl.Int64), t - pl.col("u")):
+        with pytest.raises(binsframe.BinsError, match="zone"):
+            means(frame, term)
+    assert_allclose(means(frame, (t - t.min()).dt.total_minutes()), means(FRAME, pl.int_range(pl.len()) * 7))
+    early = frame.assign(t=pd.date_range("1980-03-01 00:00+05:45", periods=300, freq="7min"))
+    with pytest.raises(binsframe.BinsError, match="early dates"):
+        means(early, t.dt.minute())
+
+
+def test_figures_tables_and_summaries_show_the_clock_of_an_offset():
+    clock = pd.date_range("2021-03-01", periods=300, freq="min")
+    zoned, plain = (FRAME.to_pandas().assign(t=t) for t in (clock.tz_localize("-03:30"), clock))
+
+    def shown(frame):
+        fit = frame.bins.fit("y", "t", nbins=3)
+        pages = [vl_convert.vegalite_to_svg(each.chart().to_dict()) for each in (fit, fit.tidy().bins)]
+        return [
+            re.findall(r"\b\d\d:\d\d\b", text.replace("03:30", ""))
+            for text in (*pages, repr(fit), fit.tidy().bins.table().as_raw_html())
+        ]
+
+    assert all(shown(plain))
+    assert shown(zoned) == shown(plain)
