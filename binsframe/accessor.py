@@ -40,8 +40,9 @@ class Bins(Display, Generic[InputT, ResultT]):
     """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
 
     pandas and Dask input give `pd.DataFrame` results. polars input gives `pl.DataFrame`, and so do a pyarrow
-    `Table` or `Dataset` and a DuckDB relation, which have no accessor. Give columns by name or as polars
-    expressions. docs/reference.md describes every option.
+    `Table` or `Dataset` and a DuckDB relation, which have no accessor. Give columns by name, as terms such as
+    "log(wage)", or as polars expressions. A formula such as "y ~ x + w | firm" takes the place of y and x.
+    docs/reference.md describes every option.
 
     >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape
     (10, 20)
@@ -61,7 +62,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         # A frame keeps its accessor and may be changed in place, so each verb looks at it afresh.
         self._data = frame
 
-    def reg(self, y: Columns, x: Column, **options: Unpack[RegOptions]) -> ResultT:
+    def reg(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> ResultT:
         """Estimate y against x, and return a curve frame: dots, and any line, intervals, band or polynomial.
 
         The bins, controls and effects are fitted jointly. Unless `nbins` is given, the number of bins is the
@@ -77,7 +78,7 @@ class Bins(Display, Generic[InputT, ResultT]):
             result: ResultT = curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
         return result
 
-    def fit(self, y: Columns, x: Column, **options: Unpack[RegOptions]) -> Fit[ResultT]:
+    def fit(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> Fit[ResultT]:
         """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
 
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
@@ -89,7 +90,7 @@ class Bins(Display, Generic[InputT, ResultT]):
             heading = summary.heading(sample, request, [layer.name for layer in fitted.series[0].layers])
             return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
 
-    def test(self, y: Columns, x: Column, **options: Unpack[TestOptions]) -> ResultT:
+    def test(self, y: Columns, x: Column | None = None, **options: Unpack[TestOptions]) -> ResultT:
         """Test the curve's form or shape: a row for each group and hypothesis in `null`.
 
         >>> tests = df.bins.test("y", "x", null=["linear", "concave"], controls="w")
@@ -101,7 +102,7 @@ class Bins(Display, Generic[InputT, ResultT]):
             result: ResultT = results.test_frame(Publisher.of(frame, sample), test.test(sample, request), sample.count)
         return result
 
-    def pwc(self, y: Columns, x: Column, **options: Unpack[PwcOptions]) -> ResultT:
+    def pwc(self, y: Columns, x: Column | None = None, **options: Unpack[PwcOptions]) -> ResultT:
         """Test the difference between the curves of the groups in `by`: a row for each pair.
 
         >>> df.bins.pwc("y", "x", by="g", controls="w").select("group", "reference").rows()
@@ -115,7 +116,7 @@ class Bins(Display, Generic[InputT, ResultT]):
             )
         return result
 
-    def diff(self, y: Columns, x: Column, **options: Unpack[DiffOptions]) -> ResultT:
+    def diff(self, y: Columns, x: Column | None = None, **options: Unpack[DiffOptions]) -> ResultT:
         """Estimate the difference between the groups in `by` as a curve frame, by default with a band.
 
         >>> df.bins.diff("y", "x", by="g", controls="w")["series"][0]
@@ -128,7 +129,7 @@ class Bins(Display, Generic[InputT, ResultT]):
             result: ResultT = curves.difference_frame(publisher, pairs, series, request.inference.conf_level)
         return result
 
-    def select(self, y: Columns, x: Column, **options: Unpack[SelectOptions]) -> ResultT:
+    def select(self, y: Columns, x: Column | None = None, **options: Unpack[SelectOptions]) -> ResultT:
         """Choose the number of bins: a row for each group and candidate degree, with the constants behind it.
 
         >>> df.bins.select("y", "x", controls="w")["method"].item()
@@ -142,8 +143,8 @@ class Bins(Display, Generic[InputT, ResultT]):
     def surface(
         self,
         y: Columns,
-        x1: Column,
-        x2: Column,
+        x1: Column | None = None,
+        x2: Column | None = None,
         nbins: AxisBins | tuple[AxisBins, AxisBins] = None,
         **options: Unpack[SurfaceOptions],
     ) -> ResultT:

@@ -16,6 +16,10 @@ MAX_DRAWS = 1_000_000
 MAX_DRAWS_BY_GRID = 5_000_000_000
 MAX_BOOTSTRAP = 100_000
 MAX_RAW_POINTS = 100_000
+MAX_FORMULA_LENGTH = 10_000  # in characters
+MAX_FORMULA_TERMS = 200  # once its products are multiplied out; also the slopes by level that they may give
+MAX_FORMULA_DEPTH = 20
+MAX_TERM_PARTS = 100  # names, numbers and signs inside one function
 MAX_COLLECTED_ROWS = 20_000_000  # brought into memory from a scan or Dask for a model that needs them
 
 BATCH_VALUES = 5_000_000  # rows × columns of a batch in memory; a query costs 2 ms however small its batch

@@ -31,6 +31,7 @@ SAMPLE |= {
     "tol": 1e-10,
     "seed": 0,
     "finite_sample": True,
+    "x": None,
 }
 MODEL = SAMPLE | nones("family quantile") | {"scale": "response", "at": "mean", "vcov": "robust", "nboot": 200}
 MODEL |= {"control_variance": True, "conf_level": 0.95, "nsims": 2000, "sim_grid": 50}
@@ -57,7 +58,7 @@ SIGNATURES = [
     (Fit.predict, "self x layer", {"layer": None}),
     (binsframe.Poly, "degree shift", {"shift": 0}),
     (binsframe.Huber, "threshold", {"threshold": None}),
-    (Bins.surface, "self y x1 x2 nbins", {"nbins": None, "spacing": "quantile", "ci": False, "band": False}),
+    (Bins.surface, "self y x1 x2 nbins", nones("x1 x2 nbins") | {"spacing": "quantile", "ci": False, "band": False}),
     (Bins.plot, "self ax", CHART | {"ax": None}),
     (binsframe.Lp, "power", {}),
     (binsframe.Trimmed, "threshold", {"threshold": None}),
@@ -121,5 +122,6 @@ def test_schemas(df, name, controls):
 
 
 def test_importing_leaves_the_slow_libraries_for_later():
-    check = "import sys, binsframe; print(sorted({'altair', 'statsmodels', 'dask', 'tqdm'} & set(sys.modules)))"
+    slow = {"altair", "statsmodels", "dask", "tqdm", "formulaic"}
+    check = f"import sys, binsframe; print(sorted({slow} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout == "[]\n"

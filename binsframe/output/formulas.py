@@ -66,8 +66,8 @@ def _spelled(expression: pl.Expr) -> tuple[str, bool]:
 
 
 def formula(column: Column) -> str:
-    """A name that the user gave with `alias` stands. A step that is not recognised is written `f(...)`."""
+    """A term, or a name given with `alias`, stands. A step that is not recognised is written `f(...)`."""
     expression = column.expression
-    if expression is None or column.context is not None or not expression.meta.root_names():
+    if expression is None or column.is_term or column.context is not None or not expression.meta.root_names():
         return column.name
     return _spelled(expression)[0] if expression.meta.eq(expression.meta.undo_aliases()) else column.name

@@ -45,8 +45,12 @@ class Fact:
 
 
 def _of_terms(topic: str, terms: Sequence[Term]) -> Fact:
-    texts = (" × ".join(formula(variable.column) for variable in term) for term in terms)
-    return Fact(topic, listing(texts, 10), {own[0].name: formula(own[0].column) for own in terms if len(own) == 1})
+    texts = (term[0].column.interaction or " × ".join(formula(own.column) for own in term) for term in terms)
+    return Fact(
+        topic,
+        listing(dict.fromkeys(texts), 10),
+        {own[0].name: formula(own[0].column) for own in terms if len(own) == 1},
+    )
 
 
 def _of_variables(topic: str, variables: Sequence[Variable]) -> Fact:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, get_args
 
 from binsframe import limits
@@ -12,6 +13,7 @@ from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
+from binsframe.request.formulas import is_formula, parse_formula
 from binsframe.request.hypotheses import parse_comparison, parse_hypothesis
 from binsframe.request.losses import parse_losses
 from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
@@ -67,8 +69,31 @@ def _refuse_unknown(verb: str, given: Arguments) -> None:
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster")
     columns = {role: arguments[role] for role in roles}
-    return GivenColumns(
+    given = GivenColumns(
         y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
+    )
+    # With x given, y is a column, whose name may hold a ~.
+    return _from_formula(given) if is_formula(y) and all(axis is None for axis in axes.values()) else given
+
+
+def _from_formula(given: GivenColumns) -> GivenColumns:
+    formula, count = parse_formula(given.y), len(given.axes)
+    if len(formula.regressors) < count:
+        raise BinsError(f"The formula needs a term for {' and '.join(given.axes)} on the right of its ~.")
+    if formula.effects and isinstance(given.absorb, tuple):
+        raise BinsError(f"absorb={values.shown(given.absorb)} is ambiguous. Pass a list, or add to the formula.")
+
+    def joined(terms: list[str], keyword: Any) -> Any:
+        if not terms or keyword is None:
+            return terms or keyword
+        return [*terms, *(keyword if isinstance(keyword, list) else [[keyword]])]
+
+    return replace(
+        given,
+        y=formula.outcomes,
+        axes=dict(zip(given.axes, formula.regressors, strict=False)),
+        controls=joined(formula.regressors[count:], given.controls),
+        absorb=joined(formula.effects, given.absorb),
     )
 
 

@@ -16,7 +16,7 @@ from binsframe.request.losses import LossChoice
 
 @dataclass(frozen=True)
 class GivenColumns:
-    """The columns, as the user spelled them."""
+    """The columns, as the user spelled them. A formula has been shared out among them, as the texts of its terms."""
 
     y: Any
     axes: Mapping[str, Any]  # x, or x1 and x2

@@ -101,5 +101,5 @@ def formula_hint(role: str, wanted: object, columns: Collection[str]) -> str:
     if role not in ("absorb", "cluster", "categorical", "controls") or not set(sum(terms, ())) <= set(columns):
         return ""
     if role == "controls" and (any(len(term) > 1 for term in terms) or re.search(r"\b(i\.|C\()", str(wanted))):
-        return " Name the columns in a list, and pass those that are factors in categorical=[...]."
+        return " Give each term on its own. A factor is C(name), or goes in categorical=[...]."
     return f" Did you mean {role}={[term[0] if len(term) == 1 else term for term in terms]}?"

@@ -1,6 +1,8 @@
-"""Warn of two slips that give plausible numbers: the outcome among the controls, and a last row of totals."""
+"""Warn of slips that give plausible numbers: the outcome or x among the controls, and a last row of totals."""
 
 from __future__ import annotations
+
+import itertools
 
 import numpy as np
 import polars as pl
@@ -35,8 +37,22 @@ def _sources(frame: Frame, column: Column) -> set[str]:
     return names - set(picked) | names & set(picked[column.output : column.output + 1])
 
 
+def _warn_of_x_in_terms(frame: Frame, roles: Roles) -> None:
+    """`y ~ x + I(x**2)` and `y ~ x*w` are habits of linear models, and do not mean here what they do there."""
+    for axis, control in itertools.product(roles.axes, (variable for term in roles.controls for variable in term)):
+        is_typed = axis.column.is_term or control.column.is_term or control.column.interaction is not None
+        if is_typed and set() < _sources(frame, axis.column) <= _sources(frame, control.column):
+            text = (
+                f"controls: {control.column.interaction or control.name!r} moves with {axis.role}, {axis.name!r}, "
+                "but is held fixed, so the curve shows only a part of the relation. The bins already give the curve "
+                "any shape: leave the control out, and use by= for a curve in each group."
+            )
+            warn(ControlWarning, "x in a control", text)
+
+
 def warn_of_outcome_among_controls(frame: Frame, roles: Roles) -> None:
     """A control may share a column with the outcome, as a population does with a rate, but not all of them."""
+    _warn_of_x_in_terms(frame, roles)
     controls = [variable for term in (*roles.controls, *roles.absorb) for variable in term]
     for outcome in roles.outcomes if controls else ():
         sources = _sources(frame, outcome.column)

@@ -1,24 +1,34 @@
-"""From the user's names, expressions and selectors to the columns in use, by role."""
+"""From the user's names, terms, expressions and selectors to the columns in use, by role."""
 
 from __future__ import annotations
 
+import itertools
+import operator
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial, reduce
 from typing import Any
 
 import polars as pl
 
 from binsframe import limits
-from binsframe.errors import BinsError, ControlWarning, listing, suggestion, warn
+from binsframe.errors import BinsError, ControlWarning, LimitError, listing, suggestion, warn
+from binsframe.request.formulas import NotUnderstoodError, TypedTerm, is_formula, may_be_term, parse_terms
 from binsframe.request.records import GivenColumns
 from binsframe.request.spellings import formula_hint
 from binsframe.request.values import is_flag, is_several, shown
+from binsframe.sample.numbers import is_text
+from binsframe.sample.terms import Part, as_number, column_named
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Column, Frame, evaluating
 
+_LABEL_ROLES = ("categorical", "absorb", "cluster", "by")  # where a:b pairs the labels, and multiplies nothing
+
 
 def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = True) -> Roles:
+    _check_axes_given(frame, given)
     outcomes = resolve(frame, "y", given.y) if needs_outcome else []
     if needs_outcome and not outcomes:
         raise BinsError("y names no column. Give one or more outcomes.")
@@ -44,6 +54,15 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         ),
     )
     return roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))
+
+
+def _check_axes_given(frame: Frame, given: GivenColumns) -> None:
+    named = " and ".join(given.axes)
+    if is_formula(given.y) and not _positions(frame, given.y) and "~" in re.sub(r"\(.*\)|`.*`", "", given.y):
+        raise BinsError(f"y is a formula, which names {named} on the right of its ~. Leave out the argument {named}.")
+    if given.y is not None and any(axis is None for axis in given.axes.values()):
+        example = f"y ~ {' + '.join(given.axes)}"
+        raise BinsError(f"Give {named} after y, or a formula such as {example!r} in place of y.")
 
 
 def _described(frame: Frame, role: str, column: Column) -> Column:
@@ -80,9 +99,14 @@ def _controls(frame: Frame, controls: Any, categorical: Any) -> tuple[Term, ...]
                 "it inside categorical=[...], or multiply them in an expression."
             )
             warn(ControlWarning, "tuple", text)
-    columns += [column for column in declared if not any(map(column.same_as, columns))]
+    whole = [column for column in columns if column.interaction is None]
+    columns += [column for column in declared if not any(map(column.same_as, whole))]
+
+    def is_factor(column: Column) -> bool:
+        return column.is_factor or (column.interaction is None and any(map(column.same_as, declared)))
+
     single = tuple(
-        (Variable(f"w{index}", "controls", column, any(map(column.same_as, declared))),)
+        (Variable(f"w{index}", "controls", column, is_factor(column)),)
         for index, column in enumerate(_numbered(columns))
     )
     return single + _terms("interaction", "controls", [factor for factor in factors if len(factor) > 1])
@@ -110,7 +134,95 @@ def _columns(frame: Frame, role: str, spec: Any) -> list[Column]:
     if is_several(spec) and not _positions(frame, spec):
         items = sorted(spec, key=str) if isinstance(spec, set | frozenset) else spec
         return [column for item in items for column in _columns(frame, role, item)]
+    if may_be_term(spec) and not _positions(frame, spec):
+        return _from_text(frame, role, spec)
     return [Column(str(spec), (_position(frame, role, spec),))]
+
+
+def _from_text(frame: Frame, role: str, text: str) -> list[Column]:
+    as_labels = role in _LABEL_ROLES
+    try:
+        terms = parse_terms(text, as_labels=as_labels, several=as_labels or role == "controls")
+        return [column for term in terms for column in _from_term(frame, role, term)]
+    except BinsError as error:
+        # It may be a misspelt name, such as "Price (USD)", and no term at all.
+        names = list(map(str, frame.labels))
+        advice = formula_hint(role, text, names) or suggestion(text, filter(may_be_term, names))
+        if isinstance(error, NotUnderstoodError) or (advice and not isinstance(error, LimitError)):
+            raise BinsError(f"{role}: there is no column {shown(text)}.{advice} As a term: {error}") from None
+        raise
+
+
+def _from_term(frame: Frame, role: str, term: TypedTerm) -> list[Column]:
+    """One column, or the parts of an interaction that holds a factor."""
+    if _positions(frame, term.text):
+        return _columns(frame, role, term.text)
+    parts = [_from_part(frame, role, part) for part in term.parts]
+    if role not in (*_LABEL_ROLES, "controls") and any(part.is_factor for part in parts):
+        hint = " For a bin at each of its values, pass nbins='distinct'." if role.startswith("x") else ""
+        raise BinsError(f"{role} must hold numbers, and {term.text!r} is a factor. Remove the C(...).{hint}")
+    if len(parts) == 1 or role == "by":
+        return parts
+    if role not in _LABEL_ROLES:
+        parts = _multiplied(frame, role, term.text, parts)
+    return parts if len(parts) == 1 else [replace(part, interaction=term.text) for part in parts]
+
+
+def _multiplied(frame: Frame, role: str, text: str, parts: list[Column]) -> list[Column]:
+    """The product of the parts that are numbers, and then the factors. Only in a control is text a factor."""
+    outline = frame.outline(sorted({position for part in parts for position in part.inputs}))
+    numbers, factors = [], []
+    for part in parts:
+        expression = _as_expression(frame, part)
+        with evaluating():
+            [dtype] = outline.select(expression).collect_schema().dtypes()
+        if part.is_factor or (role == "controls" and is_text(dtype)):
+            factors.append(part)
+        else:
+            _refuse_extensions(frame, role, text, part.inputs)
+            numbers.append(as_number(expression, dtype, f"A column in {text!r}"))
+    if len(numbers) < 2:
+        return parts
+    return [_computed(frame, role, text, reduce(operator.mul, numbers)), *factors]
+
+
+def _refuse_extensions(frame: Frame, role: str, text: str, positions: Sequence[int]) -> None:
+    if any(map(frame.extension, positions)):
+        raise BinsError(f"{role}: {text!r} computes with a column of an Arrow extension type. Convert it first.")
+
+
+def _as_expression(frame: Frame, column: Column) -> pl.Expr:
+    if column.expression is not None:
+        return column.expression
+    return column_named(str([*frame.labels, *frame.index_labels][column.inputs[0]]))
+
+
+def _computed(frame: Frame, role: str, text: str, expression: pl.Expr) -> Column:
+    [column] = _from_expression(frame, role, expression)
+    return replace(column, name=text, is_term=True)
+
+
+def _from_part(frame: Frame, role: str, text: str) -> Column:
+    if _positions(frame, text):
+        return Column(text, (_position(frame, role, text),))
+    part = Part.of(text)
+    if part.name is not None:
+        name = text if part.is_factor else part.name
+        return Column(name, (_named(frame, role, part.name),), is_term=part.is_factor, is_factor=part.is_factor)
+
+    def outline_of(names: list[str]) -> pl.LazyFrame:
+        positions = sorted({_named(frame, role, name) for name in names})
+        _refuse_extensions(frame, role, text, positions)
+        return frame.outline(positions)
+
+    with evaluating():
+        return replace(_computed(frame, role, text, part.expression(outline_of)), is_factor=part.is_factor)
+
+
+def _named(frame: Frame, role: str, name: str) -> int:
+    """In an expression or a term, a label that is not text goes by how it prints."""
+    names = [str(label) for label in frame.labels]
+    return _position(frame, role, frame.labels[names.index(name)] if name in names else name)
 
 
 def _is_data(spec: Any, frame: Frame) -> bool:
@@ -142,6 +254,8 @@ def _position(frame: Frame, role: str, label: Any) -> int:
     if not positions:
         known = [*frame.labels, *filter(None, frame.index_labels)]
         advice = formula_hint(role, label, list(map(str, known))) or _advice(known, label)
+        if isinstance(label, str) and len(words := re.findall(r"[^\W\d]\w*", label)) and set(words) <= set(known):
+            advice += f" For arithmetic, write 'I({label})'." if re.search(r"[-+/<>=]", label) else ""
         raise BinsError(f"{role}: there is no column {shown(label)}.{advice}")
     return positions[0]
 
@@ -162,11 +276,7 @@ def _advice(labels: list[Hashable], wanted: object) -> str:
 
 
 def _from_expression(frame: Frame, role: str, expression: pl.Expr) -> list[Column]:
-    names = [str(label) for label in frame.labels]
-
-    def position(name: str) -> int:
-        return _position(frame, role, frame.labels[names.index(name)] if name in names else name)
-
+    names, position = frame.labels, partial(_named, frame, role)
     inputs = {position(name) for name in expression.meta.root_names()}
     expands = expression.meta.has_multiple_outputs()
     with evaluating():
@@ -192,10 +302,16 @@ def _factors(frame: Frame, role: str, spec: Any) -> tuple[tuple[Column, ...], ..
     for item in spec if isinstance(spec, list) else [spec]:
         columns = resolve(frame, role, item)
         interacts = isinstance(spec, list) and isinstance(item, tuple) and columns
-        for factor in [tuple(columns)] if interacts else [(column,) for column in columns]:
+        for factor in [tuple(replace(own, interaction=None) for own in columns)] if interacts else _as_typed(columns):
             if not any(len(factor) == len(seen) and all(map(Column.same_as, factor, seen)) for seen in factors):
                 factors.append(factor)
     return tuple(factors)
+
+
+def _as_typed(columns: list[Column]) -> list[tuple[Column, ...]]:
+    """Each on its own, but for the parts of an interaction."""
+    runs = itertools.groupby(enumerate(columns), lambda pair: pair[1].interaction or pair[0])
+    return [tuple(column for _, column in run) for _, run in runs]
 
 
 def _once(columns: list[Column]) -> list[Column]:
@@ -206,6 +322,9 @@ def _numbered(columns: list[Column]) -> tuple[Column, ...]:
     """Give a numeric suffix to each name that an earlier column has."""
     taken, seen, named = {column.name for column in columns}, set(), []
     for column in columns:
+        if column.interaction is not None:  # a part goes by the name of the whole
+            named.append(column)
+            continue
         name, suffix = column.name, 1
         while name in seen or (suffix > 1 and name in taken):
             suffix += 1

@@ -16,6 +16,8 @@ from binsframe.groups import PerGroup
 from binsframe.sample.cleaning import Audit, audit, drop_incomplete, parse
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, Factor, cluster_column, level_column, look_up
+from binsframe.sample.interactions import is_part, with_interactions
+from binsframe.sample.labels import check_factor
 from binsframe.sample.mistakes import warn_of_mistakes
 from binsframe.sample.order.buckets import count_cells
 from binsframe.sample.order.statistics import Order
@@ -221,6 +223,13 @@ def _first_pass(roles: Roles, read: Source) -> tuple[Sample, Audit]:
     return replace(sample, rows=parsed, unfiltered=read), found
 
 
+def _with_interactions(sample: Sample) -> Sample:
+    for factor in sample.categorical:
+        check_factor(factor)
+    described = describe_rows(*with_interactions(sample.roles, sample.rows))
+    return replace(described, dropped=sample.dropped, unfiltered=sample.unfiltered, cell_counts=sample.cell_counts)
+
+
 def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool) -> Sample:
     read, schema = frame.open(roles.projection, progress, numbered)
     roles = roles.typed(schema)
@@ -230,4 +239,4 @@ def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: boo
             sample, found = _first_pass(roles.changed(lambda variable: revised.get(variable.alias, variable)), read)
     found.report(sample.roles.variables, announce_drops)
     warn_of_mistakes(sample.roles, found.glimpse, found.rows - found.lost)
-    return sample
+    return _with_interactions(sample) if any(map(is_part, roles.controls)) else sample

@@ -59,7 +59,8 @@ def aliases(variables: Iterable[Variable]) -> tuple[str, ...]:
 
 
 def term_name(term: Term) -> str:
-    return " × ".join(variable.name for variable in term)
+    typed = term[0].column.interaction if len(term) > 1 else None
+    return typed or " × ".join(variable.name for variable in term)
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,9 @@ class Column:
     context: pl.Schema | None = None  # of the whole frame, if the expression holds a selector
     output: int | None = None  # which, if the expression has several
     is_label: bool = False  # its values name groups or levels
+    is_term: bool = False  # it is named by the text that the user typed, such as log(wage)
+    is_factor: bool = False  # that text says so, with C(...)
+    interaction: str | None = None  # the text of the interaction with a factor of which it is one part
     has_value_labels: bool = False
     extension: Extension | None = None
     offsets: tuple[tuple[int, dt.timedelta], ...] = ()  # of the inputs whose zone polars lacks, by position

@@ -47,7 +47,7 @@ ARGUMENTS = [
     ("reg", {"dots": False}, "nothing to compute"),
     ("reg", {"band": True, "nsims": 10}, "at least 20"),
     ("reg", {"absorb": ("firm", "year")}, "ambiguous"),
-    ("reg", {"absorb": "firm^year"}, r"\[\('firm', 'year'\)\]"),
+    ("reg", {"absorb": "firm#year"}, r"\[\('firm', 'year'\)\]"),
     ("reg", {"absorb": ["firm", "year"], "vcov": "HC2"}, "categorical="),
     ("reg", {"absorb": "v"}, "no rows are left"),
     ("reg", {"controls": "Region "}, "Did you mean 'region'"),

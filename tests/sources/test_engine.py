@@ -39,7 +39,8 @@ def forked():
         return pool.map(work, [0])[0]
 
 def first_dot(group):
-    return group.struct.unnest().bins.reg("y", "x", nbins=3)["estimate"].head(1)
+    dated = group.struct.unnest().with_columns(day=pl.date(2020, 1, 1))
+    return dated.bins.reg(pl.col("y") * pl.col("day").dt.day(), "x", nbins=3)["estimate"].head(1)
 
 assert forked() == 3
 frame = pl.from_pandas(rows)

@@ -210,3 +210,8 @@ def test_figures_tables_and_summaries_show_the_clock_of_an_offset():
 
     assert all(shown(plain))
     assert shown(zoned) == shown(plain)
+
+
+def test_a_selector_inside_a_function_that_cannot_be_widened():
+    squares = (cs.by_name("a", "b").as_expr() ** 2).rolling_mean(2, min_samples=1)
+    assert_allclose(means(FRAME, squares), means(FRAME.with_columns(squares), ["a", "b"]))
