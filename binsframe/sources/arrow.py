@@ -16,7 +16,7 @@ from binsframe.errors import BinsError
 from binsframe.sources.conversion import arrow_offset, from_arrow
 from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Frame, Projection, evaluating, memory_source, named_apart
-from binsframe.sources.polars import PolarsFrame, held, scan_source
+from binsframe.sources.polars import PolarsFrame, first_look, scan_source
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Source
 from binsframe.sources.streaming import changed
@@ -52,7 +52,7 @@ class ArrowFrame(Frame):
         self._dtypes: dict[int, pl.DataType] = {}
         self._length: int | None = None  # once it has been read to the end
         self._held: pl.LazyFrame | None = None
-        self._may_keep = True
+        self._seen: int | None = None
         self._is_result = False  # once `with_column` has handed its scan to the user
 
     @abstractmethod
@@ -136,14 +136,13 @@ class ArrowFrame(Frame):
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         with evaluating():
-            return scan_source(projection.select(self._scan(projection.inputs)), progress, numbered, self._may_keep)
+            return scan_source(projection.select(self._scan(projection.inputs)), progress, numbered, self._seen)
 
     def steadied(self, projection: Projection) -> Frame:
         if len(set(self.labels)) < len(self.labels):
             raise BinsError("assign returns a polars frame, in which no two columns can have one name. Rename them.")
         if isinstance(whole := self._whole(), pl.LazyFrame):
-            self._held = held(whole)
-            self._may_keep = self._held is not None
+            self._held, self._seen = first_look(whole)
         return self
 
     def _whole(self) -> pl.DataFrame | pl.LazyFrame:

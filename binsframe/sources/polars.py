@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -22,37 +21,37 @@ from binsframe.sources.totals import engine
 from binsframe.sources.unstable import check_batching
 
 
-def scan_source(query: pl.LazyFrame, progress: Progress, numbered: bool, keep: bool = True) -> tuple[Source, pl.Schema]:
-    """A small result is read once and kept, if `keep` allows it."""
-    fewest = 0
-    if keep or is_called_back():
+def scan_source(
+    query: pl.LazyFrame, progress: Progress, numbered: bool, seen: int | None = None
+) -> tuple[Source, pl.Schema]:
+    """A small result is read once and kept, unless an earlier look has `seen` rows that every pass must give again."""
+    if seen is None or is_called_back():
         head = query.head(limits.SMALL_SCAN_ROWS + 1).collect(engine=engine())
         if head.height <= limits.SMALL_SCAN_ROWS:
             return memory_source(head, progress, numbered)
-        fewest = head.height
+        seen = head.height
     if is_called_back():
         raise BinsError(
             "A scan cannot be streamed from inside a polars query, or on another thread that Python did not start. "
             "Make the call outside the query, with by= for groups, or collect the frame first."
         )
     check_batching()
-    return ScanSource(query=query, numbered=numbered, progress=progress, fewest_rows=fewest), query.collect_schema()
+    return ScanSource(query=query, numbered=numbered, progress=progress, fewest_rows=seen), query.collect_schema()
 
 
-def held(query: pl.LazyFrame) -> pl.LazyFrame | None:
-    """A small query's whole result, which cannot then change. None if it is large."""
+def first_look(query: pl.LazyFrame) -> tuple[pl.LazyFrame | None, int | None]:
+    """A small query's whole result, which cannot then change; or else the number of rows that were seen."""
     most = min(limits.SMALL_SCAN_ROWS, limits.HELD_FRAME_VALUES // max(len(query.collect_schema()), 1))
-    # A column that cannot be read does no harm until it is asked for.
-    with suppress(BinsError, pl.exceptions.PolarsError):
+    try:
         head = query.head(most + 1).collect(engine=engine())
-        if head.height <= most:
-            return head.lazy()
-    return None
+    except (BinsError, pl.exceptions.PolarsError):
+        return None, 0  # a column that cannot be read does no harm until it is asked for
+    return (head.lazy(), None) if head.height <= most else (None, head.height)
 
 
 class PolarsFrame(Frame):
-    def __init__(self, frame: pl.DataFrame | pl.LazyFrame, *, may_keep: bool = True) -> None:
-        self._frame, self._may_keep = frame, may_keep
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame, seen: int | None = None) -> None:
+        self._frame, self._seen = frame, seen
         with evaluating():
             self._schema = frame.collect_schema()
 
@@ -74,13 +73,13 @@ class PolarsFrame(Frame):
         with evaluating():
             if isinstance(self._frame, pl.DataFrame):
                 return memory_source(self._query(projection).select(self._frame), progress, numbered)
-            return scan_source(self._query(projection).select(self._frame), progress, numbered, self._may_keep)
+            return scan_source(self._query(projection).select(self._frame), progress, numbered, self._seen)
 
     def steadied(self, projection: Projection) -> Frame:
         if isinstance(self._frame, pl.DataFrame):
             return self
-        rows = held(self._frame)
-        return PolarsFrame(self._frame, may_keep=False) if rows is None else PolarsFrame(rows)
+        rows, seen = first_look(self._frame)
+        return PolarsFrame(self._frame if rows is None else rows, seen)
 
     def with_column(self, projection: Projection, compute: Callable[[pl.DataFrame], pl.Series], name: str) -> Any:
         query = self._query(projection)

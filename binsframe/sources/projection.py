@@ -40,6 +40,8 @@ class Column:
     def same_as(self, other: Column) -> bool:
         if self.expression is None or other.expression is None:
             return self.expression is other.expression and self.inputs == other.inputs
+        if self.is_term and other.is_term and self.name == other.name:
+            return True  # polars may not find them equal, if they hold a NaN or a Python function
         return self.output == other.output and self.expression.meta.eq(other.expression)
 
     @property
