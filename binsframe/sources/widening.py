@@ -21,17 +21,16 @@ Builders = dict[int, tuple[Builder, ...]]  # by their number of operands
 
 _INTEGERS = (*SMALL_INTEGERS, pl.Int64, pl.UInt64)
 _EXACT = (operator.add, operator.sub, operator.mul, operator.floordiv, operator.mod)
-_PRODUCTS = (pl.Expr.product, pl.Expr.cum_prod)
-_GROWING: Builders = {1: (operator.neg, *_PRODUCTS), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
+_TOTALS = (pl.Expr.sum, pl.Expr.cum_sum, pl.Expr.product, pl.Expr.cum_prod)
+_GROWING: Builders = {1: (operator.neg, *_TOTALS), 2: (operator.add, operator.sub, operator.mul, operator.pow)}
 _ARITHMETIC: Builders = {
-    1: (operator.neg, pl.Expr.abs, pl.Expr.sqrt, pl.Expr.exp, pl.Expr.log1p, pl.Expr.mean, pl.Expr.std, *_PRODUCTS),
+    1: (operator.neg, pl.Expr.abs, pl.Expr.sqrt, pl.Expr.exp, pl.Expr.log1p, pl.Expr.mean, pl.Expr.std, *_TOTALS),
     2: (*_EXACT, operator.truediv, operator.pow, pl.Expr.log),
 }
 # These do no arithmetic that needs widening, but may hold some.
 _OF_MANY = (pl.Expr.over, pl.sum_horizontal, pl.mean_horizontal, pl.min_horizontal, pl.max_horizontal, pl.coalesce)
 _OF_ONE: tuple[Builder, ...] = (
     operator.invert,
-    pl.Expr.sum,
     pl.Expr.min,
     pl.Expr.max,
     pl.Expr.median,
@@ -68,7 +67,9 @@ def _narrow(expression: pl.Expr, outline: pl.LazyFrame, integers: tuple[object, 
     """The nodes that compute in one of these types, which their result could outgrow."""
     for node in nodes_of(expression):
         with suppress(pl.exceptions.PolarsError):  # a node can make sense only inside its parent
-            if _builder(node, _GROWING) and any(dtype in integers for dtype in _types(node, outline)):
+            operation = _builder(node, _GROWING)
+            is_count = operation in _TOTALS and _types(operands_of(node)[0], outline) == [pl.Boolean]
+            if operation and not is_count and any(dtype in integers for dtype in _types(node, outline)):
                 yield node
 
 

@@ -215,3 +215,9 @@ def test_figures_tables_and_summaries_show_the_clock_of_an_offset():
 def test_a_selector_inside_a_function_that_cannot_be_widened():
     squares = (cs.by_name("a", "b").as_expr() ** 2).rolling_mean(2, min_samples=1)
     assert_allclose(means(FRAME, squares), means(FRAME.with_columns(squares), ["a", "b"]))
+
+
+def test_totals_of_large_whole_numbers_do_not_wrap():
+    frame = FRAME.with_columns(a=A * 10**16)
+    for term in (A.cum_sum(), A.cum_sum().over("g"), A / A.sum().over("g"), (B % 2 + 1).cum_prod()):
+        assert_allclose(means(frame, term), means(frame.cast({"a": float, "b": float}), term))
