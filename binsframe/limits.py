@@ -16,6 +16,10 @@ MAX_DRAWS = 1_000_000
 MAX_DRAWS_BY_GRID = 5_000_000_000
 MAX_BOOTSTRAP = 100_000
 MAX_RAW_POINTS = 100_000
+MAX_FORMULA_LENGTH = 10_000  # in characters
+MAX_FORMULA_TERMS = 200  # once its products are multiplied out; also the slopes by level that they may give
+MAX_FORMULA_DEPTH = 20
+MAX_TERM_PARTS = 100  # names, numbers and signs inside one function
 MAX_COLLECTED_ROWS = 20_000_000  # brought into memory from a scan or Dask for a model that needs them
 
 BATCH_VALUES = 5_000_000  # rows × columns of a batch in memory; a query costs 2 ms however small its batch
@@ -23,6 +27,7 @@ FEWEST_QUERY_ROWS = 5_000
 FEWEST_FOLDED_ROWS = 20_000  # from which a quantile is solved on a slice of the rows
 SCAN_BATCH_ROWS = 1_000_000
 SMALL_SCAN_ROWS = 2_000_000  # a lazy frame up to this size is read once and kept
+HELD_FRAME_VALUES = 20_000_000  # rows × columns of a lazy frame that assign reads whole, and keeps
 HELD_VALUES = 2_000_000  # single values of a column that a streaming pass may bring back
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Term, Variable
+from binsframe.sources.zones import on_own_clock
 
 _MOST_ANSWERS = 8
 _MOST_ROWS = 20
@@ -43,8 +45,12 @@ class Fact:
 
 
 def _of_terms(topic: str, terms: Sequence[Term]) -> Fact:
-    texts = (" × ".join(formula(variable.column) for variable in term) for term in terms)
-    return Fact(topic, listing(texts, 10), {own[0].name: formula(own[0].column) for own in terms if len(own) == 1})
+    texts = (term[0].column.interaction or " × ".join(formula(own.column) for own in term) for term in terms)
+    return Fact(
+        topic,
+        listing(dict.fromkeys(texts), 10),
+        {own[0].name: formula(own[0].column) for own in terms if len(own) == 1},
+    )
 
 
 def _of_variables(topic: str, variables: Sequence[Variable]) -> Fact:
@@ -80,6 +86,7 @@ class Summary:
     facts: Sequence[Fact]
     curve: pl.DataFrame
     glance: list[dict[str, Any]]  # a row for each series, with its group's label as `series`
+    offset: dt.timedelta | None = None  # of x from UTC, if polars has no zone for it
 
     @property
     def title(self) -> str:
@@ -102,8 +109,9 @@ class Summary:
 
     def _extremes(self) -> list[tuple[str, wording.Row, str]]:
         """Of each series' first layer."""
-        ruler, series = Ruler.of(self.curve["x"]), ["series", "outcome", "model"]
-        rows = self.curve.with_columns(x=ruler.column(self.curve["x"], "x")).drop_nulls(["x", "estimate"])
+        x = on_own_clock(self.curve["x"], self.offset)
+        ruler, series = Ruler.of(x), ["series", "outcome", "model"]
+        rows = self.curve.with_columns(x=ruler.column(x, "x")).drop_nulls(["x", "estimate"])
         rows, estimate = rows.filter(pl.col("layer") == pl.col("layer").first().over(series)), pl.col("estimate")
         extremes = rows.group_by(series, maintain_order=True).agg(
             low=estimate.min(),
