@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 
+from binsframe.errors import UnknownOptionError
 from binsframe.output import figures
 from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
+from binsframe.output.figures.options import FIT_FIRST
 from binsframe.output.tables.frames import frame_sheet
 from binsframe.output.tables.sheet import Sheet, as_great_table
 from binsframe.request.options import spell_out
@@ -14,6 +18,23 @@ from binsframe.sources.frame import Frame
 
 if TYPE_CHECKING:
     from great_tables import GT
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _refusing_columns(method: Callable[P, T]) -> Callable[P, T]:
+    """Users of other plotting libraries pass y and x, and Python would only count the arguments."""
+    most = method.__code__.co_argcount
+
+    @wraps(method)
+    def checked(*args: P.args, **options: P.kwargs) -> T:
+        if len(args) > most:
+            name = method.__name__
+            raise UnknownOptionError(f"{name} takes no columns, and options only by keyword. {FIT_FIRST.format(name)}")
+        return method(*args, **options)
+
+    return checked
 
 
 class Display(ABC):
@@ -28,6 +49,7 @@ class Display(ABC):
     def _sheet(self) -> Sheet:
         return frame_sheet(self._result())
 
+    @_refusing_columns
     def chart(self, **options: Unpack[ChartOptions]) -> Chart:
         """Draw a fit, or a frame from `reg`, `diff` or a file, as an Altair chart that you can go on building.
 
@@ -39,6 +61,7 @@ class Display(ABC):
         """
         return figures.chart(self._result(), self._labels(), options)
 
+    @_refusing_columns
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
         """Draw what `chart` draws with matplotlib, on `ax` or in a new figure. It needs the `matplotlib` extra.
 
@@ -51,6 +74,7 @@ class Display(ABC):
         """
         return figures.plot(self._result(), self._labels(), ax, options)
 
+    @_refusing_columns
     def table(self) -> GT:
         """A fit, or a frame from `reg`, `diff`, `surface`, `test`, `pwc` or `select`, as a great_tables `GT`.
 

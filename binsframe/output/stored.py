@@ -10,7 +10,7 @@ from binsframe.sample.labels import labels_as_text
 from binsframe.sample.numbers import is_text, spells_missing
 from binsframe.sources.frame import Frame
 
-_OFFSET = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[+-]\d\d(?::?\d\d)?)\s*$"
+_OFFSET = r"(:\d\d(?:\.\d+)?)\s*(?:Z|(?<sign>[+-])(?<hours>\d\d)(?::?(?<minutes>\d\d))?(?::?(?<seconds>\d\d))?)\s*$"
 
 
 def column_names(frame: Frame) -> list[str]:
@@ -48,5 +48,10 @@ def clock_times(column: pl.Series) -> pl.Series:
 def instants(column: pl.Series) -> pl.Series | None:
     """Times with their zone, or None if these values have no zone."""
     if (text := _dates_as_text(column)) is not None and text.str.contains(_OFFSET).any():
-        return _moments(text)
+        # pandas writes offsets with seconds, as zones had before standard time, and cannot read them back.
+        offsets = text.str.extract_groups(_OFFSET).struct.unnest()
+        lengths = {unit: pl.col(unit).cast(pl.Int64).fill_null(0) for unit in ("hours", "minutes", "seconds")}
+        length = pl.duration(hours=lengths["hours"], minutes=lengths["minutes"], seconds=lengths["seconds"])
+        ahead = offsets.select(pl.when(pl.col("sign") == "-").then(-length).otherwise(length)).to_series()
+        return (clock_times(column) - ahead).dt.replace_time_zone("UTC")
     return column if getattr(column.dtype, "time_zone", None) else None

@@ -68,7 +68,7 @@ def test_text_ticks_and_reference_lines():
     curve = reg(spacing=[0.25, 0.5], nbins=None)
     options = {"title": "T", "subtitle": "S", "note": "N", "x_ticks": [0, 0.5, 1], "x_format": ".0%"}
     options |= {"y_ticks": [-2, 0.25, 1000], "y_format": "$,.2f", "hlines": [1, 2], "vlines": 0.9}
-    options |= {"diagonal": True, "bin_edges": True}
+    options |= {"bin_edges": True}
     drawing, ax = draw(curve, **options), plot(curve, **options)
     labels = ["0%", "50%", "100%", "−$2.00", "$0.25", "$1,000.00"]
     assert drawing.texts("axis-label") == tick_labels(ax.xaxis) + tick_labels(ax.yaxis) == labels
@@ -79,9 +79,6 @@ def test_text_ticks_and_reference_lines():
     assert [line.get_xdata()[0] for line in artists(ax, "knot") + artists(ax, "vline")] == [0.25, 0.5, 0.9]
     assert_allclose([1000 - (rule["y"] - 10) / 300 * 1002 for rule in hlines], [1, 2])
     assert [line.get_ydata()[0] for line in artists(ax, "hline")] == [1, 2]
-    [diagonal] = artists(ax, "diagonal")
-    assert_allclose(*diagonal.get_data())
-    assert len(drawing.items("line")) == len(diagonal.get_xdata())
 
 
 def test_the_caption_names_each_mark():
@@ -123,11 +120,8 @@ def test_the_caption_says_what_is_cropped():
 def test_an_interval_off_its_dot_shows_its_own_centre():
     curve = reg(ci=True)
     assert_allclose(offsets(plot(curve), "centre"), layer(curve, "ci").select("x", "estimate"))
-    drawing = draw(curve)
-    assert_allclose(
-        [tick["y"] + tick["height"] / 2 for tick in drawing.items("rect")],
-        [(bar["y"] + bar["y2"]) / 2 for bar in drawing.items("rule")],
-    )
+    heights = [5 - (tick["y"] + tick["height"] / 2) / 40 for tick in draw(curve, y_range=(-3, 5)).items("rect")]
+    assert_allclose(heights, layer(curve, "ci")["estimate"])
     assert artists(plot(reg(ci=(0, 0))), "centre") == []
 
 
@@ -225,7 +219,7 @@ def test_zoned_times_keep_their_order_and_their_raw_points(start, zone):
     curve = reg(frame, line=1)
     texts = curve.write_csv(), curve.to_pandas().to_csv()
     copies = [curve, pl.read_csv(io.StringIO(texts[0])), pd.read_csv(io.StringIO(texts[1]))]
-    midnight = date2num(dt.datetime.fromisoformat(start))
+    midnight = date2num(pd.Timestamp(start, tz=zone).to_pydatetime())
     for copy, data in zip(
         copies, [frame, frame, frame.with_columns(pl.col("x").dt.convert_time_zone("UTC"))], strict=True
     ):

@@ -17,6 +17,8 @@ from binsframe.output.figures.scales import values_of
 from binsframe.output.figures.scene import Panel
 from binsframe.output.figures.window import View, reach
 
+_MOST_REACHES = 4  # that a caption lists
+
 
 def wrapped(paragraphs: list[str], letters: float) -> list[str]:
     """A caption's lines, for a renderer that has room for this many letters in each."""
@@ -79,7 +81,9 @@ def _cropped_x(curves: Curves, view: View, style: Style) -> list[str]:
     parts = []
     rows = view.bounded(curves.rows.filter(~pl.col("absent") & pl.col("x").is_not_null()))
     for (low, high), own in rows.group_by("low", "high", maintain_order=True):
-        parts += cropped("x", reach(own, style), (low, high), curves.ruler, log=view.log_x)
+        terms = own["term"].drop_nulls().unique()
+        name = terms[0] if len(terms) == 1 else "x"
+        parts += cropped(name, reach(own, style), (low, high), curves.ruler, log=view.log_x)
     return parts
 
 
@@ -95,6 +99,27 @@ def _cropped_y(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
     return list(dict.fromkeys(parts))
 
 
+def _cut_limits(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
+    """How far the limits run that the axis makes no room for."""
+    reaches = []
+    for name, panel in panels.items():
+        limits, (low, high) = values_of(rows.filter(panel=name), ["conf_low", "conf_high"]), panel.y.span
+        if panel.y.is_cut[0] and (limits < low).any():
+            reaches.append(f"down to {NUMBERS.in_words(limits.min(), low - limits.min())}")
+        if panel.y.is_cut[1] and (limits > high).any():
+            reaches.append(f"up to {NUMBERS.in_words(limits.max(), limits.max() - high)}")
+    extent = f" ({', '.join(reaches)})" if len(reaches) <= _MOST_REACHES else ""
+    return [f"the ends of the widest limits, which are cut off{extent}"] if reaches else []
+
+
+def _without_limits(curves: Curves) -> list[str]:
+    place = ["panel", "key", "bin"]
+    unknown = curves.layer("dots").filter(pl.col("estimate").is_null())
+    lacking = curves.layer("ci", "band").drop_nulls("bin").filter((pl.col("conf_low") + pl.col("conf_high")).is_null())
+    count = lacking.join(unknown, on=place, how="anti").n_unique(place)
+    return [f"limits that cannot be estimated, in {wording.counted(count, 'bin')}"] if count else []
+
+
 def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel]) -> list[str]:
     inside, shown = view.inside(points), 0
     for name, panel in panels.items():
@@ -107,6 +132,7 @@ def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel
 def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panels: dict[str, Panel]) -> str:
     dots = curves.layer("dots").drop_nulls("x")
     parts = _cropped_x(curves, view, marks.style) + _cropped_y(marks.everything, panels)
+    parts += _cut_limits(marks.everything, panels) + _without_limits(curves)
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):
         parts.append(f"{wording.counted(empty, 'bin')} without an estimate")

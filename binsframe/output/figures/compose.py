@@ -49,7 +49,8 @@ def _peers(curves: Curves, rows: pl.DataFrame, units: list[str]) -> dict[str, pl
 
 def _above_zero(mark: Mark, y: Scale) -> Mark:
     """A limit at or below zero lies infinitely far down a log axis, and is drawn past its foot."""
-    return replace(mark, rows=mark.rows.with_columns(pl.col(*HEIGHTS).clip(y.span[0] / 1e3)))
+    heights = pl.col([name for name in HEIGHTS if name in mark.rows.columns])
+    return replace(mark, rows=mark.rows.with_columns(heights.clip(y.span[0] / 1e3)))
 
 
 def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
@@ -59,9 +60,13 @@ def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
     for name in x_peers:
         own = replace(curves, rows=curves.rows.filter(panel=name))
         corner, headroom = free_corner(y_peers[name], looks, log_x=view.log_x)
-        x = scales.x_scale(x_peers[name], view, style, looks, titles.x_title(own), curves.ruler)
+        sharing = replace(curves, rows=curves.rows.filter(pl.col("panel").is_in(x_peers[name]["panel"].implode())))
+        x = scales.x_scale(x_peers[name], sharing, view, style, looks, titles.x_title(own))
         y = scales.y_scale(y_peers[name], view, style, looks, titles.y_title(own), headroom)
-        drawn = [_above_zero(mark, y) if view.log_y else mark for mark in marks.plot(name, corner)]
+        if style.diagonal:
+            x, y = scales.with_same_range(x, y)
+        drawn = marks.plot(name, corner, [guides.diagonal(x, y)] if style.diagonal else [])
+        drawn = [_above_zero(mark, y) if view.log_y else mark for mark in drawn]
         panels[name] = Panel(None if style.facet is None else name, x, y, drawn, marks.margin(name))
     return panels
 

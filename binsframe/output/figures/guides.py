@@ -9,6 +9,7 @@ from binsframe.errors import BinsError
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import Curves
 from binsframe.output.figures.ruler import NUMBERS
+from binsframe.output.figures.scene import GREY, Mark, Scale
 from binsframe.output.figures.window import View
 
 _SERIES = ("panel", "key")
@@ -38,15 +39,13 @@ def _knots(curves: Curves) -> pl.DataFrame:
     return knots.with_columns(key=pl.when(~is_shared).then("key")).unique(maintain_order=True)
 
 
-def _diagonal(curves: Curves, view: View) -> pl.DataFrame:
-    if curves.ruler.is_date:
-        raise BinsError("diagonal draws y = x, and x holds dates. Remove it.")
+def diagonal(x: Scale, y: Scale) -> Mark:
+    low, high = max(x.span[0], y.span[0]), min(x.span[1], y.span[1])
     # With one log axis the line bends.
-    share = pl.DataFrame({"share": np.linspace(0, 1, 2 if view.log_x == view.log_y else 200)})
-    low, high, along = pl.col("low"), pl.col("high"), pl.col("share")
-    x = low * (high / low) ** along if view.log_x else low + (high - low) * along
-    rows = view.ranges.join(share, how="cross").select("panel", x=x, estimate=x, layer=pl.lit("diagonal"), piece=0)
-    return rows.filter(pl.col("estimate") > 0) if view.log_y else rows
+    values = np.linspace(low, high, 2) if x.kind == y.kind else np.geomspace(low, max(low, high), 200)
+    rows = pl.DataFrame({"x": values, "estimate": values})
+    unowned = {"key": pl.lit(None, pl.String), "shift": pl.lit(None, pl.Float64), "piece": pl.lit(0)}
+    return Mark("line", "diagonal", rows.with_columns(**unowned), colour=GREY)
 
 
 def _in_every_panel(view: View, layer: str, column: str, values: list[float]) -> pl.DataFrame:
@@ -64,8 +63,6 @@ def reference_lines(curves: Curves, view: View, style: Style) -> list[pl.DataFra
         parts.append(_in_every_panel(view, "zero", "estimate", [0.0]))
     if style.bin_edges:
         parts.append(view.inside(_knots(curves)))
-    if style.diagonal:
-        parts.append(_diagonal(curves, view))
     return parts
 
 
@@ -99,7 +96,7 @@ def histogram(curves: Curves, view: View) -> pl.DataFrame:
     bars = bars.unique(["panel", "series", "bin_left", "bin_right", "n"], keep="first", maintain_order=True)
     return bars.select(
         *_SERIES,
-        *("bin", "n", "bin_left", "bin_right", "x", "x_end"),
+        *("bin", "n", "bin_left", "bin_right", "x", "x_end", "term"),
         layer=pl.when(pl.col("density").is_null()).then(pl.lit("spike")).otherwise(pl.lit("bar")),
         density=pl.col("density").fill_null(pl.col("density").max()).fill_null(1.0),
     )

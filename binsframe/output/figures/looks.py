@@ -5,7 +5,10 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from binsframe.errors import BinsError, listing, suggestion
 from binsframe.output.figures.options import Style
@@ -23,7 +26,7 @@ class Theme:
     """What a renderer tells the scene of the user's settings. Lengths are in pixels, at 96 an inch."""
 
     colours: Sequence[str] | None  # None if the renderer's theme will pick them
-    read_colour: Callable[[str, str], str]  # checks an option's colour, and spells it for the renderer
+    read_colour: Callable[[str, Any], str]  # checks an option's colour, and spells it for the renderer
     width: float | None  # of a panel; None if the user has set none
     height: float | None
     font_size: float  # of text inside a panel
@@ -60,6 +63,22 @@ def _name(option: str, value: object) -> str:
     return value
 
 
+def _is_one_colour(value: Any) -> bool:
+    """Red, green and blue, or a colour and its alpha, as against a list of colours."""
+    parts = values.several(value) if isinstance(value, Sequence | np.ndarray) and values.is_several(value) else ()
+    return bool(parts) and values.is_number(parts[-1])
+
+
+def _colour(option: str, value: Any, theme: Theme) -> str:
+    if not _is_one_colour(value):
+        return theme.read_colour(option, _name(option, value))
+    if not all(map(values.is_number, value)):
+        return theme.read_colour(option, tuple(value))
+    if len(value) not in (3, 4) or not all(0 <= part <= 1 for part in value):
+        raise BinsError(f"{option}: give red, green, blue and any alpha from 0 to 1, not {values.shown(value)}.")
+    return "#" + "".join(f"{round(255 * float(part)):02x}" for part in value)
+
+
 def _shape(option: str, value: object) -> str:
     name = _name(option, value)
     if name.startswith(("M", "m")):
@@ -94,11 +113,10 @@ def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> 
 
 
 def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool) -> Looks:
-    def colour(option: str, value: object) -> str:
-        return theme.read_colour(option, _name(option, value))
+    def read_colours(option: str, given: Any) -> dict[str, str]:
+        return _by_key(option, [given] if _is_one_colour(given) else given, keys, partial(_colour, theme=theme))
 
-    colours = _by_key("colors", style.colors, keys, colour)
-    line_colours = _by_key("line_colors", style.line_colors, keys, colour)
+    colours, line_colours = read_colours("colors", style.colors), read_colours("line_colors", style.line_colors)
     if not has_dots:
         # The lines then stand for the series in the legend.
         colours, line_colours = colours | line_colours, {}

@@ -13,6 +13,7 @@ import polars as pl
 
 from binsframe.output.figures.looks import DASHES, Looks
 from binsframe.output.figures.options import Style
+from binsframe.output.figures.reading import HEIGHTS
 from binsframe.output.figures.ruler import NUMBERS, Ruler
 from binsframe.output.figures.scales import round_step
 from binsframe.output.figures.scene import GREY, Mark
@@ -49,9 +50,9 @@ def range_text(rows: pl.DataFrame, ruler: Ruler, span: float) -> pl.Series:
     return left.fill_null("lowest") + " to " + right.fill_null("highest")
 
 
-def with_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
-    x_span, y_span = span_of(rows["x"]), span_of(rows.filter(pl.col("layer") != "raw")["estimate"])
-    estimate, low, high = (NUMBERS.readable(rows[name], y_span) for name in ("estimate", "conf_low", "conf_high"))
+def _with_own_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
+    x_span, y_span = span_of(rows["x"]), span_of(rows["estimate"])
+    estimate, low, high = (NUMBERS.readable(rows[name], y_span) for name in HEIGHTS)
     return rows.with_columns(
         pl.col("bin", "n").cast(pl.Int64),
         range=range_text(rows, ruler, x_span),
@@ -59,6 +60,12 @@ def with_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
         estimate_text=estimate,
         limits_text=low + " to " + high,
     )
+
+
+def with_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
+    """The digits suit each outcome and each x."""
+    parts = rows.with_row_index("place").partition_by("outcome", "term", "model", "deriv", "scale")
+    return pl.concat([_with_own_tips(part, ruler) for part in parts]).sort("place").drop("place")
 
 
 def with_shifts(rows: pl.DataFrame, width: float, *, log_x: bool) -> pl.DataFrame:
@@ -167,7 +174,6 @@ class Marks:
             Mark("hline", "hline", rows.filter(layer="hline"), colour=GREY),
             Mark("vline", "vline", rows.filter(layer="vline"), colour=GREY),
             Mark("vline", "cutoff", rows.filter(layer="cutoff"), colour=GREY, dash=dashed),
-            Mark("line", "diagonal", rows.filter(layer="diagonal"), colour=GREY),
         ]
 
     def _lines(self, rows: pl.DataFrame, panel: str) -> list[Mark]:
@@ -189,10 +195,11 @@ class Marks:
             Mark("dot", "dots", self.dots.filter(panel=panel), width=1.2, hollow=self.style.hollow, tips=_DOT_TIPS),
         ]
 
-    def plot(self, panel: str, corner: Literal["left", "right"]) -> list[Mark]:
-        """From back to front."""
+    def plot(self, panel: str, corner: Literal["left", "right"], guides: list[Mark]) -> list[Mark]:
+        """From back to front. The `guides` go with the reference lines."""
         rows = self.everything.filter(panel=panel)
-        marks = self._background(rows) + self._references(rows) + self._lines(rows, panel) + self._points(rows, panel)
+        marks = self._background(rows) + self._references(rows) + guides
+        marks += self._lines(rows, panel) + self._points(rows, panel)
         marks.append(Mark("text", "note", rows.filter(layer="note"), align=corner))
         return [mark for mark in marks if mark.rows.height]
 

@@ -13,6 +13,9 @@ from binsframe.request.options import KEYWORDS, Position
 from binsframe.request.spellings import figure_hint
 
 Side = Literal["left", "right", "top", "bottom"]
+Colour = str | Sequence[float] | tuple[Any, float]
+
+FIT_FIRST = "It shows a result, so estimate one first: df.bins.reg(y, x).bins.{}()."
 
 
 class ChartOptions(TypedDict, total=False):
@@ -26,8 +29,8 @@ class ChartOptions(TypedDict, total=False):
     y_title: str | None
     legend_title: str | None
     legend: bool | Side
-    colors: str | Sequence[str] | Mapping[str, str] | None
-    line_colors: str | Sequence[str] | Mapping[str, str] | None
+    colors: Colour | Iterable[Colour] | Mapping[str, Colour] | None
+    line_colors: Colour | Iterable[Colour] | Mapping[str, Colour] | None
     shapes: str | Sequence[str] | Mapping[str, str] | None
     dashes: Sequence[Sequence[float]] | Mapping[str, Sequence[float]] | None
     dot_size: float | Literal["count"] | None
@@ -107,6 +110,8 @@ def _refuse_unknown(method: str, options: Mapping[str, Any]) -> None:
     for name in options:
         if name == "ax":
             raise UnknownOptionError("chart has no option 'ax'. To draw with matplotlib, call plot(ax=...).")
+        if name in ("y", "x"):
+            raise UnknownOptionError(f"{method} has no option {name!r}. {FIT_FIRST.format(method)}")
         if name not in CHART_KEYWORDS:
             hint = figure_hint(name, CHART_KEYWORDS, KEYWORDS["reg"])
             raise UnknownOptionError(f"{method} has no option {name!r}.{hint}")

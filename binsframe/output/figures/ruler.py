@@ -15,7 +15,7 @@ from binsframe.output.wording import signed
 from binsframe.sample.numbers import Axis, to_float
 
 ZONELESS = Axis("x", pl.Datetime("us"))
-_MINUTES_A_DAY = 1440
+_SECONDS_A_DAY = 86_400
 _DAYS_WITH_HOURS = 60  # over a longer span, dates are shown without the hour
 
 
@@ -38,12 +38,12 @@ class Ruler:
         if zoned is None or zoned.null_count() == len(zoned):
             return cls(Axis("x", clock.dtype))
         days = to_float(zoned, "x").drop_nulls().to_numpy()
-        minutes = np.round((to_float(clock, "x").drop_nulls().to_numpy() - days) * _MINUTES_A_DAY)
-        first = int(minutes[days.argmin()])
-        name = f"UTC{'−' if first < 0 else '+'}{abs(first) // 60:02}:{abs(first) % 60:02}"
-        departs = np.ptp(minutes) > 0 and np.ptp(days) <= _DAYS_WITH_HOURS
+        seconds = np.round((to_float(clock, "x").drop_nulls().to_numpy() - days) * _SECONDS_A_DAY)
+        first = int(seconds[days.argmin()])
+        name = f"UTC{'−' if first < 0 else '+'}{abs(first) // 3600:02}:{abs(first) // 60 % 60:02}"
+        departs = np.ptp(seconds) > 0 and np.ptp(days) <= _DAYS_WITH_HOURS
         axis = Axis("x", x.dtype) if x.dtype == pl.Datetime else ZONELESS
-        return cls(axis, first / _MINUTES_A_DAY, name if departs else "")
+        return cls(axis, first / _SECONDS_A_DAY, name if departs else "")
 
     @property
     def is_date(self) -> bool:

@@ -64,7 +64,13 @@ class Scale:
     ends: tuple[float | None, float | None]
     ticks: list[float] | None  # None leaves these two to the renderer
     format: str | None
+    room: float  # the share of the axis that a tick's label needs
+    given: frozenset[str]  # which of "title", "ticks" and "format" an option set
     labels: list[str] | None = None  # of the ticks, if they are not their positions
+    is_whole: bool = False  # whether ticks belong at whole numbers only
+    is_tight: bool = False  # whether the axis stops at the span, with no margin
+    is_cut: tuple[bool, bool] = (False, False)  # at each end, whether marks run past the span and must not widen it
+    offset: float | None = None  # how many days the positions of zoned times are ahead of UTC
 
 
 @dataclass(frozen=True)

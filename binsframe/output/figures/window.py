@@ -71,13 +71,15 @@ def _natural_range(rows: pl.DataFrame, style: Style, marked: list[float]) -> tup
     x, core, kept = (np.log(each[each > 0]) if log else each for each in (x, core, np.array(marked)))
     if not len(x) or not len(core):
         return np.nan, np.nan
-    low, high = trimmed_range(x, core, kept, _TRIMMED_TAIL)
+    low, high = (x.min(), x.max()) if style.diagonal else trimmed_range(x, core, kept, _TRIMMED_TAIL)
     return (float(np.exp(low) * (1 - 1e-12)), float(np.exp(high) * (1 + 1e-12))) if log else (float(low), float(high))
 
 
 def choose_view(curves: Curves, style: Style) -> View:
     if style.log_x and curves.ruler.is_date:
         raise BinsError("log_x does not apply to dates. Remove it.")
+    if style.diagonal and curves.ruler.is_date:
+        raise BinsError("diagonal draws y = x, and x holds dates. Remove it.")
     x_ends = given_ends("x_range", style.x_range, curves.ruler, style.log_x)
     y_ends = given_ends("y_range", style.y_range, NUMBERS, style.log_y)
     dots = curves.layer("dots") if curves.layer("dots").height else None

@@ -13,7 +13,7 @@ from binsframe.output.figures.compose import grid_columns
 from binsframe.output.figures.heatmap import marks
 from binsframe.output.figures.heatmap.reading import DIGITS, Cells
 from binsframe.output.figures.heatmap.shades import choose_shades
-from binsframe.output.figures.heatmap.sides import Side, side
+from binsframe.output.figures.heatmap.sides import Side, both_sides
 from binsframe.output.figures.looks import Looks, Theme, choose_looks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.scene import Panel, Scene
@@ -87,7 +87,7 @@ def compose(cells: Cells, style: Style, theme: Theme) -> Scene:
     _check(cells, style)
     looks = choose_looks([""], replace(style, colors=None, line_colors=None, shapes=None), theme, has_dots=True)
     along = {axis: cells.along(axis) for axis in DIGITS}
-    sides = {name: {axis: side(axis, along[axis], name, style, looks) for axis in DIGITS} for name in cells.panels}
+    sides = {name: both_sides(along, name, style, looks) for name in cells.panels}
     drawn = pl.concat([marks.placed(cells.of(name), **own) for name, own in sides.items()])
     if drawn.is_empty():
         raise BinsError("x_range and y_range hold no cell. Widen them.")

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.errors import BinsError
 from binsframe.output.figures.heatmap.reading import DIGITS, Cells
 from binsframe.output.figures.heatmap.sides import Side
 from binsframe.output.figures.looks import Looks
@@ -66,13 +65,11 @@ def _rules(name: str, across: Array, up: Array, width: float) -> list[Mark]:
 
 
 def _knots(side: Side) -> Array:
-    edges = np.unique(side.in_view().select("start", "end").to_numpy())
+    edges = np.unique(side.bins.select("start", "end").to_numpy())[1:-1]
     return np.asarray(edges[(side.scale.span[0] < edges) & (edges < side.scale.span[1])])
 
 
 def _diagonal(x: Side, y: Side) -> Mark:
-    if x.ruler.is_date != y.ruler.is_date:
-        raise BinsError("diagonal draws x2 = x1, and only one of them holds dates. Remove it.")
     # The line bends on ranks, and with one log axis.
     edges = np.unique(pl.concat([side.bins.select("left", "right") for side in (x, y)]).to_numpy())
     values = np.unique(np.linspace(edges[:-1], edges[1:], 10))

@@ -8,22 +8,21 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.text import Annotation
 
 from binsframe.errors import BinsError
-from binsframe.output.figures.captions import wrapped
-from binsframe.output.figures.mpl import axes as scales
-from binsframe.output.figures.mpl import marks
+from binsframe.output.figures.mpl import marks, words
+from binsframe.output.figures.mpl.axes import scaled
 from binsframe.output.figures.mpl.legend import add_legend
 from binsframe.output.figures.mpl.shades import add_colour_bars
 from binsframe.output.figures.mpl.text import plain
-from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, points, sets_figure_size, size_of
+from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, points, sets_figure_size
+from binsframe.output.figures.mpl.units import check_units
+from binsframe.output.figures.options import FIT_FIRST
 from binsframe.output.figures.scene import Panel, Scene
 from binsframe.output.wording import counted
 from binsframe.request.values import shown
 
 _MARGIN_FOOT, _MARGIN_HEIGHT = 1.015, 0.15  # of the histogram, in heights of the plot
-_CAPTION_SIZE = "small"
 _AROUND_A_PANEL = 0.7  # inches, for its ticks and titles
 _COLOUR_BAR = 1.0  # inches, likewise
 
@@ -31,12 +30,9 @@ _COLOUR_BAR = 1.0  # inches, likewise
 def given_axes(ax: Any) -> list[Axes]:
     axes = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     if ax is not None and not (axes and all(isinstance(each, Axes) for each in axes)):
-        raise BinsError(f"ax must be a matplotlib Axes, or one for each facet, not {shown(ax)}.")
+        hint = f" {FIT_FIRST.format('plot')}" if isinstance(ax, str) else ""
+        raise BinsError(f"ax must be a matplotlib Axes, or one for each facet, not {shown(ax)}.{hint}")
     return axes
-
-
-def _caption_lines(scene: Scene, pixels: float) -> list[str]:
-    return wrapped(scene.caption, pixels * POINTS_A_PIXEL / (0.55 * points(_CAPTION_SIZE)))
 
 
 def _figure_size(scene: Scene, rows: int, columns: int) -> tuple[float, float] | None:
@@ -50,7 +46,7 @@ def _figure_size(scene: Scene, rows: int, columns: int) -> tuple[float, float] |
         width += legend.columns * (max(map(len, looks.keys)) + 10) * looks.letter_width / PIXELS_AN_INCH
     if (shades := scene.panels[0].shades) is not None and shades.side in ("left", "right"):
         width += _COLOUR_BAR * (1 if scene.shares_shades else columns)
-    lines = len(_caption_lines(scene, columns * looks.width)) + bool(scene.title) + bool(scene.subtitle)
+    lines = len(words.caption_lines(scene, columns * looks.width)) + bool(scene.title) + bool(scene.subtitle)
     return width, height + lines * looks.line_height / PIXELS_AN_INCH
 
 
@@ -59,7 +55,9 @@ def _new_axes(scene: Scene) -> list[Axes]:
 
     count, columns = len(scene.panels), scene.columns or 1
     rows = math.ceil(count / columns)
-    layout = "tight" if mpl.rcParams["figure.autolayout"] else "constrained"
+    # Only the constrained layout makes room for a colour bar that several panels share.
+    has_shared_bar = count > 1 and scene.panels[0].shades is not None
+    layout = "tight" if mpl.rcParams["figure.autolayout"] and not has_shared_bar else "constrained"
     figure = pyplot.figure(figsize=_figure_size(scene, rows, columns), layout=layout)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
@@ -69,16 +67,15 @@ def _top(panel: Panel) -> float:
 
 
 def _draw_panel(ax: Axes, panel: Panel, scene: Scene) -> None:
-    scales.prepare(ax, panel)
-    marks.draw(ax, panel.marks, panel, scene.looks)
-    if panel.margin:
-        margin = ax.inset_axes((0, _MARGIN_FOOT, 1, _MARGIN_HEIGHT), sharex=ax)
-        margin.set_axis_off()
-        marks.draw(margin, panel.margin, panel, scene.looks)
-        for bar in margin.patches:
-            bar.sticky_edges.x[:] = []
-        margin.autoscale_view()
-    scales.finish(ax, panel)
+    with scaled(ax, panel):
+        marks.draw(ax, panel.marks, panel, scene.looks)
+        if panel.margin:
+            margin = ax.inset_axes((0, _MARGIN_FOOT, 1, _MARGIN_HEIGHT), sharex=ax)
+            margin.set_axis_off()
+            marks.draw(margin, panel.margin, panel, scene.looks)
+            for bar in margin.patches:
+                bar.sticky_edges.x[:] = []
+            margin.autoscale_view(scalex=False)
 
 
 def _legend_axes(axes: list[Axes], scene: Scene, side: str | None) -> Axes:
@@ -87,55 +84,26 @@ def _legend_axes(axes: list[Axes], scene: Scene, side: str | None) -> Axes:
     return axes[{"right": columns - 1, "bottom": (len(axes) - 1) // columns * columns}.get(side or "right", 0)]
 
 
-def _add_titles(ax: Axes, title: str | None, subtitle: str | None, top: float, gap: float) -> None:
-    """`gap` is the points to leave above the plot, for a legend."""
-    pad, side = gap + mpl.rcParams["axes.titlepad"], mpl.rcParams["axes.titlelocation"]
-    if subtitle:
-        place = ({"left": 0, "center": 0.5, "right": 1}[side], top)
-        plain(ax.annotate(subtitle, place, (0, pad), "axes fraction", "offset points", ha=side, gid="subtitle"))
-        pad += 1.4 * points("medium") * len(subtitle.splitlines())
-    if title:
-        plain(ax.set_title(title, y=None if top == 1 else top, pad=pad))
-
-
-def _add_figure_titles(figure: Any, title: str | None, subtitle: str | None) -> None:
-    if not subtitle:
-        plain(figure.suptitle(title))
-        return
-    # The layout makes room for one title, so the subtitle is set in its last, blank lines.
-    heading = plain(figure.suptitle((title or "") + "\n " * len(subtitle.splitlines())))
-    below = Annotation(subtitle, (0.5, 0), xycoords=heading, ha="center", va="bottom", gid="subtitle")
-    figure.add_artist(plain(below))
-
-
-def _add_caption(ax: Axes, scene: Scene, is_under_legend: bool) -> None:
-    """It hangs from what is lowest under the axes, which may be the caption of an earlier plot on them."""
-    text = "\n".join(_caption_lines(scene, size_of(ax)[0]))
-    earlier = [each for each in ax.texts if each.get_gid() == "caption"]
-    if any(each.get_text() == text for each in earlier):
-        return
-    above: Any = earlier[-1] if earlier else ax.get_legend() if is_under_legend else ax.xaxis.label
-    looks: dict[str, Any] = {"va": "top", "fontsize": _CAPTION_SIZE, "gid": "caption", "annotation_clip": False}
-    plain(ax.annotate(text, (0, 0), (0, -6), ("axes fraction", above), "offset points", **looks))
-
-
 def _add_words(axes: list[Axes], scene: Scene, *, owns_figure: bool) -> None:
     legend, figure, gap = scene.legend, axes[0].figure, 0.0
-    side = None if legend is None else legend.side
     if legend is not None:
-        add_legend(_legend_axes(axes, scene, side), legend, scene.looks, _top(scene.panels[0]))
+        add_legend(_legend_axes(axes, scene, legend.side), legend, scene.looks, _top(scene.panels[0]))
         rows = math.ceil(len(scene.looks.keys) / legend.columns) + bool(legend.title) + len(legend.counts)
-        gap = (1.5 * rows + 0.5) * points(mpl.rcParams["legend.fontsize"]) if side == "top" else 0
+        gap = (1.5 * rows + 0.5) * points(mpl.rcParams["legend.fontsize"]) if legend.side == "top" else 0
     for ax, panel in zip(axes, scene.panels, strict=True):
-        title, subtitle = (scene.title, scene.subtitle) if scene.columns is None else (panel.title, None)
-        _add_titles(ax, title, subtitle, _top(panel), gap)
+        if scene.columns is None:
+            words.add_titles(ax, scene.title, scene.subtitle, _top(panel), gap)
+        else:
+            # A panel's name goes under any title of the user's.
+            title, subtitle = (None, panel.title) if words.titles_of(ax) else (panel.title, None)
+            words.add_titles(ax, title, subtitle, _top(panel), gap)
     if scene.columns is not None and (scene.title or scene.subtitle):
-        _add_figure_titles(figure, scene.title, scene.subtitle)
+        words.add_figure_titles(figure, scene.title, scene.subtitle)
     if scene.caption and scene.columns is not None and owns_figure:
-        text = "\n".join(_caption_lines(scene, scene.columns * scene.looks.width))
-        plain(figure.supxlabel(text, x=0.01, ha="left", fontsize=_CAPTION_SIZE, gid="caption"))
+        text = "\n".join(words.caption_lines(scene, scene.columns * scene.looks.width))
+        plain(figure.supxlabel(text, x=0.01, ha="left", fontsize=words.CAPTION_SIZE, gid="caption"))
     elif scene.caption:
-        _add_caption(_legend_axes(axes, scene, "bottom"), scene, side == "bottom")
+        words.add_caption(_legend_axes(axes, scene, "bottom"), scene)
 
 
 def render(scene: Scene, given: list[Axes]) -> Any:
@@ -144,6 +112,9 @@ def render(scene: Scene, given: list[Axes]) -> Any:
         raise BinsError(f"ax has {len(given)} axes for {counted(count, 'panel')}. Give one for each panel.")
     for shape in scene.looks.shapes:
         marks.marker(shape)  # a refusal should leave no figure half drawn
+    for ax, panel in zip(given, scene.panels, strict=False):
+        check_units(ax.xaxis, panel.x)
+        check_units(ax.yaxis, panel.y)
     axes = given[:count] or _new_axes(scene)
     for ax, panel in zip(axes, scene.panels, strict=True):
         _draw_panel(ax, panel, scene)

@@ -6,7 +6,9 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.legend import Legend as Key
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 from binsframe.output.figures.looks import Looks
 from binsframe.output.figures.mpl.marks import line_style, line_width, marker, marker_area
@@ -56,11 +58,35 @@ def _place(ax: Axes, side: str | None, top: float) -> dict[str, Any]:
     return dict(zip(("loc", "bbox_to_anchor", "borderaxespad"), places[side], strict=True)) | {"frameon": False}
 
 
+def _look(label: str, handle: Line2D) -> tuple[Any, ...]:
+    return label, handle.get_color(), handle.get_marker(), handle.get_linestyle()
+
+
+def _free_side(ax: Axes, taken: list[Any]) -> str:
+    """Outside the axes, since matplotlib does not keep one legend clear of another."""
+    return "bottom" if any(each.get_window_extent().x1 > ax.bbox.x1 for each in taken) else "right"
+
+
 def add_legend(ax: Axes, legend: Legend, looks: Looks, top: float) -> None:
-    labels, handles = zip(*_entries(legend, looks), strict=True)
+    """A legend of the user's stays as it is, and one from an earlier plot gains these entries."""
+    entries, title, users = _entries(legend, looks), legend.title, []
+    for earlier in [each for each in ax.get_children() if isinstance(each, Key)]:
+        if earlier.get_gid() != "legend":
+            users.append(earlier)
+            continue
+        own: list[Any] = earlier.legend_handles
+        kept = [(Text.get_text(text), handle) for text, handle in zip(earlier.get_texts(), own, strict=True)]
+        entries = list({_look(*entry): entry for entry in kept + entries}.values())
+        title = title or Text.get_text(earlier.get_title()) or None
+        earlier.remove()
+    labels, handles = zip(*entries, strict=True)
+    place = _place(ax, legend.side or (_free_side(ax, users) if users else None), top)
     # matplotlib would skip a label that starts with an underscore, so the labels go in afterwards.
-    blanks = [" " for _ in labels]
-    drawn = ax.legend(handles, blanks, title=legend.title, ncols=legend.columns, **_place(ax, legend.side, top))
+    blanks, options = [" " for _ in labels], {"title": title, "ncols": legend.columns, **place}
+    drawn = Key(ax, handles, blanks, **options) if users else ax.legend(handles, blanks, **options)
+    if users:
+        ax.add_artist(drawn).set_clip_on(False)
+    drawn.set_gid("legend")
     for text, label in zip(drawn.get_texts(), labels, strict=True):
         text.set_text(label)
         plain(text)

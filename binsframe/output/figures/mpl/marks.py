@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.dates import date2num
+from matplotlib.colors import to_rgba
 from matplotlib.transforms import ScaledTranslation, Transform
 
 from binsframe.core.arrays import Array
@@ -20,7 +19,8 @@ from binsframe.output.figures.looks import Looks
 from binsframe.output.figures.mpl.shades import colour_scale
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, relative
-from binsframe.output.figures.scene import FLAG_FILL, SPECK_AREA, TICK_LENGTH, Kind, Mark, Panel, Scale, Shades
+from binsframe.output.figures.mpl.units import on_axis
+from binsframe.output.figures.scene import FLAG_FILL, SPECK_AREA, TICK_LENGTH, Kind, Mark, Panel, Shades
 
 _MARKERS = {
     "circle": "o",
@@ -58,10 +58,6 @@ def line_style(dash: Sequence[float], pixels: float) -> Any:
     return (0, tuple(length / pixels for length in lengths)) if any(lengths[1::2]) else "solid"
 
 
-def on_axis(x: Any, scale: Scale) -> Any:
-    return x + float(date2num(dt.datetime(1970, 1, 1))) if scale.kind == "time" else x  # type: ignore[no-untyped-call]
-
-
 @dataclass(frozen=True)
 class _Series:
     """The part of a mark that belongs to one series."""
@@ -71,6 +67,7 @@ class _Series:
     rows: pl.DataFrame
     looks: Looks
     shades: Shades | None
+    earlier_notes: int  # the lines that other plots on these axes have printed
 
     def __getitem__(self, column: str) -> Array:
         return self.rows[column].to_numpy()
@@ -91,7 +88,9 @@ class _Series:
 
     @property
     def ink(self) -> dict[str, Any]:
-        return {"color": self.colour, "alpha": None if self.mark.opacity == 1 else self.mark.opacity}
+        """An alpha would replace the colour's own, so it includes it."""
+        alpha = None if self.mark.opacity == 1 else self.mark.opacity * to_rgba(self.colour)[3]
+        return {"color": self.colour, "alpha": alpha}
 
     @property
     def pen(self) -> dict[str, Any]:
@@ -165,7 +164,7 @@ def _text(own: _Series) -> list[Any]:
         "fontsize": "small",
         "textcoords": "offset points",
     }
-    heights = -(own["line"] * own.looks.line_height + 6) * POINTS_A_PIXEL
+    heights = -((own["line"] + own.earlier_notes) * own.looks.line_height + 6) * POINTS_A_PIXEL
     texts = zip(own.rows["text"], heights, strict=True)
     return [plain(own.ax.annotate(text, corner, (dx, dy), "axes fraction", **looks)) for text, dy in texts]
 
@@ -204,11 +203,14 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
 
 
 def draw(ax: Axes, marks: list[Mark], panel: Panel, looks: Looks) -> None:
-    foremost = {}
+    foremost, notes = {}, sum(text.get_gid() == "note" for text in ax.texts)
     for depth, mark in enumerate(marks):
-        rows = mark.rows.with_columns(on_axis(pl.col(name), scale) for name, scale in panel.positions(mark).items())
+        rows = mark.rows.with_columns(
+            pl.Series(name, on_axis(mark.rows[name], ax.xaxis if scale is panel.x else ax.yaxis, scale))
+            for name, scale in panel.positions(mark).items()
+        )
         for series in rows.partition_by("key"):
-            for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks, panel.shades)):
+            for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks, panel.shades, notes)):
                 # Above the grid, and under any line that the user adds.
                 artist.set(gid=mark.name, zorder=1.6 + depth / 1000)
                 if mark.kind in ("dot", "line") and (key := series["key"][0]):

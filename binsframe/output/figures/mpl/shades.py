@@ -6,6 +6,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.layout_engine import TightLayoutEngine
 
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.scene import Scene, Shades
@@ -22,7 +23,9 @@ def add_colour_bars(axes: list[Axes], scene: Scene) -> None:
     for own, panel in zip(owners, scene.panels, strict=False):
         if (shades := panel.shades) is None or shades.side is None:
             continue
-        parent = own if len(own) > 1 else own[0]
+        # The tight layout can make room for a colour bar only beside a single axes.
+        is_tight = isinstance(own[0].figure.figure.get_layout_engine(), TightLayoutEngine)
+        parent = own if len(own) > 1 and not is_tight else own[0 if shades.side in ("left", "top") else -1]
         bar = own[0].figure.colorbar(colour_scale(shades), ax=parent, location=shades.side)
         bar.ax.set_gid("colour bar")
         plain((bar.ax.yaxis if bar.orientation == "vertical" else bar.ax.xaxis).set_label_text(shades.title))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import matplotlib as mpl
@@ -12,10 +13,12 @@ from PIL import ImageColor
 
 from binsframe.errors import BinsError, suggestion
 from binsframe.output.figures.looks import COLOURS, Theme
+from binsframe.request.values import shown
 
 PIXELS_AN_INCH = 96
 POINTS_A_PIXEL = 72 / PIXELS_AN_INCH
 _AXES_SHARE = 0.75  # of a figure's width and height
+_CSS_ALPHA = re.compile(r"(rgb|hsl)a?\(([^,]+,[^,]+,[^,]+),\s*([\d.]+)(%?)\s*\)")
 
 
 def points(size: Any) -> float:
@@ -28,14 +31,23 @@ def relative(name: Any) -> float:
     return float(mpl.rcParams[name] / mpl.rcParamsDefault[name])
 
 
-def _read_colour(option: str, value: str) -> str:
+def _from_css(value: str) -> str:
+    """Pillow reads CSS's functions, but would count their alpha to 255."""
+    found = _CSS_ALPHA.fullmatch(value.strip().lower())
+    parts = [part / 255 for part in ImageColor.getrgb(value if found is None else f"{found[1]}({found[2]})")]
+    if found is not None:
+        parts.append(min(float(found[3]) / (100 if found[4] else 1), 1))
+    return to_hex(parts, keep_alpha=True)  # type: ignore[arg-type]
+
+
+def _read_colour(option: str, value: Any) -> str:
     if is_color_like(value):
-        return value
+        return value if isinstance(value, str) else to_hex(value, keep_alpha=True)
     try:
-        return to_hex([part / 255 for part in ImageColor.getrgb(value)], keep_alpha=True)  # type: ignore[arg-type]
+        return _from_css(str(value))
     except ValueError:
         advice = suggestion(value, CSS4_COLORS)
-        raise BinsError(f"{option}: {value!r} is not a colour, such as 'navy' or '#0072B2'.{advice}") from None
+        raise BinsError(f"{option}: {shown(value)} is not a colour, such as 'navy' or '#0072B2'.{advice}") from None
 
 
 def _colours() -> list[str]:

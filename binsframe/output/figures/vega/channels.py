@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from binsframe.output.figures.vega.records import as_lines, inert, on_axis
 from binsframe.output.figures.vega.theme import Settings
 
 _PADDING = 10
+_X_TICK_GAP, _Y_TICK_GAP = 65, 40  # pixels
 
 
 def _type(scale: Scale) -> Any:
@@ -26,9 +28,18 @@ def _scale(scale: Scale) -> alt.Scale:
         "log": {"type": "log", "nice": False},
         "time": {"type": "utc"},
     }
-    ends = zip(("domainMin", "domainMax"), scale.ends, strict=True)
-    fixed = {name: on_axis(end, scale) for name, end in ends if end is not None}
-    return alt.Scale(padding=0 if fixed else _PADDING, **kinds[scale.kind], **fixed)
+    ends = zip(("domainMin", "domainMax"), scale.span, scale.ends, scale.is_cut, strict=True)
+    fixed = {name: on_axis(at, scale) for name, at, end, is_cut in ends if scale.is_tight or is_cut or end is not None}
+    is_padded = scale.ends == (None, None) and not scale.is_tight
+    return alt.Scale(padding=_PADDING if is_padded else 0, **kinds[scale.kind], **fixed)
+
+
+def _whole_ticks(scale: Scale, count: int) -> dict[str, Any]:
+    """Older releases of Vega let half steps past `tickMinStep`, unless no more ticks are asked for than units."""
+    low, high = scale.span
+    if high - low < 1:
+        return {"values": [math.ceil(low)], "format": ",d"}
+    return {"tickCount": min(count, int(high - low)), "tickMinStep": 1}
 
 
 def _axis(scale: Scale, settings: Settings, **options: Any) -> alt.Axis:
@@ -51,8 +62,10 @@ class Channels:
 
     @cached_property
     def x(self) -> alt.X:
-        scale, count = self.panel.x, max(int(self.scene.looks.width) // 65, 2)
-        axis = _axis(scale, self.settings, labelFlush=False, labelOverlap=True, labelSeparation=6, tickCount=count)
+        scale = self.panel.x
+        count = max(int(min(self.scene.looks.width / _X_TICK_GAP, 1 / scale.room)), 2)
+        ticks = _whole_ticks(scale, count) if scale.is_whole else {"tickCount": count}
+        axis = _axis(scale, self.settings, labelFlush=False, labelOverlap=True, labelSeparation=6, **ticks)
         return alt.X("x", type=_type(scale), scale=_scale(scale), axis=axis)
 
     @cached_property
@@ -60,9 +73,10 @@ class Channels:
         return alt.X("x", type=self.x["type"], scale=self.x["scale"], axis=None)
 
     def y(self, field: str) -> alt.Y:
-        return alt.Y(
-            field, type=_type(self.panel.y), scale=_scale(self.panel.y), axis=_axis(self.panel.y, self.settings)
-        )
+        scale = self.panel.y
+        ticks = _whole_ticks(scale, math.ceil(self.scene.looks.height / _Y_TICK_GAP)) if scale.is_whole else {}
+        axis = _axis(scale, self.settings, labelOverlap=True, **ticks)
+        return alt.Y(field, type=_type(scale), scale=_scale(scale), axis=axis)
 
     @property
     def _several(self) -> bool:

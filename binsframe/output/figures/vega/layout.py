@@ -31,8 +31,13 @@ class WithHistogram(alt.VConcatChart):
         chart = self.copy(deep=False)
         margin, plot = self.vconcat
         chart.vconcat = [margin]
-        chart &= plot + other  # Altair's own operator moves any parameters of `other` to the top
-        return chart
+        return alt.VConcatChart.__iand__(chart, plot + other)  # which moves any parameters of `other` to the top
+
+    def __and__(self, other: Any) -> Any:
+        """Set another chart under this one, where Altair would make it a third part."""
+        return alt.vconcat(self, other)
+
+    __iand__ = __and__
 
     def properties(self, **kwargs: Any) -> Self:
         size, (margin, plot) = _take_size(kwargs), self.vconcat
@@ -60,6 +65,8 @@ class Panels(alt.ConcatChart):
     def __or__(self, other: Any) -> Any:
         """Set another chart beside the facets, where Altair would make it one of them."""
         return alt.hconcat(self, other)
+
+    __ior__ = __or__
 
 
 def _caption(scene: Scene, width: float, y: Any, dy: float) -> Any:
@@ -128,6 +135,8 @@ def render(scene: Scene, settings: Settings) -> Any:
         options["subtitle"] = as_lines(scene.subtitle.splitlines())
     if not isinstance(chart, alt.LayerChart):
         options["anchor"] = "middle"
-    if title or scene.subtitle:
+    if scene.subtitle and not title:
+        title, options["fontSize"] = " ", 1  # Vega-Lite drops a subtitle whose title is empty
+    if title:
         chart.title = alt.Title(title, **options) if options else title
     return chart

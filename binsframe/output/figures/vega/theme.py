@@ -9,12 +9,14 @@ import altair as alt
 
 from binsframe.errors import BinsError, suggestion
 from binsframe.output.figures.looks import COLOURS, Theme
-from binsframe.request.values import is_number
+from binsframe.request.values import is_number, shown
 
 _ALTAIR_SIZE = 300  # Altair's default theme sets this, which is no choice of the user's
 
 
-def _read_colour(option: str, value: str) -> str:
+def _read_colour(option: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise BinsError(f"{option}: {shown(value)} is not a CSS colour, such as 'navy' or '#0072B2'.")
     if not value.startswith(("#", "rgb", "hsl")):
         names = alt.ColorName.resolve_references()["enum"]
         if value.lower() not in names:
