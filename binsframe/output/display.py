@@ -11,8 +11,9 @@ from binsframe.errors import UnknownOptionError
 from binsframe.output import figures
 from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
 from binsframe.output.figures.options import FIT_FIRST
+from binsframe.output.optional import require
 from binsframe.output.tables.frames import frame_sheet
-from binsframe.output.tables.sheet import Sheet, as_great_table
+from binsframe.output.tables.sheet import Sheet
 from binsframe.request.options import spell_out
 from binsframe.sources.frame import Frame
 
@@ -83,6 +84,9 @@ class Display(ABC):
         >>> "the curve is linear" in df.bins.test("y", "x", null="linear").bins.table().as_latex()
         True
         """
+        require("great_tables", "tables", "table")
+        from binsframe.output.tables.great import as_great_table
+
         return as_great_table(self._sheet())
 
 

@@ -13,6 +13,7 @@ Row = Mapping[str, Any]
 
 _ORDERS = ("constant", "linear", "quadratic", "cubic", "quartic", "quintic")
 _MOST_DECIMALS = 7
+_NOISE = 1e-13  # a unit this much smaller than its value is a rounding error
 
 
 def signed(text: str) -> str:
@@ -36,11 +37,14 @@ def percent(conf_level: float) -> str:
 
 
 def rounded(value: float, unit: float | None) -> str:
-    """To the second digit of `unit`, such as a standard error."""
-    decimals = max(1 - math.floor(math.log10(unit)), 0) if unit else None
-    if decimals is None or decimals > _MOST_DECIMALS:
-        return signed(f"{value:.4g}")
-    return signed(f"{value:z,.{decimals}f}")
+    """To the second digit of `unit`, such as a standard error. Without one that counts, to four digits."""
+    if not unit or not _NOISE * abs(value) < unit < math.inf:
+        return signed(f"{value:z,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:z.4g}")
+    decimals = max(1 - math.floor(math.log10(unit)), 0)
+    if decimals <= _MOST_DECIMALS:
+        return signed(f"{value:z,.{decimals}f}")
+    digits = decimals + 1 + math.floor(math.log10(abs(value))) if value else 1
+    return signed(f"{value:z.{max(digits, 4)}g}")
 
 
 def with_error(estimate: float, std_error: float | None) -> str:

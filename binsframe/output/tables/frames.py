@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from binsframe.errors import BinsError, listing
 from binsframe.output import schemas, wording
 from binsframe.output.stored import clock_times, column_names, text_of
+from binsframe.output.tables.digits import Format, height_formats, x_formats
 from binsframe.output.tables.sheet import Column, Sheet
 from binsframe.sample.numbers import to_float
 from binsframe.sources.frame import Frame
@@ -37,7 +36,7 @@ class Result:
     def words(self, **labels: str) -> list[Column]:
         return [Column(label, self.rows[name]) for name, label in labels.items() if self.distinct(name)]
 
-    def numbers(self, text: Callable[[Any], str], **labels: str) -> list[Column]:
+    def numbers(self, text: Format | list[Format], **labels: str) -> list[Column]:
         return [Column(label, self.rows[name], text, True) for name, label in labels.items() if self.distinct(name)]
 
     def counts(self, **labels: str) -> list[Column]:
@@ -51,6 +50,11 @@ class Result:
         """The columns that tell the rows' groups, outcomes and models apart."""
         own = [Column(label, self.rows[name]) for name, label in self.own.items()]
         return own + self.varying(**_WHAT_WAS_FITTED)
+
+    def series(self) -> list[str]:
+        """The columns that tell one fit's rows from another's."""
+        fitted = ("series", "outcome", "model", "scale", "deriv", "layer", *_TERMS)
+        return [*self.own, *(name for name in fitted if name in self.rows.columns)]
 
     def title(self, what: str) -> str:
         outcomes = listing(self.distinct("outcome"), 3)
@@ -133,7 +137,10 @@ def _select(result: Result) -> Sheet:
 
 def _points(result: Result) -> Result:
     """The dots, each with its interval. A frame that has neither gives its other layers."""
-    rows, place = result.rows, [*result.own, "series", "model", "outcome", "term", "bin", "x", "repeat"]
+    rows, place = (
+        result.rows,
+        [*result.own, "series", "model", "outcome", "term", "deriv", "scale", "bin", "x", "repeat"],
+    )
     rows = rows.with_columns(repeat=pl.int_range(pl.len()).over("layer", *place[:-1]), centre=pl.lit(None, pl.Float64))
     dots, intervals = rows.filter(layer="dots"), rows.filter(layer="ci")
     if dots.is_empty():
@@ -144,34 +151,14 @@ def _points(result: Result) -> Result:
     return Result(joined, result.own)
 
 
-def _spread(values: pl.Series) -> float:
-    """A typical step between the values."""
-    steps = np.diff(values.drop_nulls().unique().sort().to_numpy())
-    return float(np.median(steps)) if len(steps) else 0.0
-
-
-def _x_text(x: pl.Series) -> Callable[[Any], str]:
-    if x.dtype.is_temporal():
-        step = _spread(to_float(x, "x"))
-        return lambda moment: moment.strftime("%Y-%m-%d" if step >= 2 else "%Y-%m-%d %H:%M:%S")
-    unit = _spread(x)
-    if x.is_between(1000, 2500).all():
-        return lambda year: wording.rounded(year, unit).replace(",", "")
-    return partial(wording.rounded, unit=unit)
-
-
-def _estimate_text(rows: pl.DataFrame) -> Callable[[Any], str]:
-    errors = rows["std_error"].drop_nulls().to_numpy()
-    return partial(wording.rounded, unit=float(np.median(errors)) if len(errors) else _spread(rows["estimate"]))
-
-
 def _levels(result: Result) -> str:
     return "/".join(map(wording.percent, result.distinct("conf_level")))
 
 
 def _link_note(result: Result) -> list[str]:
     has_index = any(wording.is_index(*kind) for kind in result.rows.select("model", "scale").unique().rows())
-    return ["Estimates are on the scale of the link."] if has_index else []
+    is_in_a_column = len(result.distinct("scale")) > 1
+    return ["Estimates are on the scale of the link."] if has_index and not is_in_a_column else []
 
 
 def _slope_notes(result: Result) -> list[str]:
@@ -187,8 +174,8 @@ def _slope_notes(result: Result) -> list[str]:
 
 def _curve_notes(points: Result, *, has_own_centres: bool) -> list[str]:
     notes = []
-    if points.distinct("deriv") not in ([], [0]):
-        notes.append(f"Estimates are derivatives of order {listing(map(as_text, points.distinct('deriv')))}.")
+    if len(derivs := points.distinct("deriv")) == 1 and derivs != [0]:
+        notes.append(f"Estimates are derivatives of order {as_text(derivs[0])}.")
     notes += _link_note(points)
     if has_own_centres:
         notes.append("Standard errors and limits are pointwise, and belong to the interval's own estimate.")
@@ -197,14 +184,18 @@ def _curve_notes(points: Result, *, has_own_centres: bool) -> list[str]:
 
 def _curve(result: Result) -> Sheet:
     points = _points(result)
-    rows, height, levels = points.rows, _estimate_text(points.rows), _levels(points)
+    rows, height, levels = points.rows, height_formats(points.rows, points.series()), _levels(points)
     has_own_centres = not rows["centre"].is_close(rows["estimate"]).all()
-    columns = points.identity() + points.varying(layer="Layer") + points.counts(bin="Bin")
+    columns = points.identity() + points.varying(scale="Scale", layer="Layer")
+    columns += (points.counts(deriv="Derivative") if len(points.distinct("deriv")) > 1 else []) + points.counts(
+        bin="Bin"
+    )
     if points.distinct("group"):
         columns = points.words(group="Group", reference="Reference") + columns
     elif not points.own:
         columns = points.varying(series="Series") + columns
-    columns += points.numbers(_x_text(rows["x"]), bin_left="From", bin_right="To", x="x") + points.counts(n="Rows")
+    x_text = x_formats(rows, "term", ["x", "bin_left", "bin_right"], points.series())
+    columns += points.numbers(x_text, bin_left="From", bin_right="To", x="x") + points.counts(n="Rows")
     columns += points.numbers(height, estimate="Estimate")
     if has_own_centres:
         columns += points.numbers(height, centre="Interval's estimate")
@@ -218,14 +209,16 @@ def _curve(result: Result) -> Sheet:
 def _cell_edges(result: Result, digit: str) -> list[Column]:
     terms, names = result.distinct(f"term{digit}"), (f"bin{digit}_left", f"bin{digit}_right")
     term = terms[0] if len(terms) == 1 else f"x{digit}"
-    text = _x_text(pl.concat([result.rows[name] for name in names]).drop_nulls())
+    text = x_formats(result.rows, f"term{digit}", names, result.series())
     labels = dict(zip(names, (f"{term} from", f"{term} to"), strict=True))
     return result.varying(**{f"term{digit}": f"x{digit}"}) + result.numbers(text, **labels)
 
 
 def _surface(result: Result) -> Sheet:
-    height, levels = _estimate_text(result.rows), _levels(result)
-    columns = result.identity() + ([] if result.own else result.varying(series="Series"))
+    height, levels = height_formats(result.rows, result.series()), _levels(result)
+    columns = (
+        result.identity() + ([] if result.own else result.varying(series="Series")) + result.varying(scale="Scale")
+    )
     columns += _cell_edges(result, "1") + _cell_edges(result, "2") + result.counts(n="Rows")
     columns += result.numbers(height, estimate="Estimate", std_error="s.e.")
     columns += result.numbers(height, conf_low=f"Lower {levels}", conf_high=f"Upper {levels}")
