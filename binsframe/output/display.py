@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import wraps
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 from binsframe.errors import UnknownOptionError
 from binsframe.output import figures
 from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
+from binsframe.output.figures.manual import options_help
 from binsframe.output.figures.options import FIT_FIRST
 from binsframe.output.optional import require
 from binsframe.output.tables.frames import frame_sheet
@@ -54,7 +56,7 @@ class Display(ABC):
     def chart(self, **options: Unpack[ChartOptions]) -> Chart:
         """Draw a fit, or a frame from `reg`, `diff` or a file, as an Altair chart that you can go on building.
 
-        A frame from `surface` is drawn as a heat map. docs/figures.md describes every option.
+        A frame from `surface` is drawn as a heat map.
 
         >>> chart = df.bins.reg("y", "x", by="g", band=True).bins.chart(x_title="Income")
         >>> chart.properties(title="Wealth").title
@@ -66,7 +68,8 @@ class Display(ABC):
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
         """Draw what `chart` draws with matplotlib, on `ax` or in a new figure. It needs the `matplotlib` extra.
 
-        Returns the `Axes`. With `facet`, `ax` and the result are arrays with one for each panel.
+        Returns the `Axes`. With `facet`, `ax` and the result are arrays with one for each panel. What `ax`
+        already has, such as limits, ticks, labels and a legend, stays unless an option replaces it.
 
         >>> from matplotlib.figure import Figure
         >>> left, right = Figure().subplots(1, 2)
@@ -90,5 +93,6 @@ class Display(ABC):
         return as_great_table(self._sheet())
 
 
-spell_out(Display.chart, CHART_KEYWORDS)
-spell_out(Display.plot, CHART_KEYWORDS)
+for _method in (Display.chart, Display.plot):
+    spell_out(_method, CHART_KEYWORDS)
+    _method.__doc__ = f"{inspect.getdoc(_method) or ''}\n\n{options_help()}"

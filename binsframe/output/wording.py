@@ -62,6 +62,13 @@ def is_quantile(model: str) -> bool:
     return re.match(r"q\d", model) is not None
 
 
+def percentile_name(model: str) -> str:
+    """A quantile's model, such as "q0.1", as "10th percentile"."""
+    number = f"{100 * float(model[1:]):.10g}"
+    ending = "th" if number[-2:-1] == "1" else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+    return f"{number}{'th' if '.' in number else ending} percentile"
+
+
 def is_index(model: str | None, scale: str | None) -> bool:
     """Whether estimates are on the scale of a link. Models of y's own location have none."""
     return scale == "link" and re.match(r"mean|huber|trimmed|[qL]\d", model or "mean") is None

@@ -38,9 +38,9 @@ def _scene(frame: Frame, labels: Labels, style: Style, theme: Callable[[int, boo
         style = replace(style, facet="panel") if len(cells.panels) > 1 else style
         return heatmap.compose(cells, style, theme(1, style.facet is not None))
     curves = read_curves(frame, style, labels)
-    if style.ranks or style.excluding is not None:
-        name = "ranks" if style.ranks else "excluding"
-        raise BinsError(f"{name} applies to the heat map of a surface, and this frame holds a curve. Remove it.")
+    for name in ("ranks", "excluding", "color_range", "annotate"):
+        if getattr(style, name) is not CHART_KEYWORDS[name]:
+            raise BinsError(f"{name} applies to the heat map of a surface, and this frame holds a curve. Remove it.")
     return compose(curves, style, theme(curves.rows["key"].n_unique(), style.facet is not None))
 
 

@@ -98,7 +98,9 @@ def _legend(marks: Marks) -> Legend | None:
 
 def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
     view = choose_view(curves, style)
-    looks = choose_looks(curves.distinct("key"), style, theme, has_dots=curves.layer("dots", "ci").height > 0)
+    looks = choose_looks(
+        curves.distinct("key"), curves.names, style, theme, has_dots=curves.layer("dots", "ci").height > 0
+    )
     raw = curves.rows.clear() if style.data is None else raw_points(curves, style)
     notes, slopes = place_slopes(curves, looks, full=style.slope == "full") if style.slope else (raw.clear(), "")
     marks = Marks(_rows(curves, view, style, looks, [view.inside(raw), notes]), looks, style)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from binsframe.errors import BinsError, listing, suggestion
+from binsframe.errors import BinsError
+from binsframe.output.figures.naming import Names, unknown_label
 from binsframe.output.figures.options import Style
 from binsframe.request import values
 
@@ -92,14 +93,12 @@ def _dash(option: str, value: object) -> list[float]:
     return [values.number(option, length) for length in values.several(value)]
 
 
-def _by_key(option: str, given: Any, keys: list[str], check: Callable[[str, Any], Any]) -> dict[str, Any]:
+def _by_key(option: str, given: Any, keys: list[str], names: Names, check: Callable[[str, Any], Any]) -> dict[str, Any]:
     """A mapping may name series that this frame lacks, but one that names none of several is a mistake."""
     if isinstance(given, Mapping):
-        if given and len(keys) > 1 and not any(key in given for key in keys):
-            key = next(iter(given))
-            advice = suggestion(key, keys) or f" The legend has {listing(map(repr, keys))}."
-            raise BinsError(f"{option}: no series is labelled {key!r}.{advice}")
-        return {key: check(option, value) for key, value in given.items() if key in keys}
+        if given and len(keys) > 1 and not any(label in given for label in names.keys):
+            raise unknown_label(option, next(iter(given)), keys)
+        return {names.keys[label]: check(option, value) for label, value in given.items() if label in names.keys}
     items = [check(option, value) for value in values.several(given)]
     if given is not None and len(items) != 1 and len(items) < len(keys):
         raise BinsError(f"{option} has {len(items)} values for {len(keys)} series. Give one, or one for each.")
@@ -112,9 +111,9 @@ def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> 
     return chosen + [spare for spare in defaults if spare not in chosen]
 
 
-def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool) -> Looks:
+def choose_looks(keys: list[str], names: Names, style: Style, theme: Theme, *, has_dots: bool) -> Looks:
     def read_colours(option: str, given: Any) -> dict[str, str]:
-        return _by_key(option, [given] if _is_one_colour(given) else given, keys, partial(_colour, theme=theme))
+        return _by_key(option, [given] if _is_one_colour(given) else given, keys, names, partial(_colour, theme=theme))
 
     colours, line_colours = read_colours("colors", style.colors), read_colours("line_colors", style.line_colors)
     if not has_dots:
@@ -125,8 +124,8 @@ def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool)
         keys=keys,
         colours=_filled(colours, keys, theme.colours or COLOURS) if colours or theme.colours else None,
         line_colours=line_colours,
-        shapes=_filled(_by_key("shapes", style.shapes, keys, _shape), keys, SHAPES),
-        dashes=_filled(_by_key("dashes", style.dashes, keys, _dash), keys, DASHES),
+        shapes=_filled(_by_key("shapes", style.shapes, keys, names, _shape), keys, SHAPES),
+        dashes=_filled(_by_key("dashes", style.dashes, keys, names, _dash), keys, DASHES),
         width=style.width or theme.width or width,
         height=style.height or theme.height or height,
         given_sides={side for side in ("width", "height") if getattr(style, side)},

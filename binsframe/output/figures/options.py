@@ -58,6 +58,9 @@ class ChartOptions(TypedDict, total=False):
     seed: int
     ranks: bool
     excluding: float | None
+    labels: Mapping[str, str] | None
+    color_range: tuple[float | None, float | None] | None
+    annotate: bool
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,9 @@ class Style:
     seed: int = 0
     ranks: bool = False
     excluding: float | None = None
+    labels: Mapping[str, str] | None = None
+    color_range: Any = None
+    annotate: bool = False
 
 
 CHART_KEYWORDS: dict[str, Any] = {option.name: option.default for option in fields(Style)}
@@ -121,6 +127,16 @@ def _flag_or_choice(name: str, value: object, allowed: tuple[str, ...]) -> bool 
     return bool(value) if values.is_flag(value) else values.choice(name, value, allowed, "True or False")
 
 
+def _labels(given: Any) -> dict[str, str] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not all(isinstance(each, str) for pair in given.items() for each in pair):
+        raise BinsError(
+            f"labels must map a series' label to text, as in {{'g = a': 'Treated'}}, not {values.shown(given)}."
+        )
+    return dict(given)
+
+
 def parse_style(method: str, options: Mapping[str, Any]) -> Style:
     """An option with nothing to act on is accepted, so that one plotting function can serve many frames."""
     _refuse_unknown(method, options)
@@ -128,17 +144,18 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
     for name in ("title", "subtitle", "note", "x_title", "y_title", "legend_title", "x_format", "y_format"):
         if not isinstance(given[name], str | None):
             raise BinsError(f"{name} must be text, not {values.shown(given[name])}.")
-    for name in ("log_x", "log_y", "poly_limits", "histogram", "hollow", "connect", "diagonal", "bin_edges", "ranks"):
+    for name in [name for name, default in CHART_KEYWORDS.items() if default is False and name != "slope"]:
         given[name] = values.flag(name, given[name])
     given["slope"] = _flag_or_choice("slope", given["slope"], ("full",))
     given["legend"] = _flag_or_choice("legend", given["legend"], get_args(Side))
-    for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range"):
+    for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range", "color_range"):
         given[name] = None if given[name] is None else values.several(given[name])
     for name in ("width", "height", "facet_columns"):
         given[name] = values.optional_integer(name, given[name], 1)
-    for name in ("x_range", "y_range"):
+    for name in ("x_range", "y_range", "color_range"):
         if given[name] is not None and len(given[name]) != 2:
             raise BinsError(f"{name} must be a pair (low, high). Use None for an open end.")
+    given["labels"] = _labels(given["labels"])
     given["sample"] = values.integer("sample", given["sample"], 1, limits.MAX_RAW_POINTS)
     given["seed"] = values.integer("seed", given["seed"], 0)
     if given["excluding"] is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -11,6 +11,7 @@ import polars as pl
 from binsframe.errors import BinsError, listing
 from binsframe.output import schemas
 from binsframe.output.curves import LAYERS
+from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.ruler import Ruler
 from binsframe.output.stored import column_names, text_of
@@ -37,6 +38,7 @@ class Curves:
     ruler: Ruler
     group_columns: list[str]
     is_difference: bool
+    names: Names = field(default_factory=Names)
 
     def distinct(self, name: str) -> list[Any]:
         return self.rows[name].drop_nulls().unique(maintain_order=True).to_list()
@@ -160,4 +162,5 @@ def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
         raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
     _refuse_repeats(rows)
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
-    return Curves(_with_pieces(rows), rulers["x"], names[: names.index("layer")], is_difference)
+    naming = Names.of(rows, style.labels or {})
+    return Curves(_with_pieces(naming.applied(rows)), rulers["x"], names[: names.index("layer")], is_difference, naming)

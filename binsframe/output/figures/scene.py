@@ -35,6 +35,8 @@ Kind = Literal[
     "text",  # text, line
     "cell",  # x, x_end, y, y_end, and the estimate that colours it
     "flag",  # x, estimate, area
+    "cross",  # the same
+    "number",  # x, y, text, angle, and the estimate that colours the cell under it
 ]
 
 
@@ -90,6 +92,7 @@ class Shades:
     span: tuple[float, float]
     scheme: Scheme | None  # None leaves it to the user's theme, or else is viridis
     side: Side | None  # of the colour bar; None if there is none
+    overflows: tuple[bool, bool]  # at each end, whether cells lie beyond the span and take the end's colour
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Panel:
 
     def positions(self, mark: Mark) -> dict[str, Scale]:
         """The columns of a mark that may hold dates, each with its axis."""
-        heights = ("y", "y_end") if mark.kind == "cell" else ("estimate",)
+        heights = ("y", "y_end") if mark.kind in ("cell", "number") else ("estimate",)
         scales = dict.fromkeys(("x", "x_end"), self.x) | dict.fromkeys(heights, self.y)
         return {name: scale for name, scale in scales.items() if name in mark.rows.columns}
 

@@ -53,7 +53,7 @@ def y_title(curves: Curves) -> str:
         is_bare = False
     if curves.is_difference:
         series = curves.distinct("series")
-        title = f"difference in {title}" + (f" ({series[0]})" if len(series) == 1 else "")
+        title = f"difference in {title}" + (f" ({curves.names.shown(series[0])})" if len(series) == 1 else "")
         is_bare = False
     # A column's name keeps its own case.
     return title if is_bare else title[0].upper() + title[1:]

@@ -127,7 +127,7 @@ def _pwc(result: Result) -> Sheet:
 
 def _select(result: Result) -> Sheet:
     columns = result.identity() + result.counts(degree="Degree", smoothness="Smoothness", nbins="Bins")
-    columns.append(Column("Method", result.rows["method"], lambda name: _METHODS.get(name, name)))
+    columns.append(Column("Method", result.rows["method"], lambda name: _METHODS.get(name) or str(name)))
     if not result.rows["chosen"].cast(pl.Boolean).all():
         columns.append(Column("Chosen", result.rows["chosen"], lambda is_chosen: "yes" if is_chosen else ""))
     columns += result.counts(nbins_rot="Rule of thumb", nbins_dpi="Plug-in")

@@ -15,8 +15,9 @@ from binsframe.output.figures.heatmap.reading import DIGITS, Cells
 from binsframe.output.figures.heatmap.shades import choose_shades
 from binsframe.output.figures.heatmap.sides import Side, both_sides
 from binsframe.output.figures.looks import Looks, Theme, choose_looks
+from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
-from binsframe.output.figures.scene import Panel, Scene
+from binsframe.output.figures.scene import Panel, Scene, Shades
 
 _NARROW = 8  # pixels, under which a cell's colour is hard to read
 
@@ -48,6 +49,8 @@ def _flag_key(drawn: pl.DataFrame, value: float) -> str:
 
 def _key(cells: Cells, drawn: pl.DataFrame, sides: Sides, style: Style) -> str:
     parts = [] if style.excluding is None else [_flag_key(drawn, style.excluding)]
+    if drawn.filter(marks.is_thin()).height:
+        parts.append(f"Crosses: cells with fewer than {marks.FEW_ROWS} rows.")
     if style.ranks:
         parts.append("Bins are drawn at equal widths.")
     bins = pl.concat([each.in_view() for own in sides.values() for each in own.values()])
@@ -80,23 +83,37 @@ def _omissions(cells: Cells, drawn: pl.DataFrame, sides: Sides) -> str:
         parts.append(f"{known - drawn.height:,} of {wording.counted(known, 'cell')}")
     if known < cells.rows.height:
         parts.append(f"{wording.counted(cells.rows.height - known, 'cell')} without an estimate")
+    if "angle" in drawn.columns and (unfit := drawn["angle"].null_count()):
+        parts.append(f"the numbers of {wording.counted(unfit, 'cell')} too small to hold them")
     return captions.not_shown(parts)
+
+
+def _overflow(drawn: pl.DataFrame, shades: dict[str, Shades]) -> str:
+    beyond = sum((~drawn.filter(panel=name)["estimate"].is_between(*own.span)).sum() for name, own in shades.items())
+    return (
+        f"Beyond the colour scale, and in the colour of its end: {wording.counted(int(beyond), 'cell')}."
+        if beyond
+        else ""
+    )
 
 
 def compose(cells: Cells, style: Style, theme: Theme) -> Scene:
     _check(cells, style)
-    looks = choose_looks([""], replace(style, colors=None, line_colors=None, shapes=None), theme, has_dots=True)
+    looks = choose_looks(
+        [""], Names(), replace(style, colors=None, line_colors=None, shapes=None), theme, has_dots=True
+    )
     along = {axis: cells.along(axis) for axis in DIGITS}
     sides = {name: both_sides(along, name, style, looks) for name in cells.panels}
     drawn = pl.concat([marks.placed(cells.of(name), **own) for name, own in sides.items()])
     if drawn.is_empty():
         raise BinsError("x_range and y_range hold no cell. Widen them.")
+    drawn = marks.with_numbers(drawn, looks) if style.annotate else drawn
     shades, panels = choose_shades(cells, drawn, style), []
     for name, own in sides.items():
         x, y, title = own["x"], own["y"], None if style.facet is None else name
         plot = marks.plot(drawn.filter(panel=name), x, y, style, looks)
         panels.append(Panel(title, x.scale, y.scale, plot, marks.margin(x) if style.histogram else [], shades[name]))
-    explanation = [_key(cells, drawn, sides, style), _omissions(cells, drawn, sides)]
+    explanation = [_key(cells, drawn, sides, style), _overflow(drawn, shades), _omissions(cells, drawn, sides)]
     if not style.ranks:
         explanation += _squeezed(cells, sides, looks)
     variables = " and ".join(map(titles.x_title, along.values()))

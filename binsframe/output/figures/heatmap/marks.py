@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
+from binsframe.output import wording
 from binsframe.output.figures.heatmap.reading import DIGITS, Cells
 from binsframe.output.figures.heatmap.sides import Side
 from binsframe.output.figures.looks import Looks
@@ -25,6 +26,8 @@ _TIPS = {
     "band_text": "Simultaneous limits",
 }
 _INK = "#000000"  # grey would be lost among the cells
+_CORNER = 0.17  # how far into a cell a mark in its corner lies
+FEW_ROWS = 10
 
 
 def _with_tips(cells: Cells) -> pl.DataFrame:
@@ -40,21 +43,57 @@ def _with_tips(cells: Cells) -> pl.DataFrame:
 
 
 def placed(cells: Cells, x: Side, y: Side) -> pl.DataFrame:
-    """The cells that are in view and have an estimate, with their corners and middles."""
+    """The cells that are in view and have an estimate, with their corners and their shares of each axis."""
     rows = _with_tips(cells).filter(pl.col("estimate").is_finite())
-    across = x.in_view().select(bin1="bin", x="start", x_end="end", x_middle="middle")
-    up = y.in_view().select(bin2="bin", y="start", y_end="end", y_middle="middle")
+    across = x.in_view().select(bin1="bin", x="start", x_end="end", x_share="share")
+    up = y.in_view().select(bin2="bin", y="start", y_end="end", y_share="share")
     return rows.join(across, on="bin1", maintain_order="left").join(up, on="bin2", maintain_order="left")
+
+
+def with_numbers(drawn: pl.DataFrame, looks: Looks) -> pl.DataFrame:
+    """Each estimate as `text`, to the digits that its colours' range calls for, and the `angle` at which it fits."""
+    parts = []
+    for peers in drawn.partition_by("outcome", "scale"):
+        unit = span_of(peers["estimate"]) / 4
+        parts.append(peers.with_columns(text=pl.Series([wording.rounded(each, unit) for each in peers["estimate"]])))
+    width, height = pl.col("x_share") * looks.width, pl.col("y_share") * looks.height
+    length = pl.col("text").str.len_chars() * looks.letter_width
+    lies, stands = (length <= width) & (looks.font_size <= height), (length <= height) & (looks.font_size <= width)
+    return pl.concat(parts).with_columns(angle=pl.when(lies).then(0).when(stands).then(90))
+
+
+def is_thin() -> pl.Expr:
+    return pl.col("n") < FEW_ROWS
 
 
 def excludes(value: float) -> pl.Expr:
     return (pl.col("band_low") > value) | (pl.col("band_high") < value)
 
 
-def _flags(rows: pl.DataFrame, x: Side, y: Side, value: float, looks: Looks) -> pl.DataFrame:
+def _within(name: str, side: Side, share: float) -> pl.Expr:
+    """The place that is this share of the way across each cell."""
+    start, end = pl.col(name), pl.col(f"{name}_end")
+    return start * (end / start) ** share if side.scale.kind == "log" else start + share * (end - start)
+
+
+def _flags(rows: pl.DataFrame, x: Side, y: Side, looks: Looks, share: float, *, growth: float = 1) -> pl.DataFrame:
     cell = min(looks.width / max(x.bins.height, 1), looks.height / max(y.bins.height, 1))
-    area = float(np.clip((cell / 3) ** 2, 6, 30))
-    return rows.filter(excludes(value)).select(x="x_middle", estimate="y_middle").with_columns(area=area)
+    area = growth * float(np.clip((cell / 3) ** 2, 6, 30))
+    return rows.select(x=_within("x", x, share), estimate=_within("y", y, share)).with_columns(area=area)
+
+
+def _on_cells(rows: pl.DataFrame, x: Side, y: Side, style: Style, looks: Looks) -> list[Mark]:
+    """The middle of a cell goes to its number, or else to its dot, and the other marks move to its corners."""
+    is_taken = style.annotate or style.excluding is not None
+    crosses = _flags(rows.filter(is_thin()), x, y, looks, _CORNER if is_taken else 0.5, growth=2)
+    marks = [Mark("cross", "few rows", crosses, colour=_INK, width=0.7)]
+    if style.excluding is not None:
+        dots = _flags(rows.filter(excludes(style.excluding)), x, y, looks, 1 - _CORNER if style.annotate else 0.5)
+        marks.append(Mark("flag", "excluding", dots, colour=_INK, width=0.7))
+    if style.annotate:
+        middles = {"x": _within("x", x, 0.5), "y": _within("y", y, 0.5)}
+        marks.append(Mark("number", "numbers", rows.drop_nulls("angle").select("estimate", "text", "angle", **middles)))
+    return marks
 
 
 def _rules(name: str, across: Array, up: Array, width: float) -> list[Mark]:
@@ -92,9 +131,7 @@ def plot(rows: pl.DataFrame, x: Side, y: Side, style: Style, looks: Looks) -> li
     marks += _rules("line", x.place(np.array(x.lines)), y.place(np.array(y.lines)), 1.0)
     if style.diagonal:
         marks.append(_diagonal(x, y))
-    if style.excluding is not None:
-        marks.append(Mark("flag", "excluding", _flags(rows, x, y, style.excluding, looks), colour=_INK, width=0.7))
-    return _of_one_series(marks)
+    return _of_one_series(marks + _on_cells(rows, x, y, style, looks))
 
 
 def margin(x: Side) -> list[Mark]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from binsframe.errors import BinsError, listing
 from binsframe.output import schemas
+from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import Curves, extra_columns, typed_columns, with_keys
 from binsframe.output.figures.ruler import Ruler
@@ -63,4 +64,4 @@ def read_cells(frame: Frame, style: Style) -> Cells:
             "Cells repeat within one panel. "
             "If results were stacked, add a column that tells them apart and pass it as facet=..."
         )
-    return Cells(rows, {"x": rulers["x"], "y": rulers["x2"]})
+    return Cells(Names.of(rows, style.labels or {}).applied(rows), {"x": rulers["x"], "y": rulers["x2"]})

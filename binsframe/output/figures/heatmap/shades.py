@@ -10,7 +10,9 @@ from binsframe.errors import BinsError, listing, suggestion
 from binsframe.output.figures import titles
 from binsframe.output.figures.heatmap.reading import Cells
 from binsframe.output.figures.options import Style
+from binsframe.output.figures.ruler import NUMBERS
 from binsframe.output.figures.scene import Scheme, Shades
+from binsframe.output.figures.window import given_ends
 from binsframe.request.values import shown
 
 _UNIFORM = ("viridis", "cividis", "magma", "inferno", "plasma")
@@ -41,6 +43,14 @@ def _span(estimates: pl.Series, scheme: Scheme | None, excluding: float | None) 
     return low - margin, high + margin
 
 
+def _given_span(natural: tuple[float, float], style: Style) -> tuple[float, float]:
+    ends = given_ends("color_range", style.color_range, NUMBERS, log=False)
+    low, high = (own if end is None else end for own, end in zip(natural, ends, strict=True))
+    if not low < high:
+        raise BinsError("color_range leaves every cell beyond its one end. Widen it, or give both ends.")
+    return low, high
+
+
 def choose_shades(cells: Cells, drawn: pl.DataFrame, style: Style) -> dict[str, Shades]:
     """For each panel, a scale that spans the `drawn` cells of all panels in its units."""
     scheme = _scheme(style.colors)
@@ -49,11 +59,13 @@ def choose_shades(cells: Cells, drawn: pl.DataFrame, style: Style) -> dict[str, 
         panels = peers["panel"].unique().to_list()
         estimates = drawn.filter(pl.col("panel").is_in(panels))["estimate"]
         title = titles.y_title(replace(cells, rows=peers).along("x"))
+        low, high = _given_span(_span(estimates, scheme, style.excluding), style) if len(estimates) else (0.0, 1.0)
         shared = Shades(
             title=title if style.legend_title is None else style.legend_title,
-            span=_span(estimates, scheme, style.excluding) if len(estimates) else (0.0, 1.0),
+            span=(low, high),
             scheme=scheme,
             side=None if style.legend is False else "right" if style.legend is True else style.legend,
+            overflows=((estimates < low).any(), (estimates > high).any()),
         )
         shades |= dict.fromkeys(panels, shared)
     return shades

@@ -41,13 +41,13 @@ class Side:
         return _ranks_of(values, self.bins) if self.is_ranked else values
 
     def in_view(self) -> pl.DataFrame:
-        """The bins that show, cut to the axis, each with its `middle` and its `share` of the axis."""
+        """The bins that show, cut to the axis, each with its `share` of the axis."""
         low, high = self.scale.span
         bins = self.bins.with_columns(pl.col("start", "end").clip(low, high)).filter(pl.col("start") < pl.col("end"))
         start, end = pl.col("start"), pl.col("end")
         if self.scale.kind == "log":
-            return bins.with_columns(middle=(start * end).sqrt(), share=(end / start).log() / math.log(high / low))
-        return bins.with_columns(middle=(start + end) / 2, share=(end - start) / (high - low))
+            return bins.with_columns(share=(end / start).log() / math.log(high / low))
+        return bins.with_columns(share=(end - start) / (high - low))
 
 
 def _between_whole_numbers(rows: pl.DataFrame) -> pl.DataFrame:

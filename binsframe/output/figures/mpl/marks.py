@@ -16,7 +16,7 @@ from matplotlib.transforms import ScaledTranslation, Transform
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.output.figures.looks import Looks
-from binsframe.output.figures.mpl.shades import colour_scale
+from binsframe.output.figures.mpl.shades import colour_scale, inks_over
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, relative
 from binsframe.output.figures.mpl.units import on_axis
@@ -181,8 +181,18 @@ def _cell(own: _Series) -> list[Any]:
 
 
 def _flag(own: _Series) -> list[Any]:
-    outline = line_width(own.mark.width)
-    return _markers(own, "o", own["area"], facecolors=FLAG_FILL, edgecolors=own.colour, linewidths=outline)
+    symbol, outline = "X" if own.mark.kind == "cross" else "o", line_width(own.mark.width)
+    return _markers(own, symbol, own["area"], facecolors=FLAG_FILL, edgecolors=own.colour, linewidths=outline)
+
+
+def _number(own: _Series) -> list[Any]:
+    assert own.shades is not None
+    looks: dict[str, Any] = {"ha": "center", "va": "center_baseline", "fontsize": "small", "rotation_mode": "anchor"}
+    cells = zip(own.rows.select("x", "y", "text", "angle").rows(), inks_over(own["estimate"], own.shades), strict=True)
+    return [
+        plain(own.ax.text(x, y, text, rotation=angle, color=ink, clip_on=True, in_layout=False, **looks))
+        for (x, y, text, angle), ink in cells
+    ]
 
 
 _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
@@ -199,6 +209,8 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
     "text": _text,
     "cell": _cell,
     "flag": _flag,
+    "cross": _flag,
+    "number": _number,
 }
 
 

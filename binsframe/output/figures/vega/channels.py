@@ -139,7 +139,7 @@ class Channels:
                 orient=shades.side,
                 gradientLength=looks.height if is_upright else looks.width,
             )
-        scale = alt.Scale(domain=list(shades.span), nice=False, zero=False, **colours)
+        scale = alt.Scale(domain=list(shades.span), nice=False, zero=False, clamp=True, **colours)
         return alt.Fill("estimate", type="quantitative", scale=scale, legend=legend)
 
     def dash(self, mark: Mark) -> Any:

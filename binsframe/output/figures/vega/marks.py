@@ -13,6 +13,25 @@ from binsframe.output.figures.vega.records import on_axis
 
 Layer: TypeAlias = Any  # an Altair chart, whose builder methods are not typed to return one
 
+# The stretch of each scheme, from 0 to 1, on which black text reads better than white.
+_LIGHT = {
+    "viridis": (0.44, 1),
+    "cividis": (0.47, 1),
+    "magma": (0.56, 1),
+    "inferno": (0.56, 1),
+    "plasma": (0.49, 1),
+    "blues": (0, 0.77),
+    "greens": (0, 0.82),
+    "greys": (0, 0.62),
+    "oranges": (0, 0.82),
+    "purples": (0, 0.69),
+    "reds": (0, 0.71),
+    "redblue": (0.12, 0.91),
+    "purpleorange": (0.14, 0.95),
+    "purplegreen": (0.14, 0.93),
+    "brownbluegreen": (0.1, 0.88),
+}
+
 
 def _base(mark: Mark, kind: str, **properties: Any) -> Layer:
     if mark.rows["shift"].is_not_null().any():
@@ -86,8 +105,25 @@ def _cell(mark: Mark, to: Channels) -> Layer:
 
 
 def _flag(mark: Mark, to: Channels) -> Layer:
-    layer = _base(mark, "point", fill=FLAG_FILL, stroke=mark.colour, strokeWidth=mark.width)
+    shape = {"shape": "cross", "angle": 45} if mark.kind == "cross" else {}
+    layer = _base(mark, "point", fill=FLAG_FILL, stroke=mark.colour, strokeWidth=mark.width, **shape)
     return layer.encode(to.x, to.y("estimate"), size=to.area())
+
+
+def _number(mark: Mark, to: Channels) -> Layer:
+    def text(**looks: Any) -> Layer:
+        layer = _base(mark, "text", angle=alt.ExprRef("-datum.angle"), fontSize=to.scene.looks.font_size, **looks)
+        return layer.encode(to.x, to.y("y"), text="text:N")
+
+    shades = to.panel.shades
+    assert shades is not None
+    scheme = shades.scheme
+    if (name := to.settings.ramp.get("scheme") if scheme is None else scheme.vega) is None:
+        # A theme's colours are known only to the browser, so the text gets a rim.
+        return alt.layer(text(stroke="white", strokeWidth=2.5, strokeJoin="round"), text(fill="black"))
+    start, end = shades.span[:: -1 if scheme is not None and scheme.is_reversed else 1]
+    share = f"clamp((datum.estimate - ({start})) / ({end - start}), 0, 1)"
+    return text(fill=alt.ExprRef(f"inrange({share}, {list(_LIGHT[name])}) ? 'black' : 'white'"))
 
 
 _DRAW: dict[Kind, Callable[[Mark, Channels], Layer]] = {
@@ -104,6 +140,8 @@ _DRAW: dict[Kind, Callable[[Mark, Channels], Layer]] = {
     "text": _text,
     "cell": _cell,
     "flag": _flag,
+    "cross": _flag,
+    "number": _number,
 }
 
 

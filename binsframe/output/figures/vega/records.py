@@ -12,7 +12,7 @@ from binsframe.output.figures.scene import Mark, Panel, Scale
 _MILLISECONDS_A_DAY = 86_400_000
 _ENDS_A_SCRIPT = re.compile(r"<(?=/?script|!--)", re.IGNORECASE)
 _PLACES = ("x", "x_end", "y", "y_end", "estimate", "conf_low", "conf_high", "density")
-_KEPT = ("key", "piece", *_PLACES, "text", "line", "shift", "area")
+_KEPT = ("key", "piece", *_PLACES, "text", "line", "shift", "area", "angle")
 
 
 def inert(text: str) -> str:
