@@ -3,6 +3,7 @@
 import html
 import re
 
+import numpy as np
 import vl_convert
 from matplotlib.figure import Figure
 from samples import make_frame
@@ -71,3 +72,18 @@ def cells(table):
         [html.unescape(cell.strip()) for cell in re.findall(r"<t[hd][^>]*>(.*?)</t[hd]>", row, re.DOTALL)]
         for row in rows
     ]
+
+
+def tick_labels(axis):
+    low, high = axis.get_view_interval()
+    return [
+        label.get_text()
+        for label, at in zip(axis.get_ticklabels(), axis.get_ticklocs(), strict=True)
+        if low <= at <= high
+    ]
+
+
+def boxes(ax):
+    """Each cell's left, right, foot and top."""
+    corners = np.array([path.vertices[[0, 2]] for path in artists(ax, "cells")[0].get_paths()])
+    return corners.transpose(0, 2, 1).reshape(-1, 4)

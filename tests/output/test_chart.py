@@ -375,3 +375,17 @@ def test_hollow_dots_are_hollow_in_the_legend_too():
     assert {point["stroke"] for point in drawing.items("line")} == {"red"}
     assert {point["fill"] for point in drawing.items("area")} == {"#0072B2", "#D55E00"}
     assert [mark["items"][0]["orient"] for mark in drawing.marks if mark["role"] == "legend"] == ["bottom"]
+
+
+@pytest.mark.parametrize("options", [{}, {"facet": "g"}, {"histogram": True}])
+def test_a_subtitle_needs_no_title(options):
+    assert draw(reg(by="g"), subtitle="Alone", **options).texts("title-subtitle") == ["Alone"]
+
+
+def test_a_chart_with_a_histogram_stacks_on_another():
+    chart, other = reg().bins.chart(histogram=True), reg(nbins=3).bins.chart()
+    stacked = chart & other
+    chart &= other
+    for both in (stacked, chart):
+        drawing = Drawing(both.properties(title="Both"))
+        assert (drawing.texts("title-text"), len(drawing.items("symbol"))) == (["Both"], 9)

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from matplotlib.dates import date2num
 from numpy.testing import assert_allclose
-from output.drawing import FRAME, artists, caption, draw, plot, reg
+from output.drawing import FRAME, artists, caption, draw, plot, reg, tick_labels
 from samples import layer
 from scipy import stats
 
@@ -23,15 +23,6 @@ def records(curve, name, **options):
 
 def offsets(ax, name):
     return np.concatenate([artist.get_offsets() for artist in artists(ax, name)])
-
-
-def tick_labels(axis):
-    low, high = axis.get_view_interval()
-    return [
-        label.get_text()
-        for label, at in zip(axis.get_ticklabels(), axis.get_ticklocs(), strict=True)
-        if low <= at <= high
-    ]
 
 
 def test_both_renderers_draw_the_same_data():
@@ -250,3 +241,19 @@ def test_series_are_not_set_apart_where_their_own_intervals_touch():
 def test_a_polynomial_under_a_link_is_named_as_one_in_the_index():
     curve = FRAME.bins.reg("binary", "x", nbins=5, family="logit", poly=1)
     assert caption(plot(curve)) == "Line: linear fit of the index."
+
+
+def test_a_stored_offset_may_have_seconds():
+    days = pd.date_range("1960-01-01", periods=1200, freq="D", tz="Africa/Monrovia")
+    curve = reg(FRAME.to_pandas().assign(x=days))
+    text = curve.to_csv(index=False)
+    assert "-00:44:30" in text
+    stored = pd.read_csv(io.StringIO(text))
+    assert_allclose(offsets(plot(stored), "dots")[:, 0], date2num(list(curve["x"])), rtol=0, atol=1e-8)
+    assert_allclose(records(stored, "dots")["x"], records(curve, "dots")["x"], rtol=0, atol=1)
+
+
+def test_tooltips_have_the_digits_of_their_own_outcome():
+    curve = reg(FRAME.with_columns(pl.col("v") * 1e6), ["v", "binary"])
+    tips = records(curve, "dots")
+    assert_allclose(tips["estimate_text"].cast(float), tips["estimate"], rtol=1e-3)

@@ -13,7 +13,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.dates import date2num
 from matplotlib.figure import Figure
-from output.drawing import artists, caption, cells, draw, plot, reg
+from output.drawing import artists, boxes, caption, cells, draw, plot, reg
 
 from binsframe import BinningWarning, BinsError
 
@@ -27,12 +27,6 @@ DATA = pl.DataFrame({"a": A, "b": B, "y": A + RANDOM.normal(size=900), "z": B, "
 SURFACE = DATA.bins.surface("y", "a", "b", nbins=(4, 3), ci=True, band=True)
 OVERLAP = [0, -0.5, 0.5, 0.5]  # of a cell in Vega, in pixels: x, y, width, height
 EDGES = ["bin1_left", "bin1_right", "bin2_left", "bin2_right"]
-
-
-def boxes(ax):
-    """Each cell's left, right, foot and top."""
-    corners = np.array([path.vertices[[0, 2]] for path in artists(ax, "cells")[0].get_paths()])
-    return corners.transpose(0, 2, 1).reshape(-1, 4)
 
 
 def fills(ax):
@@ -234,6 +228,13 @@ def test_names_stay_text_and_the_art_stays_vector():
         (SURFACE.drop("bin1_left"), {}, "needs 'bin1_left'"),
         (SURFACE.clear(), {}, "no cell with an estimate"),
         (pl.concat([SURFACE, SURFACE]), {}, "Cells repeat"),
+        (SURFACE, {"color_range": (3, 1)}, "color_range must run from low to high"),
+        (SURFACE, {"color_range": 3}, "color_range must be a pair"),
+        (SURFACE, {"color_range": ("a", 1)}, "color_range must hold numbers"),
+        (SURFACE, {"color_range": (50, None)}, "color_range leaves every cell"),
+        (SURFACE, {"annotate": "yes"}, "annotate must be True or False"),
+        (reg(), {"annotate": True}, "annotate applies to the heat map"),
+        (reg(), {"color_range": (0, 1)}, "color_range applies to the heat map"),
         (reg(), {"ranks": True}, "ranks applies to the heat map"),
         (reg(), {"excluding": 0}, "excluding applies to the heat map"),
     ],
@@ -251,3 +252,64 @@ def test_the_table_has_a_row_for_each_cell():
     shown = SURFACE.select("n", "estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
     np.testing.assert_allclose(np.array(rows, dtype=float)[:, 4:], shown, atol=0.005)
     assert note == ["The band's 95% limits hold over all cells of a surface at once."]
+
+
+def contrast(one, other):
+    def luminance(rgb):
+        return np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4) @ [0.2126, 0.7152, 0.0722] + 0.05
+
+    ratio = luminance(np.array(one)) / luminance(np.array(other))
+    return np.maximum(ratio, 1 / ratio)
+
+
+GRID = DATA.bins.surface("y", "a", "b", nbins=7).with_columns(estimate=pl.int_range(49) / 10)
+SCHEMES = """viridis cividis magma inferno plasma blues greens greys oranges purples reds redblue purpleorange
+purplegreen brownbluegreen viridis_r redblue_r"""
+
+
+@pytest.mark.parametrize("colors", [None, *SCHEMES.split()])
+def test_each_cell_gets_its_number_in_a_colour_that_reads(colors):
+    options = {"annotate": True, "colors": colors, "color_range": (0.2, 4.6), "note": ""}
+    ax, drawing = plot(GRID, **options), draw(GRID, **options)
+    texts = artists(ax, "numbers")
+    assert [text.get_text() for text in texts] == drawing.texts("mark") == [f"{each:.1f}" for each in GRID["estimate"]]
+    np.testing.assert_allclose([text.get_position() for text in texts], boxes(ax).reshape(-1, 2, 2).mean(axis=2))
+    assert contrast([to_rgb(text.get_color()) for text in texts], fills(ax)).min() > 4.4
+    assert contrast([to_rgb(text["fill"]) for text in drawing.items("text")], vega_fills(drawing)).min() > 4.4
+
+
+def test_numbers_over_a_themes_colours_have_a_rim():
+    alt.theme.register("grey cells", enable=False)(lambda: {"config": {"range": {"heatmap": ["black", "white"]}}})
+    with alt.theme.enable("grey cells"):
+        rims, numbers = draw(SURFACE, annotate=True).paths("text")
+    assert [(rim["stroke"], number["fill"]) for rim, number in zip(rims, numbers, strict=True)] == [
+        ("white", "black")
+    ] * 12
+
+
+def test_a_number_stands_in_a_narrow_cell_and_leaves_one_too_small():
+    surface = DATA.bins.surface("y", "a", "day", spacing=([1.1, 1.4], [dt.date(2020, 11, 1)]))
+    ax, drawing = plot(surface, annotate=True), draw(surface, annotate=True)
+    assert [text.get_rotation() for text in artists(ax, "numbers")] == [90, 90, 0, 0]
+    assert [text["angle"] for text in drawing.paths("text")[0]] == [-90, -90, 0, 0]
+    assert all(ax.viewLim.contains(*text.get_position()) for text in artists(ax, "numbers"))
+    assert "Not shown: the numbers of 2 cells too small to hold them." in caption(ax)
+
+
+@pytest.mark.parametrize(
+    ("given", "ends", "beyond"), [((1, 4), (1, 4), 18), ((None, 4), (0, 4), 8), ((-9, 9), (-9, 9), 0)]
+)
+def test_color_range_sets_the_ends_of_the_scale(given, ends, beyond):
+    ax, drawing = plot(GRID, color_range=given), draw(GRID, color_range=given)
+    assert artists(ax, "cells")[0].get_clim() == ends
+    np.testing.assert_allclose(fills(ax), vega_fills(drawing), atol=0.03)
+    assert (f"in the colour of its end: {beyond} cells." in caption(ax)) == (beyond > 0)
+
+
+def test_cells_of_few_rows_are_crossed():
+    surface = SURFACE.with_columns(n=pl.Series([1, 9, 10, *[50] * 9]))
+    ax, drawing = plot(surface), draw(surface)
+    middles = boxes(ax)[:2].reshape(-1, 2, 2).mean(axis=2)
+    np.testing.assert_allclose(artists(ax, "few rows")[0].get_offsets(), middles)
+    assert len(drawing.items("symbol")) == 2
+    assert caption(ax) == drawing.caption == "Crosses: cells with fewer than 10 rows."

@@ -1,4 +1,6 @@
 import io
+import pickle
+import sys
 
 import pandas as pd
 import polars as pl
@@ -81,3 +83,77 @@ def test_refusals():
         FRAME.bins.table()
     with pytest.raises(BinsError, match="no rows"):
         reg().clear().bins.table()
+
+
+def printed(result, label):
+    _, header, *rows = cells(result.bins.table())
+    return [row[header.index(label)] for row in rows if len(row) == len(header)]
+
+
+def assert_printed(result, **columns):
+    for name, label in columns.items():
+        shown = [float(text.replace("−", "-").replace(",", "")) for text in printed(result, label)]
+        assert shown == pytest.approx(result[name].to_list(), rel=0.05)
+
+
+SIZES = FRAME.with_columns(dollars=pl.col("v") * 1e4, share=pl.col("positive") / 1e3, far=pl.col("x") * 1e6)
+LEVELS = SIZES.with_columns(dollars=pl.col("far") + 5)
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        reg(SIZES, ["dollars", "share"]),
+        reg(SIZES, ["dollars", "share"], ci=(0, 0), dots=False),
+        reg(SIZES.with_columns(y=pl.when(g="a").then("dollars").otherwise("share")), by="g"),
+        pl.concat([SIZES.bins.reg("dollars", x, nbins=4) for x in ("x", "far", "year")]),
+        pl.concat([LEVELS.bins.reg("dollars", "far", nbins=3, degree=1, deriv=deriv) for deriv in (0, 1)]),
+        pl.concat([reg(SIZES, "dollars", family="poisson", scale=scale) for scale in ("response", "link")]),
+        reg(FRAME.with_columns(x=(25 * pl.col("x")).exp() / 1e4, y=(25 * pl.col("x")).exp() / 1e9)),
+        reg(SIZES, "dollars", nbins=1),
+    ],
+    ids=["outcomes", "intervals", "groups", "terms", "derivatives", "scales", "skewed", "one bin"],
+)
+def test_digits_suit_each_outcome_and_each_x(result):
+    assert_printed(result, estimate="Estimate", x="x", bin_right="To")
+
+
+def test_digits_of_a_surface_and_of_large_or_whole_numbers():
+    surfaces = [SIZES.bins.surface(["dollars", "share"], x, "v", nbins=2, ci=True) for x in ("x", "far")]
+    assert_printed(pl.concat(surfaces), estimate="Estimate", std_error="s.e.", bin1_right="x1 to")
+    assert not any("." in text for text in printed(reg(SIZES, ["dollars", "share"]), "Estimate")[:6])
+    stacked = pl.concat([SIZES.bins.reg("y", x, nbins=2) for x in ("year", "far")])
+    assert (printed(stacked, "From")[0][:4], "," in printed(stacked, "To")[-1]) == ("2000", True)
+    assert printed(reg(SIZES, "dollars", nbins=1), "Estimate") == [f"{SIZES['dollars'].mean():,.0f}"]
+
+
+def test_one_value_takes_the_digits_of_each_outcome():
+    curve = reg(y=["y", "v"], nbins=2).with_columns(estimate=pl.Series([2, 2.5, 2, 2.001]))
+    assert printed(curve, "Estimate") == ["2.00", "2.50", "2.0000", "2.0010"]
+
+
+def test_stacked_derivatives_are_named_and_keep_their_own_intervals():
+    level, slope = reg(nbins=2, degree=1), reg(nbins=2, deriv=1, ci=True)
+    stacked = pl.concat([level, slope])
+    assert printed(stacked, "Derivative") == ["0", "0", "1", "1"]
+    assert [text != "" for text in printed(stacked, "s.e.")] == [False, False, True, True]
+
+
+def test_tables_pickle():
+    dated = FRAME.with_columns(x=(pl.col("x") * 900).cast(pl.Int32).cast(pl.Date))
+    results = [reg(dated, ci=True), FRAME.bins.test("y", "x", nbins=4, nsims=500), FRAME.bins.select("y", "x")]
+    for table in [each.bins.table() for each in results] + [FRAME.bins.fit("y", "x", nbins=3, poly=1).table()]:
+        copy = pickle.loads(pickle.dumps(table))
+        assert (cells(copy), copy.as_latex()) == (cells(table), table.as_latex())
+
+
+@pytest.mark.parametrize("change", ["moved", "unused"])
+def test_a_change_in_great_tables_is_a_clear_error(monkeypatch, change):
+    reg().bins.table()
+    monkeypatch.delitem(sys.modules, "binsframe.output.tables.great")
+    if change == "moved":
+        monkeypatch.delattr("great_tables._gt_data.FormatFns")
+    else:
+        monkeypatch.setattr("great_tables.GT.fmt", lambda table, *_: table)
+    with pytest.raises(BinsError, match="cannot escape text with great_tables"):
+        reg().bins.table()

@@ -59,7 +59,9 @@ def with_numbers(drawn: pl.DataFrame, looks: Looks) -> pl.DataFrame:
     width, height = pl.col("x_share") * looks.width, pl.col("y_share") * looks.height
     length = pl.col("text").str.len_chars() * looks.letter_width
     lies, stands = (length <= width) & (looks.font_size <= height), (length <= height) & (looks.font_size <= width)
-    return pl.concat(parts).with_columns(angle=pl.when(lies).then(0).when(stands).then(90))
+    # A colour bar may yet take some of the width, so a number that barely fits across stands upright if it can.
+    stands &= 1.5 * length > width
+    return pl.concat(parts).with_columns(angle=pl.when(stands & (height > width)).then(90).when(lies).then(0))
 
 
 def is_thin() -> pl.Expr:
@@ -85,7 +87,7 @@ def _flags(rows: pl.DataFrame, x: Side, y: Side, looks: Looks, share: float, *, 
 def _on_cells(rows: pl.DataFrame, x: Side, y: Side, style: Style, looks: Looks) -> list[Mark]:
     """The middle of a cell goes to its number, or else to its dot, and the other marks move to its corners."""
     is_taken = style.annotate or style.excluding is not None
-    crosses = _flags(rows.filter(is_thin()), x, y, looks, _CORNER if is_taken else 0.5, growth=2)
+    crosses = _flags(rows.filter(is_thin()), x, y, looks, _CORNER if is_taken else 0.5, growth=3)
     marks = [Mark("cross", "few rows", crosses, colour=_INK, width=0.7)]
     if style.excluding is not None:
         dots = _flags(rows.filter(excludes(style.excluding)), x, y, looks, 1 - _CORNER if style.annotate else 0.5)

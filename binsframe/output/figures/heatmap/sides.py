@@ -98,6 +98,13 @@ def _with_strips(bins: pl.DataFrame, width: float) -> pl.DataFrame:
     return bins.with_columns(start=pl.max_horizontal("start", before), end=pl.min_horizontal("end", after))
 
 
+def _with_wide_floor(bins: pl.DataFrame, width: float) -> pl.DataFrame:
+    """A first bin of one whole number, such as a heap at zero, is a hairline on a long axis. It widens outwards."""
+    is_hairline = (pl.col("bin") == 1) & (pl.col("right") - pl.col("left") == 1) & pl.lit(width > 2)
+    start = pl.when(is_hairline).then(pl.col("end") - width).otherwise("start")
+    return bins.with_columns(start=start, is_heap=pl.col("is_heap") | is_hairline)
+
+
 def _edges(bins: pl.DataFrame, *names: str) -> Array:
     return bins.select(names).to_numpy().ravel()
 
@@ -134,7 +141,9 @@ def _at_values(name: str, own: Curves, peers: Curves, style: Style, looks: Looks
     # A long tail is cut to the width of an average bin, beyond the outer bin's mean.
     means = bins["x"].to_numpy()
     tail = 1 / bins["bin"].n_unique()
-    bins = _with_strips(bins, _STRIP * np.ptp(trimmed_range(_edges(bins, "left", "right"), means, marked, tail)) or 0.5)
+    strip = float(_STRIP * np.ptp(trimmed_range(_edges(bins, "left", "right"), means, marked, tail)) or 0.5)
+    bins = _with_strips(bins, strip)
+    bins = _with_wide_floor(bins, strip) if whole and not log else bins
     kept = np.r_[marked, held, _edges(bins if style.diagonal else bins.filter("is_heap"), "start", "end")]
     natural = trimmed_range(np.append(_edges(bins, "start", "end"), kept), means, kept, tail)
     if log:

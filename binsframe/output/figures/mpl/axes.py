@@ -18,6 +18,7 @@ from binsframe.output.figures.mpl.units import has_units, moment_at, on_axis, sh
 from binsframe.output.figures.scene import Panel, Scale
 
 _dates: Any = dates  # most of this module is not typed
+_CRAMPED = 0.15  # a share of the axis for each label
 
 
 def _earlier_data(axis: Any) -> list[float]:
@@ -54,6 +55,8 @@ def _make_log(axis: Any, scale: Scale) -> None:
 
 def _make_dates(axis: Any, scale: Scale) -> None:
     axis.axis_date(zone_of(scale))
+    if axis.isDefault_majloc and scale.room > _CRAMPED:
+        axis.set_major_locator(_dates.AutoDateLocator(zone_of(scale), minticks=3))  # months sooner than days
     if axis.isDefault_majfmt:
         axis.set_major_formatter(_dates.ConciseDateFormatter(axis.get_major_locator(), tz=zone_of(scale)))
 

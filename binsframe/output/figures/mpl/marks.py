@@ -67,7 +67,7 @@ class _Series:
     rows: pl.DataFrame
     looks: Looks
     shades: Shades | None
-    earlier_notes: int  # the lines that other plots on these axes have printed
+    earlier_notes: list[str]  # the corner of each line that other plots on these axes have printed
 
     def __getitem__(self, column: str) -> Array:
         return self.rows[column].to_numpy()
@@ -164,7 +164,8 @@ def _text(own: _Series) -> list[Any]:
         "fontsize": "small",
         "textcoords": "offset points",
     }
-    heights = -((own["line"] + own.earlier_notes) * own.looks.line_height + 6) * POINTS_A_PIXEL
+    lines = own["line"] + own.earlier_notes.count(own.mark.align)
+    heights = -(lines * own.looks.line_height + 6) * POINTS_A_PIXEL
     texts = zip(own.rows["text"], heights, strict=True)
     return [plain(own.ax.annotate(text, corner, (dx, dy), "axes fraction", **looks)) for text, dy in texts]
 
@@ -215,7 +216,7 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
 
 
 def draw(ax: Axes, marks: list[Mark], panel: Panel, looks: Looks) -> None:
-    foremost, notes = {}, sum(text.get_gid() == "note" for text in ax.texts)
+    foremost, notes = {}, [str(text.get_horizontalalignment()) for text in ax.texts if text.get_gid() == "note"]
     for depth, mark in enumerate(marks):
         rows = mark.rows.with_columns(
             pl.Series(name, on_axis(mark.rows[name], ax.xaxis if scale is panel.x else ax.yaxis, scale))

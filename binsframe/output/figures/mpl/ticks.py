@@ -65,5 +65,7 @@ class Spaced(ticker.Locator):
         digits = ["".join(filter(str.isdigit, text)).strip("0") if text[-1:].isdigit() else text for text in texts]
         years = [index for index, text in enumerate(texts) if len(text) == 4 and text.isdigit()]
         anchor = min(years or range(len(texts)), key=lambda index: len(digits[index]))
-        choices = (shown[anchor % step :: step] for step in range(2, len(shown) + 1))
-        return next(kept for kept in choices if self._have_room(axis, kept))
+        # But one label alone gives no scale, so any two that fit come before it.
+        steps = range(2, len(shown))
+        choices = [shown[anchor % step :: step] for step in steps] + [shown[::step] for step in steps]
+        return next((kept for kept in choices if len(kept) > 1 and self._have_room(axis, kept)), shown[[anchor]])

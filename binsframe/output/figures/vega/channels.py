@@ -63,7 +63,8 @@ class Channels:
     @cached_property
     def x(self) -> alt.X:
         scale = self.panel.x
-        count = max(int(min(self.scene.looks.width / _X_TICK_GAP, 1 / scale.room)), 2)
+        # Asked for two ticks, Vega may give one, which shows no scale.
+        count = max(int(min(self.scene.looks.width / _X_TICK_GAP, 1 / scale.room)), 3 if scale.room < 0.45 else 2)
         ticks = _whole_ticks(scale, count) if scale.is_whole else {"tickCount": count}
         axis = _axis(scale, self.settings, labelFlush=False, labelOverlap=True, labelSeparation=6, **ticks)
         return alt.X("x", type=_type(scale), scale=_scale(scale), axis=axis)

@@ -12,24 +12,25 @@ from binsframe.output.figures.vega.channels import Channels
 from binsframe.output.figures.vega.records import on_axis
 
 Layer: TypeAlias = Any  # an Altair chart, whose builder methods are not typed to return one
+_CROSS = "M-1.1,-.2H-.2V-1.1H.2V-.2H1.1V.2H.2V1.1H-.2V.2H-1.1Z"  # Vega's own is so stout that it reads as a square
 
 # The stretch of each scheme, from 0 to 1, on which black text reads better than white.
 _LIGHT = {
     "viridis": (0.44, 1),
-    "cividis": (0.47, 1),
+    "cividis": (0.48, 1),
     "magma": (0.56, 1),
     "inferno": (0.56, 1),
     "plasma": (0.49, 1),
-    "blues": (0, 0.77),
-    "greens": (0, 0.82),
-    "greys": (0, 0.62),
-    "oranges": (0, 0.82),
-    "purples": (0, 0.69),
-    "reds": (0, 0.71),
-    "redblue": (0.12, 0.91),
-    "purpleorange": (0.14, 0.95),
-    "purplegreen": (0.14, 0.93),
-    "brownbluegreen": (0.1, 0.88),
+    "blues": (0, 0.74),
+    "greens": (0, 0.81),
+    "greys": (0, 0.59),
+    "oranges": (0, 0.81),
+    "purples": (0, 0.67),
+    "reds": (0, 0.67),
+    "redblue": (0.14, 0.89),
+    "purpleorange": (0.16, 0.93),
+    "purplegreen": (0.15, 0.91),
+    "brownbluegreen": (0.11, 0.88),
 }
 
 
@@ -105,7 +106,7 @@ def _cell(mark: Mark, to: Channels) -> Layer:
 
 
 def _flag(mark: Mark, to: Channels) -> Layer:
-    shape = {"shape": "cross", "angle": 45} if mark.kind == "cross" else {}
+    shape = {"shape": _CROSS, "angle": 45} if mark.kind == "cross" else {}
     layer = _base(mark, "point", fill=FLAG_FILL, stroke=mark.colour, strokeWidth=mark.width, **shape)
     return layer.encode(to.x, to.y("estimate"), size=to.area())
 
