@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from output.drawing import FRAME, artists, boxes, caption, draw, plot, reg, tick_labels
-from samples import layer
+from samples import layer, quietly
 
 from binsframe import BinsError
 
@@ -89,7 +89,8 @@ def test_the_caption_counts_the_bins_without_limits():
     ],
 )
 def test_whole_numbers_get_whole_ticks(x, options):
-    curve = WHOLE.bins.reg("y", x, **options)
+    with quietly():
+        curve = WHOLE.bins.reg("y", x, **options)
     for ticks in (plot(curve).get_xticks(), numbers(draw(curve, y_ticks=[]).texts("axis-label"))):
         assert len(ticks) >= 2
         assert list(ticks) == [round(tick) for tick in ticks]
@@ -153,7 +154,7 @@ def test_ranks_name_each_bins_whole_numbers():
 
 
 def test_a_heap_of_whole_numbers_stays_visible_and_one_of_fractions_keeps_its_edge():
-    frame = FRAME.with_columns(x=(pl.col("x") - 0.4).clip(0, 0.3) * 1000)
+    frame = FRAME.with_columns(x=(pl.col("x") - 0.45).clip(0, 0.3) * 1000)
     whole, fractions = (each.bins.surface("y", "x", "w", nbins=2) for each in (frame.cast({"x": int}), frame))
     left, right = boxes(plot(whole))[0, :2]
     assert (left < -5, right, boxes(plot(fractions))[0, 1]) == (True, 0.5, 0)

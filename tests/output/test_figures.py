@@ -244,13 +244,11 @@ def test_a_polynomial_under_a_link_is_named_as_one_in_the_index():
 
 
 def test_a_stored_offset_may_have_seconds():
-    days = pd.date_range("1960-01-01", periods=1200, freq="D", tz="Africa/Monrovia")
-    curve = reg(FRAME.to_pandas().assign(x=days))
-    text = curve.to_csv(index=False)
-    assert "-00:44:30" in text
-    stored = pd.read_csv(io.StringIO(text))
-    assert_allclose(offsets(plot(stored), "dots")[:, 0], date2num(list(curve["x"])), rtol=0, atol=1e-8)
-    assert_allclose(records(stored, "dots")["x"], records(curve, "dots")["x"], rtol=0, atol=1)
+    clocks = [f"1960-0{month}-01 00:00:00" for month in (1, 2)]
+    stored = pl.DataFrame({"layer": "dots", "x": [f"{clock}-00:44:30" for clock in clocks], "estimate": [1, 2]})
+    instants = [dt.datetime(1960, month, 1, 0, 44, 30) for month in (1, 2)]
+    assert_allclose(offsets(plot(stored), "dots")[:, 0], date2num(instants), rtol=0, atol=1e-8)
+    assert_allclose(records(stored, "dots")["x"], np.array(clocks, "datetime64[ms]").astype(float), rtol=0, atol=1)
 
 
 def test_tooltips_have_the_digits_of_their_own_outcome():

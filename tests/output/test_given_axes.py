@@ -176,6 +176,14 @@ def test_the_caption_stays_under_axes_whose_labels_are_hidden(hide):
     assert 0 <= extent.y0 < extent.y1 < ax.bbox.y0 < extent.y1 + 50
 
 
+def test_the_caption_of_a_twin_clears_the_first_axes_labels():
+    ax = Figure(layout="constrained").subplots()
+    ax.set_xlabel("Across")
+    twin = reg(band=True).bins.plot(ax.twinx())
+    assert_apart(ax.figure, [ax.xaxis.label, *twin.texts])
+    assert twin.texts[0].get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
+
+
 @pytest.mark.parametrize("is_given", [False, True])
 def test_a_shared_colour_bar_covers_no_panel_under_the_tight_layout(is_given):
     with mpl.rc_context({"figure.autolayout": True}), warnings.catch_warnings(action="error", category=UserWarning):

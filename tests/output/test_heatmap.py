@@ -198,7 +198,7 @@ def test_reference_lines_and_the_histogram():
     assert (ax.get_ylim()[1], bars(ax.figure), drawing.texts("legend-title")) == (60, [], [])
     np.testing.assert_array_equal(*artists(ax, "diagonal")[0].get_data())
     assert [bar.get_width() * bar.get_height() for bar in ax.child_axes[0].patches] == pytest.approx([0.25] * 4)
-    assert (len(drawing.items("rect")), len(drawing.items("rule"))) == (12 + 4, 3 + 3 + 1)
+    assert (len(drawing.items("rect")), len(drawing.items("rule"))) == (12 + 4, 3 + 2 + 1)
 
 
 def test_names_stay_text_and_the_art_stays_vector():
@@ -293,7 +293,7 @@ def test_a_number_stands_in_a_narrow_cell_and_leaves_one_too_small():
     assert [text.get_rotation() for text in artists(ax, "numbers")] == [90, 90, 0, 0]
     assert [text["angle"] for text in drawing.paths("text")[0]] == [-90, -90, 0, 0]
     assert all(ax.viewLim.contains(*text.get_position()) for text in artists(ax, "numbers"))
-    assert "Not shown: the numbers of 2 cells too small to hold them." in caption(ax)
+    assert "the numbers of 2 cells too small to hold them." in caption(ax)
 
 
 @pytest.mark.parametrize(

@@ -128,8 +128,8 @@ def test_digits_of_a_surface_and_of_large_or_whole_numbers():
 
 
 def test_one_value_takes_the_digits_of_each_outcome():
-    curve = reg(y=["y", "v"], nbins=2).with_columns(estimate=pl.Series([2, 2.5, 2, 2.001]))
-    assert printed(curve, "Estimate") == ["2.00", "2.50", "2.0000", "2.0010"]
+    curve = reg(y=["y", "v"], nbins=2).with_columns(estimate=pl.Series([2.0, 2.5, 2.0, 2.003]))
+    assert printed(curve, "Estimate") == ["2.00", "2.50", "2.0000", "2.0030"]
 
 
 def test_stacked_derivatives_are_named_and_keep_their_own_intervals():

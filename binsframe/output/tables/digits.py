@@ -77,6 +77,8 @@ def x_formats(rows: pl.DataFrame, term: str, names: Sequence[str], series: Seque
         if own[names[0]].dtype.is_temporal():
             layout = "%Y-%m-%d" + ("" if unit >= 2 else " %H:%M:%S" if unit >= 10 * _SECOND else " %H:%M:%S.%f")
             return lambda moment: moment.strftime(layout)
+        if "x" in names and len(means := _numbers(own, "x")) and means.min() > 0:
+            unit = min(unit, 10 * means.min())  # the first dot of a skewed x lies far nearer to 0 than to the next
         unit = 10 if (values == values.round()).all() else unit
         return partial(_as_year, unit) if all(map(looks_like_year, values)) else partial(wording.rounded, unit=unit)
 

@@ -75,7 +75,7 @@ def _translated(sheet: Sheet) -> GT:
 
 @cache
 def _check_escaping() -> None:
-    title, label, cell, note = texts = [f"{part}<&_" for part in ("title", "label", "cell", "note")]
+    title, label, cell, note = texts = [f"{part}<&_|" for part in ("title", "label", "cell", "note")]
     try:
         trial = _translated(Sheet(title, [Column(label, pl.Series("trial", [cell]))], [note]))
         page, latex = trial.as_raw_html(), trial.as_latex()

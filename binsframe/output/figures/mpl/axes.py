@@ -64,7 +64,7 @@ def _make_dates(axis: Any, scale: Scale) -> None:
 def _set_default_ticks(axis: Any, scale: Scale) -> None:
     """On an axis that is in use, the ticks stay as they are, but for whole ones if its data too look whole."""
     earlier, locator = _earlier_data(axis), axis.get_major_locator()
-    is_default = axis.isDefault_majloc
+    is_default = axis.isDefault_majloc and axis.get_scale() == "linear"
     if scale.kind == "log" and axis.get_scale() != "log":
         _make_log(axis, scale)
     elif scale.kind == "time" and not has_units(axis):

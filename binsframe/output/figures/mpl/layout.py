@@ -102,7 +102,7 @@ def _add_words(axes: list[Axes], scene: Scene, *, owns_figure: bool) -> None:
     if scene.caption and scene.columns is not None and owns_figure:
         text = "\n".join(words.caption_lines(scene, scene.columns * scene.looks.width))
         plain(figure.supxlabel(text, x=0.01, ha="left", fontsize=words.CAPTION_SIZE, gid="caption"))
-    elif scene.caption:
+    else:
         words.add_caption(_legend_axes(axes, scene, "bottom"), scene)
 
 

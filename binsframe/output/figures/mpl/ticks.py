@@ -60,12 +60,14 @@ class Spaced(ticker.Locator):
         shown = ticks[(low <= ticks) & (ticks <= high)]
         if len(shown) < 2 or self._have_room(axis, shown):
             return ticks
+        if axis.get_scale() == "log" and len(powers := shown[np.log10(shown) % 1 == 0]) > 1:
+            shown = powers
         # Keep the tick that anchors the others: a year among months, or else the roundest number.
         texts = axis.get_major_formatter().format_ticks(list(shown))
         digits = ["".join(filter(str.isdigit, text)).strip("0") if text[-1:].isdigit() else text for text in texts]
         years = [index for index, text in enumerate(texts) if len(text) == 4 and text.isdigit()]
         anchor = min(years or range(len(texts)), key=lambda index: len(digits[index]))
         # But one label alone gives no scale, so any two that fit come before it.
-        steps = range(2, len(shown))
+        steps = range(1, len(shown))
         choices = [shown[anchor % step :: step] for step in steps] + [shown[::step] for step in steps]
         return next((kept for kept in choices if len(kept) > 1 and self._have_room(axis, kept)), shown[[anchor]])

@@ -17,6 +17,7 @@ from binsframe.output.figures.mpl.theme import POINTS_A_PIXEL, points, size_of
 from binsframe.output.figures.scene import Scene
 
 CAPTION_SIZE = "small"
+_CAPTION_GAP = 6  # points
 
 
 def caption_lines(scene: Scene, pixels: float) -> list[str]:
@@ -65,23 +66,28 @@ def add_figure_titles(figure: Any, title: str | None, subtitle: str | None) -> N
 def _taken(ax: Axes, captions: list[Any], renderer: Any) -> Bbox:
     """The axes, with whichever of their tick labels, x label and earlier captions show when they are drawn."""
     boxes = [each.get_window_extent(renderer) for each in captions if each in ax.texts and each.get_visible()]
-    ticks = ax.xaxis.get_tightbbox(renderer) if ax.axison else None
-    return Bbox.union([ax.bbox, *boxes, *([] if ticks is None else [ticks])])
+    twins = [each for each in ax.get_shared_x_axes().get_siblings(ax) if each.bbox.bounds == ax.bbox.bounds]
+    ticks = [each.xaxis.get_tightbbox(renderer) for each in twins if each.axison]
+    return Bbox.union([ax.bbox, *boxes, *(box for box in ticks if box is not None)])
 
 
-def _legend_depth(ax: Axes, captions: list[Any]) -> float:
-    """The points by which a legend hangs lower. It is measured once, since a legend may in turn dodge the caption."""
-    feet = [each.get_window_extent().y0 for each in ax.get_children() if isinstance(each, Legend)]
-    if not feet or min(feet) >= ax.bbox.y0:
-        return 0.0
-    return float(max(_taken(ax, captions, None).y0 - min(feet), 0) * 72 / ax.figure.dpi)
+def _legend_depth(ax: Axes) -> float:
+    """The points by which a legend hangs under the x label.
+
+    It is measured once, since at each drawing a legend measures the caption, to keep clear of it.
+    """
+    legends = [each for each in ax.get_children() if isinstance(each, Legend)]
+    feet = [each.get_window_extent().y0 for each in legends if each.get_bbox_to_anchor().y1 <= ax.bbox.y0 + 1]
+    return float(max(_taken(ax, [], None).y0 - min(feet), 0) * 72 / ax.figure.dpi) if feet else 0.0
 
 
 def add_caption(ax: Axes, scene: Scene) -> None:
+    """Each caption hangs from the one before, and the first clears a legend, which this plot may have lengthened."""
     text = "\n".join(caption_lines(scene, size_of(ax)[0]))
-    earlier = [each for each in ax.texts if each.get_gid() == "caption"]
-    if any(each.get_text() == text for each in earlier):
-        return
-    above: Any = ("axes fraction", partial(_taken, ax, earlier))
-    looks: dict[str, Any] = {"va": "top", "fontsize": CAPTION_SIZE, "gid": "caption", "annotation_clip": False}
-    plain(ax.annotate(text, (0, 0), (0, -6 - _legend_depth(ax, earlier)), above, "offset points", **looks))
+    captions: list[Any] = [each for each in ax.texts if each.get_gid() == "caption"]
+    if text and all(Text.get_text(each) != text for each in captions):
+        above: Any = ("axes fraction", partial(_taken, ax, list(captions)))
+        looks: dict[str, Any] = {"va": "top", "fontsize": CAPTION_SIZE, "gid": "caption", "annotation_clip": False}
+        captions.append(plain(ax.annotate(text, (0, 0), (0, -_CAPTION_GAP), above, "offset points", **looks)))
+    if captions:
+        captions[0].xyann = (0, -_CAPTION_GAP - _legend_depth(ax))
