@@ -2,18 +2,42 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Unpack
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 
+from binsframe.errors import UnknownOptionError
 from binsframe.output import figures
 from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
+from binsframe.output.figures.manual import options_help
+from binsframe.output.figures.options import FIT_FIRST
+from binsframe.output.optional import require
 from binsframe.output.tables.frames import frame_sheet
-from binsframe.output.tables.sheet import Sheet, as_great_table
+from binsframe.output.tables.sheet import Sheet
 from binsframe.request.options import spell_out
 from binsframe.sources.frame import Frame
 
 if TYPE_CHECKING:
     from great_tables import GT
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _refusing_columns(method: Callable[P, T]) -> Callable[P, T]:
+    """Users of other plotting libraries pass y and x, and Python would only count the arguments."""
+    most = method.__code__.co_argcount
+
+    @wraps(method)
+    def checked(*args: P.args, **options: P.kwargs) -> T:
+        if len(args) > most:
+            name = method.__name__
+            raise UnknownOptionError(f"{name} takes no columns, and options only by keyword. {FIT_FIRST.format(name)}")
+        return method(*args, **options)
+
+    return checked
 
 
 class Display(ABC):
@@ -28,10 +52,11 @@ class Display(ABC):
     def _sheet(self) -> Sheet:
         return frame_sheet(self._result())
 
+    @_refusing_columns
     def chart(self, **options: Unpack[ChartOptions]) -> Chart:
         """Draw a fit, or a frame from `reg`, `diff` or a file, as an Altair chart that you can go on building.
 
-        A frame from `surface` is drawn as a heat map. docs/figures.md describes every option.
+        A frame from `surface` is drawn as a heat map.
 
         >>> chart = df.bins.reg("y", "x", by="g", band=True).bins.chart(x_title="Income")
         >>> chart.properties(title="Wealth").title
@@ -39,10 +64,12 @@ class Display(ABC):
         """
         return figures.chart(self._result(), self._labels(), options)
 
+    @_refusing_columns
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
         """Draw what `chart` draws with matplotlib, on `ax` or in a new figure. It needs the `matplotlib` extra.
 
-        Returns the `Axes`. With `facet`, `ax` and the result are arrays with one for each panel.
+        Returns the `Axes`. With `facet`, `ax` and the result are arrays with one for each panel. What `ax`
+        already has, such as limits, ticks, labels and a legend, stays unless an option replaces it.
 
         >>> from matplotlib.figure import Figure
         >>> left, right = Figure().subplots(1, 2)
@@ -51,6 +78,7 @@ class Display(ABC):
         """
         return figures.plot(self._result(), self._labels(), ax, options)
 
+    @_refusing_columns
     def table(self) -> GT:
         """A fit, or a frame from `reg`, `diff`, `surface`, `test`, `pwc` or `select`, as a great_tables `GT`.
 
@@ -59,8 +87,12 @@ class Display(ABC):
         >>> "the curve is linear" in df.bins.test("y", "x", null="linear").bins.table().as_latex()
         True
         """
+        require("great_tables", "tables", "table")
+        from binsframe.output.tables.great import as_great_table
+
         return as_great_table(self._sheet())
 
 
-spell_out(Display.chart, CHART_KEYWORDS)
-spell_out(Display.plot, CHART_KEYWORDS)
+for _method in (Display.chart, Display.plot):
+    spell_out(_method, CHART_KEYWORDS)
+    _method.__doc__ = f"{inspect.getdoc(_method) or ''}\n\n{options_help()}"

@@ -5,9 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from binsframe.errors import BinsError, listing, suggestion
+import numpy as np
+
+from binsframe.errors import BinsError
+from binsframe.output.figures.naming import Names, unknown_label
 from binsframe.output.figures.options import Style
 from binsframe.request import values
 
@@ -23,7 +27,7 @@ class Theme:
     """What a renderer tells the scene of the user's settings. Lengths are in pixels, at 96 an inch."""
 
     colours: Sequence[str] | None  # None if the renderer's theme will pick them
-    read_colour: Callable[[str, str], str]  # checks an option's colour, and spells it for the renderer
+    read_colour: Callable[[str, Any], str]  # checks an option's colour, and spells it for the renderer
     width: float | None  # of a panel; None if the user has set none
     height: float | None
     font_size: float  # of text inside a panel
@@ -60,6 +64,22 @@ def _name(option: str, value: object) -> str:
     return value
 
 
+def _is_one_colour(value: Any) -> bool:
+    """Red, green and blue, or a colour and its alpha, as against a list of colours."""
+    parts = values.several(value) if isinstance(value, Sequence | np.ndarray) and values.is_several(value) else ()
+    return bool(parts) and values.is_number(parts[-1])
+
+
+def _colour(option: str, value: Any, theme: Theme) -> str:
+    if not _is_one_colour(value):
+        return theme.read_colour(option, _name(option, value))
+    if not all(map(values.is_number, value)):
+        return theme.read_colour(option, tuple(value))
+    if len(value) not in (3, 4) or not all(0 <= part <= 1 for part in value):
+        raise BinsError(f"{option}: give red, green, blue and any alpha from 0 to 1, not {values.shown(value)}.")
+    return "#" + "".join(f"{round(255 * float(part)):02x}" for part in value)
+
+
 def _shape(option: str, value: object) -> str:
     name = _name(option, value)
     if name.startswith(("M", "m")):
@@ -73,14 +93,12 @@ def _dash(option: str, value: object) -> list[float]:
     return [values.number(option, length) for length in values.several(value)]
 
 
-def _by_key(option: str, given: Any, keys: list[str], check: Callable[[str, Any], Any]) -> dict[str, Any]:
+def _by_key(option: str, given: Any, keys: list[str], names: Names, check: Callable[[str, Any], Any]) -> dict[str, Any]:
     """A mapping may name series that this frame lacks, but one that names none of several is a mistake."""
     if isinstance(given, Mapping):
-        if given and len(keys) > 1 and not any(key in given for key in keys):
-            key = next(iter(given))
-            advice = suggestion(key, keys) or f" The legend has {listing(map(repr, keys))}."
-            raise BinsError(f"{option}: no series is labelled {key!r}.{advice}")
-        return {key: check(option, value) for key, value in given.items() if key in keys}
+        if given and len(keys) > 1 and not any(label in given for label in names.keys):
+            raise unknown_label(option, next(iter(given)), keys)
+        return {names.keys[label]: check(option, value) for label, value in given.items() if label in names.keys}
     items = [check(option, value) for value in values.several(given)]
     if given is not None and len(items) != 1 and len(items) < len(keys):
         raise BinsError(f"{option} has {len(items)} values for {len(keys)} series. Give one, or one for each.")
@@ -93,12 +111,11 @@ def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> 
     return chosen + [spare for spare in defaults if spare not in chosen]
 
 
-def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool) -> Looks:
-    def colour(option: str, value: object) -> str:
-        return theme.read_colour(option, _name(option, value))
+def choose_looks(keys: list[str], names: Names, style: Style, theme: Theme, *, has_dots: bool) -> Looks:
+    def read_colours(option: str, given: Any) -> dict[str, str]:
+        return _by_key(option, [given] if _is_one_colour(given) else given, keys, names, partial(_colour, theme=theme))
 
-    colours = _by_key("colors", style.colors, keys, colour)
-    line_colours = _by_key("line_colors", style.line_colors, keys, colour)
+    colours, line_colours = read_colours("colors", style.colors), read_colours("line_colors", style.line_colors)
     if not has_dots:
         # The lines then stand for the series in the legend.
         colours, line_colours = colours | line_colours, {}
@@ -107,8 +124,8 @@ def choose_looks(keys: list[str], style: Style, theme: Theme, *, has_dots: bool)
         keys=keys,
         colours=_filled(colours, keys, theme.colours or COLOURS) if colours or theme.colours else None,
         line_colours=line_colours,
-        shapes=_filled(_by_key("shapes", style.shapes, keys, _shape), keys, SHAPES),
-        dashes=_filled(_by_key("dashes", style.dashes, keys, _dash), keys, DASHES),
+        shapes=_filled(_by_key("shapes", style.shapes, keys, names, _shape), keys, SHAPES),
+        dashes=_filled(_by_key("dashes", style.dashes, keys, names, _dash), keys, DASHES),
         width=style.width or theme.width or width,
         height=style.height or theme.height or height,
         given_sides={side for side in ("width", "height") if getattr(style, side)},

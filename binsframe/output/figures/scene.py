@@ -35,6 +35,8 @@ Kind = Literal[
     "text",  # text, line
     "cell",  # x, x_end, y, y_end, and the estimate that colours it
     "flag",  # x, estimate, area
+    "cross",  # the same
+    "number",  # x, y, text, angle, and the estimate that colours the cell under it
 ]
 
 
@@ -64,7 +66,13 @@ class Scale:
     ends: tuple[float | None, float | None]
     ticks: list[float] | None  # None leaves these two to the renderer
     format: str | None
+    room: float  # the share of the axis that a tick's label needs
+    given: frozenset[str]  # which of "title", "ticks" and "format" an option set
     labels: list[str] | None = None  # of the ticks, if they are not their positions
+    is_whole: bool = False  # whether ticks belong at whole numbers only
+    is_tight: bool = False  # whether the axis stops at the span, with no margin
+    is_cut: tuple[bool, bool] = (False, False)  # at each end, whether marks run past the span and must not widen it
+    offset: float | None = None  # how many days the positions of zoned times are ahead of UTC
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,7 @@ class Shades:
     span: tuple[float, float]
     scheme: Scheme | None  # None leaves it to the user's theme, or else is viridis
     side: Side | None  # of the colour bar; None if there is none
+    overflows: tuple[bool, bool]  # at each end, whether cells lie beyond the span and take the end's colour
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,7 @@ class Panel:
 
     def positions(self, mark: Mark) -> dict[str, Scale]:
         """The columns of a mark that may hold dates, each with its axis."""
-        heights = ("y", "y_end") if mark.kind == "cell" else ("estimate",)
+        heights = ("y", "y_end") if mark.kind in ("cell", "number") else ("estimate",)
         scales = dict.fromkeys(("x", "x_end"), self.x) | dict.fromkeys(heights, self.y)
         return {name: scale for name, scale in scales.items() if name in mark.rows.columns}
 
