@@ -39,6 +39,7 @@ class Purpose:
     needs_rows: bool = False  # the finite-sample correction will give limits or a p-value that rest on the bins
     by_value: bool = False  # a test or comparison that is better taken at the values of an x that has few
     compares: bool = False  # the groups' bins of values are then shared
+    fits_exactly: bool = False  # the null is a polynomial that the spline holds, so no tail can bias its test
     is_final: bool = False  # no fit follows
 
 
@@ -198,7 +199,7 @@ def choose_bins(sample: Sample, binning: Binning, purpose: Purpose | None = None
     else:
         selections = _selections(chosen_on, binning, purpose)
     bins = place_bins(sample, binning, selections, purpose)
-    if purpose is None or not purpose.needs_rows or not any(bins.derivs):
+    if purpose is None or not purpose.needs_rows or purpose.fits_exactly or not any(bins.derivs):
         return bins
     finer = with_split_tails(bins.spacing, bins.partitions) or bins.partitions
     finer = [fine if deriv else own for own, fine, deriv in zip(bins.partitions, finer, bins.derivs, strict=True)]

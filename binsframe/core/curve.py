@@ -10,7 +10,7 @@ import numpy as np
 from binsframe.core.arrays import Array, divide, moved_by
 from binsframe.core.equations.cholesky import square_root
 from binsframe.core.estimand import Gradient, Link, Loading, Values
-from binsframe.core.finite_sample import PLACES, Correction, Pooling
+from binsframe.core.finite_sample import DRIFT, PLACES, Correction, Pooling
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import BinValues, clipped_edges
@@ -44,6 +44,11 @@ class Curve:
     def trusted_edges(self) -> Array:
         """Of its pieces, as far as a band or a test goes."""
         return clipped_edges(self.basis.partition.edges, *self.reach)
+
+    def without_misfit(self) -> Curve:
+        if self.correction is None or self.correction.pooling is None:
+            return self
+        return replace(self, correction=replace(self.correction, pooling=replace(self.correction.pooling, misfit=None)))
 
     @cached_property
     def on_index(self) -> Curve:
@@ -125,6 +130,7 @@ class Curve:
             std_error=np.where(fills, 0.0, means.std_error),
             pooled=np.where(fills, unit, means.pooled),
             skew=np.where(fills, np.where(self.boundary[bins] > 0, -unit, unit), means.skew),
+            least=np.where(fills, 0.0, means.least),
             misfit=np.where(fills, 0.0, means.misfit),
         )
 
@@ -139,11 +145,14 @@ class Curve:
         df, zeros = self.correction.df_at(bins, t), np.zeros(len(t))
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
         if pooling is None:
-            return Values(estimate, std_error, df, zeros, zeros, zeros)
+            return Values(estimate, std_error, df, zeros, zeros, zeros, zeros, zeros)
         unit = self.basis.quadratic_form(pooling.unit_covariance, bins, gradient)
         noise, skew = (unit * each.at(bins, t) for each in self._noise_and_skew)
         misfit = zeros if pooling.misfit is None else self.basis.quadratic_form(pooling.misfit, bins, gradient)
-        return Values(estimate, std_error, df, noise, skew, misfit)
+        if pooling.sure_share is None:
+            return Values(estimate, std_error, df, noise, zeros, skew, zeros, misfit)
+        least = noise * self.basis.along(pooling.sure_share).at(bins, t)
+        return Values(estimate, std_error, df, noise, least, zeros, DRIFT * skew, misfit)
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)

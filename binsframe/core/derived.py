@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +25,8 @@ class Difference:
     def at(self, points: Points) -> Values:
         one, other = self.group.at(points), self.reference.at(points)
         variance = one.std_error**2 + other.std_error**2
-        estimate, std_error, df, pooled, skew, misfit = map(
-            np.column_stack, zip(one.columns, other.columns, strict=True)
-        )
-        return Values(estimate, std_error, df, pooled, skew, misfit).combined(np.array([1.0, -1.0]), variance)
+        both: Any = map(np.column_stack, zip(one.columns, other.columns, strict=True))
+        return Values(*both).combined(np.array([1.0, -1.0]), variance)
 
     def loadings(self, points: Points) -> list[Loading]:
         [other] = self.reference.loadings(points)

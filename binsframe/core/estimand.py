@@ -77,18 +77,20 @@ class Values:
     # The finite-sample correction's. Without it they are infinity and zeros.
     df: Array
     pooled: Array  # the variance that the noise around each point implies
+    least: Array  # as much of it as a GLM keeps in any case
     skew: Array  # how the variance moves with the mean
+    drift: Array  # how that of a GLM's index does, which no neighbour bounds
     misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
     index: tuple[Values, Link] | None = None  # a GLM's level takes its limits from here, which keeps them in range
 
     @classmethod
     def asymptotic(cls, estimate: Array, std_error: Array) -> Values:
         zeros = np.zeros(len(estimate))
-        return cls(estimate, std_error, zeros + np.inf, zeros, zeros, zeros)
+        return cls(estimate, std_error, zeros + np.inf, zeros, zeros, zeros, zeros, zeros)
 
     @property
     def columns(self) -> tuple[Array, ...]:
-        return self.estimate, self.std_error, self.df, self.pooled, self.skew, self.misfit
+        return self.estimate, self.std_error, self.df, self.pooled, self.least, self.skew, self.drift, self.misfit
 
     def through(self, link: Link, boundary: Array) -> Values:
         """The mean, if these are values of the index."""
@@ -100,15 +102,18 @@ class Values:
                 np.abs(slope) * self.std_error,
                 self.df,
                 slope**2 * self.pooled,
-                slope * self.skew,
+                slope**2 * self.least,
+                slope * (self.skew + self.drift / finite_sample.DRIFT),
+                0 * self.drift,
                 slope**2 * self.misfit,
                 (self, link),
             )
 
     def error_at(self, distance: Array) -> Array:
         """se*, by which a band or a test judges a bound that lies so far above the estimate."""
-        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.df)
-        return np.asarray(np.sqrt(np.minimum(suggested, explained + np.maximum(self.skew * distance, 0)) + self.misfit))
+        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.least, self.df)
+        variance = np.minimum(suggested, explained + np.maximum(self.skew * distance, 0))
+        return np.asarray(np.sqrt(variance + np.maximum(self.drift * distance, 0) + self.misfit))
 
     @property
     def has_room(self) -> Array:
@@ -134,12 +139,15 @@ class Values:
 
     def _own_limits(self, gaussian: float, uniform: bool) -> tuple[Array, Array]:
         t, misfit = finite_sample.t_critical_value(gaussian, self.df), self.misfit if uniform else 0.0
-        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.df)
-        # Each limit is the distance that is t times se* at that distance, which is the root of a quadratic.
-        half = t**2 * np.maximum([-self.skew, self.skew], 0) / 2
-        below, above = np.minimum(
-            t * np.sqrt(suggested + misfit), half + np.sqrt(half**2 + t**2 * (explained + misfit))
-        )
+        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.least, self.df)
+        skew, drift = (np.maximum([-own, own], 0) for own in (self.skew, self.drift))
+
+        def distance(variance: Array, slope: Array) -> Array:
+            """The δ at which δ² = t²(variance + slope × δ)."""
+            half = t**2 * slope / 2
+            return np.asarray(half + np.sqrt(half**2 + t**2 * (variance + misfit)))
+
+        below, above = np.minimum(distance(suggested, drift), distance(explained, skew + drift))
         return self.estimate - below, self.estimate + above
 
     def _limits_through(self, index: Values, link: Link, gaussian: float, uniform: bool) -> tuple[Array, Array]:
@@ -170,7 +178,9 @@ class Values:
             Values.asymptotic(total(self.estimate, 1), np.sqrt(variance)),
             df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=-1), np.inf),  # Welch's
             pooled=pooled * correlated,
+            least=total(self.least, 2) * correlated,
             skew=divide(total(self.skew * self.pooled, 3), pooled),
+            drift=divide(total(self.drift * self.pooled, 3), pooled),
             misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
         )
 

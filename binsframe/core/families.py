@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from binsframe.core.arrays import Array
 
@@ -90,6 +91,8 @@ class FamilyLoss:
         with np.errstate(all="ignore"):
             if self.name == "logit":
                 return _logit_terms(y, index)
+            if self.name == "probit":
+                return _probit_terms(y, index)[1:]
             mean, slope = self.family.link.inverse(index), self.family.link.inverse_deriv(index)
             ratio = slope / self.family.variance(mean)
             deviance = np.where((mean >= low) & (mean <= high), self.family.resid_dev(y, mean) ** 2, np.nan)
@@ -101,6 +104,9 @@ class FamilyLoss:
 
     def step_terms(self, y: Array, index: Array) -> tuple[Array, ...]:
         """The same with the loss's own curvature, where `terms` has its expectation. Steps on that converge slowly."""
+        if self.name == "probit":
+            observed, _, score, deviance = _probit_terms(y, index)
+            return observed, score, deviance
         expected, score, deviance = self.terms(y, index)
         if self.name in ("logit", "poisson"):  # under a canonical link the two are equal
             return expected, score, deviance
@@ -125,3 +131,12 @@ def _logit_terms(y: Array, index: Array) -> tuple[Array, ...]:
     larger = 1 / (1 + odds)
     mean = 0.5 + np.copysign(larger - 0.5, index)
     return odds * larger * larger, y - mean, np.maximum(index, 0) - y * index - np.log(larger)
+
+
+def _probit_terms(y: Array, index: Array) -> tuple[Array, ...]:
+    """Observed and expected curvature, score and loss. Logarithms keep the digits that 1 − Φ loses in a tail."""
+    with np.errstate(all="ignore"):
+        of_one, of_zero, density = log_ndtr(index), log_ndtr(-index), -(index**2 + np.log(2 * np.pi)) / 2
+        up, down = np.exp(density - of_one), np.exp(density - of_zero)
+        observed = y * up * (up + index) + (1 - y) * down * (down - index)
+        return observed, up * down, y * up - (1 - y) * down, -y * of_one - (1 - y) * of_zero

@@ -17,6 +17,7 @@ POOLED_REACH = 2  # bins on each side over which a variance, or a density, is po
 PLACES = np.linspace(-1, 1, 5)  # the values of t at which a bin is looked at
 MOST_OF_ONE_CLUSTER = 0.8
 FEWEST_EFFECTIVE = 5  # rows or degrees of freedom that a variance, or a band's end, should rest on
+DRIFT = -1 / 3  # of a mean's b, on a GLM's index: to first order it turns Wald's statistic into the likelihood ratio's
 _DOUBT = 10.0  # a standard error may be too small by this share of itself, over its degrees of freedom
 
 
@@ -61,6 +62,7 @@ class Pooling:
     unit_covariance: Array  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     skew: Array  # each window's Σu³/Σu²
     dispersion: Array | None  # under a link, each window's Σu²/Σc
+    sure_share: Array | None  # and the share of the pooled variance that is kept however small a standard error is
     misfit: Array | None  # a covariance that stands for the bias in thin tails of x
 
 
@@ -85,9 +87,18 @@ def degrees_of_freedom(total: Array, squares: Array) -> Array:
     return np.asarray(np.maximum(divide(total**2, squares) - 1, 1.0))
 
 
-def bounds_on_variance(variance: Array, pooled: Array, df: Array) -> tuple[Array, Array]:
+def sure_share(windows: Windows, squares: Array, fourths: Array) -> Array:
+    """A GLM's sandwich collapses where the fit passes through a lone event, whatever its rows and clusters.
+
+    So its doubt is counted in the rows that carry a bin's variance, which among rare events are the events.
+    """
+    events = windows.ratio(squares, np.ones(len(squares))) * windows.ratio(squares, fourths)
+    return np.minimum(divide(_DOUBT, events, 1.0), 1.0)
+
+
+def bounds_on_variance(variance: Array, pooled: Array, least: Array, df: Array) -> tuple[Array, Array]:
     """The most that the neighbours' noise suggests, and the most that the variance's own sampling error explains."""
-    return np.maximum(variance, pooled), variance * (1 + _DOUBT / df) ** 2
+    return np.maximum(variance, pooled), np.maximum(variance * (1 + _DOUBT / df) ** 2, least)
 
 
 def t_critical_value(gaussian: float, df: Array) -> Array:

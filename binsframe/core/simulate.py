@@ -138,7 +138,7 @@ def departures(t: Array, side: Side) -> Array:
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:
     """The test statistic, and the point of the largest departure from the null."""
     departure = departures(t, side)
-    worst = int(np.flatnonzero(departure >= departure.max() - 1e-9 * abs(departure.max()))[0])
+    worst = int(np.argmax(np.isclose(departure, departure.max(), rtol=1e-9, atol=0)))
     if side != "equal":
         return float(t.max() if side == "at_most" else t.min()), worst
     if q == math.inf:

@@ -18,6 +18,7 @@ from binsframe.core.finite_sample import (
     Pooling,
     Windows,
     degrees_of_freedom,
+    sure_share,
 )
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, incidence
@@ -181,10 +182,10 @@ class Corrector:
             misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
         if not has_link:
             skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
-            return Pooling(windows, rows, rows, unit_covariance, skew, None, misfit)
-        # A GLM's sandwich collapses where it fits a lone event exactly, while its inverse curvature grows there.
+            return Pooling(windows, rows, rows, unit_covariance, skew, None, None, misfit)
         unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
-        return Pooling(windows, rows, mass, unit_covariance, 0 * rows, windows.ratio(squares, mass), misfit)
+        dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
+        return Pooling(windows, rows, mass, unit_covariance, windows.ratio(cubes, squares), dispersion, share, misfit)
 
     def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
         partition = basis.partition

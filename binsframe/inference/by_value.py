@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -32,37 +33,43 @@ def _masses(partition: Partition) -> Array:
     return np.bincount(partition.locate(partition.values), partition.mass)
 
 
-def divided_differences(partition: Partition, sides: list[Array], order: int) -> tuple[Array, Array]:
-    """Sums that stand for a derivative, and the x of each.
+def _runs(partition: Partition, bins: Array, count: int) -> Iterator[Array]:
+    """Start × run × bin: the weights of the means of `count` adjoining runs of 1, 2, 4 … bins, from every start.
 
-    They run over neighbouring bins, and over neighbouring runs of 2, 4, 8 … bins, which alone show a gentle trend.
+    Single bins show a sharp departure, and only long runs a gentle one.
     """
-    mass, x, sums, places = _masses(partition), partition.mean_values, [np.zeros((0, len(partition)))], [np.zeros(0)]
-    for bins in sides:
-        longest = len(bins) // (order + 1)
-        for run in sorted({2**power for power in range(longest.bit_length())} | {longest} - {0}):
-            starts = np.arange(len(bins) - (order + 1) * run + 1)
-            members = bins[starts[:, None, None] + run * np.arange(order + 1)[:, None] + np.arange(run)]
-            shares = mass[members] / mass[members].sum(axis=2, keepdims=True)
-            at = (shares * x[members]).sum(axis=2)
-            gaps = (at[:, :, None] - at[:, None, :] + np.eye(order + 1)).prod(axis=2)
-            sums.append(np.zeros((len(starts), len(partition))))
-            sums[-1][starts[:, None, None], members] = math.factorial(order) * shares / gaps[:, :, None]
-            places.append(at.mean(axis=1))
+    mass, longest = _masses(partition), len(bins) // max(count, 2)
+    for run in sorted({2**power for power in range(longest.bit_length())} | {longest} - {0}):
+        starts = np.arange(0, len(bins) - count * run + 1, max(run // 4, 1))[:, None, None]
+        members = bins[starts + run * np.arange(count)[:, None] + np.arange(run)]
+        means = np.zeros((len(starts), count, len(partition)))
+        np.put_along_axis(means, members, mass[members] / mass[members].sum(axis=2, keepdims=True), axis=2)
+        yield means
+
+
+def divided_differences(partition: Partition, sides: list[Array], order: int) -> tuple[Array, Array]:
+    """Sums that stand for a derivative, and the x of each."""
+    sums, places = [np.zeros((0, len(partition)))], [np.zeros(0)]
+    for means in (own for bins in sides for own in _runs(partition, bins, order + 1)):
+        at = means @ partition.mean_values
+        gaps = (at[:, :, None] - at[:, None, :] + np.eye(order + 1)).prod(axis=2)
+        sums.append(math.factorial(order) * (means / gaps[:, :, None]).sum(axis=1))
+        places.append(at.mean(axis=1))
     return np.vstack(sums), np.concatenate(places)
 
 
 def polynomial_residuals(partition: Partition, sides: list[Array], degree: int) -> tuple[Array, Array]:
-    """Sums that are each bin's distance from the polynomial through all bins on its side, and the x of each."""
+    """Sums that are a run's distance from the polynomial through all bins on its side, and the x of each."""
     assert partition.values is not None
     roots, sums, places = np.sqrt(_masses(partition)), [np.zeros((0, len(partition)))], [np.zeros(0)]
     for bins in (own for own in sides if len(own) > degree + 1):
         low, high = partition.mean_values[bins[[0, -1]]]
         powers = partition.averages(legvander((2 * partition.values - low - high) / (high - low), degree))[bins]
-        span = np.linalg.qr(roots[bins, None] * powers)[0]
-        sums.append(np.zeros((len(bins), len(partition))))
-        sums[-1][:, bins] = np.eye(len(bins)) - span @ span.T * roots[bins] / roots[bins, None]
-        places.append(partition.mean_values[bins])
+        span, residuals = np.linalg.qr(roots[bins, None] * powers)[0], np.eye(len(partition))
+        residuals[np.ix_(bins, bins)] -= span @ span.T * roots[bins] / roots[bins, None]
+        for means in _runs(partition, bins, 1):
+            sums.append(means[:, 0] @ residuals)
+            places.append(means[:, 0] @ partition.mean_values)
     return np.vstack(sums), np.concatenate(places)
 
 

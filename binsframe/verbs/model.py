@@ -35,6 +35,7 @@ class Needs:
     shows_dots: bool = False
     by_value: bool = False  # it can work at the values of an x that has few
     compares: bool = False
+    fits_exactly: bool = False
     with_errors: bool = False  # of every fit, even if no layer has limits
 
     @property
@@ -43,10 +44,9 @@ class Needs:
 
     def purpose(self, outcome: Variable, request: Request) -> Purpose:
         needs_rows = request.inference.finite_sample and any(layer.has_limits for layer in self.layers)
+        shared = {name: getattr(self, name) for name in ("shows_dots", "has_limits", "compares", "fits_exactly")}
         by_value = self.by_value and needs_rows
-        return Purpose(
-            outcome, self.deriv, request.stopping, self.shows_dots, self.has_limits, needs_rows, by_value, self.compares
-        )
+        return Purpose(outcome, self.deriv, request.stopping, needs_rows=needs_rows, by_value=by_value, **shared)
 
 
 def may_take_values(request: Request, layers: tuple[LayerChoice, ...]) -> bool:

@@ -57,13 +57,20 @@ def _can_take_values(request: Request, null: Hypothesis) -> bool:
     return is_expressible and may_take_values(request, (request.testing.degree,))
 
 
+def _fits_exactly(request: Request, null: Hypothesis) -> bool:
+    """Whether the spline that is tested holds every curve of the null."""
+    dots = request.binning.candidates(tested_derivative(request, null))
+    lowest = min(request.testing.degree.degree(own).p for own in dots)
+    return null.side == "equal" and isinstance(null.bound, Poly) and null.bound.degree <= lowest
+
+
 def _tests(simulation: Simulation, model: Model, layer: LayerChoice) -> PerGroup[OnGrid]:
     purpose, x = model.bins.purpose, model.for_limits().fitter.binned.x
 
     def tests(curve: Curve) -> OnGrid:
         if purpose is not None and purpose.by_value and curve.basis.partition.values is not None:
             return AtValues(simulation, curve, x, purpose.deriv)
-        return OnGrid(simulation, curve, x)
+        return OnGrid(simulation, curve.without_misfit() if purpose and purpose.fits_exactly else curve, x)
 
     return model.curves(layer).map(tests)
 
@@ -72,16 +79,19 @@ def test(sample: Sample, request: Request) -> list[TestResult]:
     nulls, layer, point = request.testing.hypotheses, request.testing.degree, EvaluationPoint(sample, request.at)
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     fitted = [FittedValues(sample, null.bound.frame) if isinstance(null.bound, Fitted) else None for null in nulls]
-    kinds = [(tested_derivative(request, null), _can_take_values(request, null)) for null in nulls]
+    kinds = [
+        (tested_derivative(request, null), _can_take_values(request, null), _fits_exactly(request, null))
+        for null in nulls
+    ]
     results, outcomes = [], []
-    for deriv, takes_values in sorted(set(kinds)):  # hypotheses of one kind share a fit and its draws
-        positions = [position for position, own in enumerate(kinds) if own == (deriv, takes_values)]
+    for kind in sorted(set(kinds)):  # hypotheses of one kind share a fit and its draws
+        deriv, takes_values, is_exact = kind
+        positions = [position for position, own in enumerate(kinds) if own == kind]
         polys = [bound.degree for position in positions if isinstance(bound := nulls[position].bound, Poly)]
         if len(polys) < len(positions) and not deriv:
             sample.groups.map(relative_level, sample.nested)
-        for model in models(
-            sample, request, point, Needs(deriv, (layer,), max(polys, default=None), by_value=takes_values)
-        ):
+        needs = Needs(deriv, (layer,), max(polys, default=None), by_value=takes_values, fits_exactly=is_exact)
+        for model in models(sample, request, point, needs):
             tests, degrees = _tests(simulation, model, layer), model.bins.shape(layer).degrees
             for position in positions:
                 null = nulls[position]

@@ -23,12 +23,15 @@ from binsframe.groups import Failure, PerGroup
 
 TUNING = 1.345
 _DEFAULT_UPDATES = 500
+_ON_THE_THRESHOLD = 1e-6
 
 
 def _rho(damping: float, y: Array, fitted: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """`damping` lends a little curvature to outlying rows, so that a bin of them still has a Newton step."""
     size, score = np.abs(y - fitted), np.clip(y - fitted, -threshold, threshold)
-    curvature = np.where(size <= threshold, 1.0, damping * threshold / np.maximum(size, threshold))
+    # Where a level's effect is not unique, a solver may stop with a row on the threshold, but for rounding.
+    is_inside = size <= threshold * (1 if damping else 1 - _ON_THE_THRESHOLD)
+    curvature = np.where(is_inside, 1.0, damping * threshold / np.maximum(size, threshold))
     # The loss is score × (e − score/2). Taking threshold × |y| off keeps a wild y from swamping the sum's digits.
     return curvature, score, (score * y - threshold * np.abs(y)) - score * (fitted + score / 2)
 

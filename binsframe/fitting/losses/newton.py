@@ -55,10 +55,11 @@ def _newton_sums(
 class _Search:
     """One group's state. The point to try next is theta + step."""
 
-    def __init__(self, start: Start, unit: float, stopping: Stopping, may_diverge: bool) -> None:
+    def __init__(self, start: Start, unit: float, stopping: Stopping, may_diverge: bool, n_factors: int) -> None:
         self.regressors, self.theta, self.step = start.regressors, start.theta, np.zeros(len(start.theta))
         self._system, self._iterations, self._safer = start.system, start.iterations, start.safer
         self._unit, self._stopping, self._may_diverge = unit, stopping, may_diverge
+        self._has_one_factor = n_factors == 1
         self._loss = self._size = self._distance = np.inf
         self._first_loss: float | None = None
         self._stalls, self._mass, self._gain = 0, 0.0, np.inf
@@ -99,7 +100,10 @@ class _Search:
         self._gain = gain
         size = self._distance = np.sqrt(gain / scale) if gain and scale else 0.0
         if self._may_diverge and (moving := self._moving(system)).any():
-            self._stalls = self._stalls + 1 if gain <= 1e-10 * self._first_loss else 0
+            # Each level of a lone factor has both outcomes, so it has a finite effect, however flat the way there.
+            others = np.delete(moving[: self.regressors.size], self.regressors.dummies)
+            is_stalled = gain <= 1e-10 * self._first_loss and (others.any() or not self._has_one_factor)
+            self._stalls = self._stalls + 1 if is_stalled else 0
             self._size = np.inf
             return self._diverged(system, moving) if self._stalls >= 3 else None
         # What remains after this step is about its size times the rate at which steps have been shrinking.
@@ -159,7 +163,7 @@ def newton(
     """`units` is, for each group, a change of the index that counts as large; 0 if it has no unit."""
     layout, stopping = binned.layout, binned.stopping
     design = binned.design_for(starts.map(lambda start: start.regressors.basis))
-    searches = starts.map(lambda start, unit: _Search(start, unit, stopping, may_diverge), units)
+    searches = starts.map(lambda start, unit: _Search(start, unit, stopping, may_diverge, layout.n_factors), units)
     fits: PerGroup[GroupFit] = starts.failed()
     most = stopping.max_iter or _DEFAULT_ITERATIONS
 
