@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any, Generic, TypeVar, Unpack, overload
 
 import pandas as pd
@@ -11,8 +12,9 @@ from binsframe.output import curves, results, summary, surfaces
 from binsframe.output.display import Display
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import Publisher
+from binsframe.request.manual import options_help
 from binsframe.request.options import (
-    KEYWORDS,
+    VERBS,
     AssignOptions,
     AxisBins,
     Column,
@@ -31,6 +33,7 @@ from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
 from binsframe.verbs.call import opened
+from binsframe.verbs.reg import needs_of
 
 InputT = TypeVar("InputT")
 ResultT = TypeVar("ResultT")
@@ -42,7 +45,7 @@ class Bins(Display, Generic[InputT, ResultT]):
     pandas and Dask input give `pd.DataFrame` results. polars input gives `pl.DataFrame`, and so do a pyarrow
     `Table` or `Dataset` and a DuckDB relation, which have no accessor. Give columns by name, as terms such as
     "log(wage)", or as polars expressions. A formula such as "y ~ x + w | firm" takes the place of y and x.
-    docs/reference.md describes every option.
+    The help of each verb, as in `help(df.bins.reg)`, explains its options.
 
     >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape
     (10, 20)
@@ -74,7 +77,8 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         request, frame = parse_request("reg", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
-            series = [each for binscatter in fit.binscatters(sample, request)[1] for each in binscatter.series]
+            _, binscatters = fit.binscatters(sample, request, needs_of(request))
+            series = [each for binscatter in binscatters for each in binscatter.series]
             result: ResultT = curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
         return result
 
@@ -87,7 +91,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         request, frame = parse_request("fit", y, {"x": x}, options), as_frame(self._data)
         with opened(frame, request) as sample:
             fitted = fit.fit(sample, request)
-            heading = summary.heading(sample, request, [layer.name for layer in fitted.series[0].layers])
+            heading = summary.heading(sample, request, fitted)
             return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
 
     def test(self, y: Columns, x: Column | None = None, **options: Unpack[TestOptions]) -> ResultT:
@@ -181,8 +185,11 @@ class Bins(Display, Generic[InputT, ResultT]):
         return as_frame(self._data)
 
 
-for _verb, _keywords in KEYWORDS.items():
-    spell_out(getattr(Bins, _verb), _keywords)
+for _verb in VERBS.values():
+    spell_out(_method := getattr(Bins, _verb.name), _verb.keywords)
+    _method.__doc__ = (
+        f"{inspect.getdoc(_method)}\n\n{options_help(inspect.signature(_method).parameters, _verb.sections)}"
+    )
 
 pl.api.register_dataframe_namespace("bins")(Bins)
 pl.api.register_lazyframe_namespace("bins")(Bins)

@@ -147,14 +147,21 @@ _GROUP: ContextVar[str | None] = ContextVar("group", default=None)
 
 
 @contextmanager
-def gathering_warnings() -> Iterator[None]:
-    """Hold back what `warn` is told, and give it if the block succeeds."""
+def holding_warnings() -> Iterator[Notes]:
+    """Keep what `warn` is told in the block, for the caller to give or not."""
     notes = Notes()
     token = _NOTES.set(notes)
     try:
-        yield
+        yield notes
     finally:
         _NOTES.reset(token)
+
+
+@contextmanager
+def gathering_warnings() -> Iterator[None]:
+    """Hold back what `warn` is told, and give it if the block succeeds."""
+    with holding_warnings() as notes:
+        yield
     notes.warn()
 
 

@@ -15,7 +15,8 @@ import binsframe
 from binsframe import limits
 from binsframe.output import schemas
 from binsframe.output.figures import CHART_KEYWORDS
-from binsframe.request.options import ALL_DEFAULTS
+from binsframe.request import manual
+from binsframe.request.options import ALL_DEFAULTS, KEYWORDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,6 +51,7 @@ def test_the_reference_names_every_option_and_column():
         schemas.PWC,
         schemas.SELECT,
         schemas.GLANCE,
+        schemas.CONTRAST,
         schemas.COEFFICIENTS,
     ]
     assert [
@@ -87,3 +89,20 @@ def test_every_public_name_has_an_example():
     for owner in (binsframe.Bins, binsframe.Fit):
         public += [method for name, method in inspect.getmembers(owner, inspect.isfunction) if not name.startswith("_")]
     assert [each.__name__ for each in public if ">>>" not in (each.__doc__ or "")] == []
+
+
+def test_the_reference_has_the_same_tables_as_the_help():
+    def row(names, default, text):
+        return f"| {', '.join(f'`{name}`' for name in names.split())} | {default} | {text} |\n".replace("|  |", "| |")
+
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    expected = ["".join(row(names, *own) for names, own in table.items()) for table in manual.SECTIONS.values()]
+    assert re.findall(r"\| Option \| Default \| Meaning \|\n\|---\|---\|---\|\n((?:\|.*\n)+)", page) == expected
+
+
+@pytest.mark.parametrize("verb", KEYWORDS)
+def test_help_explains_every_option_of_its_verb_once_and_points_to_no_file(verb):
+    method = getattr(binsframe.Bins, verb)
+    explained = ", ".join(re.findall(r"^([\w, ]+)\n    \S", method.__doc__, re.MULTILINE)).split(", ")
+    assert sorted(explained) == sorted(set(inspect.signature(method).parameters) - {"self"})
+    assert ".md" not in method.__doc__ + binsframe.Bins.__doc__

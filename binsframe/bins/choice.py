@@ -199,9 +199,9 @@ def choose_bins(sample: Sample, binning: Binning, purpose: Purpose | None = None
     else:
         selections = _selections(chosen_on, binning, purpose)
     bins = place_bins(sample, binning, selections, purpose)
-    if purpose is None or not purpose.needs_rows or purpose.fits_exactly or not any(bins.derivs):
+    if purpose is None or not purpose.needs_rows or not any(bins.derivs):
         return bins
-    finer = with_split_tails(bins.spacing, bins.partitions) or bins.partitions
+    finer = with_split_tails(bins.spacing, bins.partitions, splits=not purpose.fits_exactly) or bins.partitions
     finer = [fine if deriv else own for own, fine, deriv in zip(bins.partitions, finer, bins.derivs, strict=True)]
     return bins if all(map(operator.is_, finer, bins.partitions)) else replace(bins, finer=finer)
 

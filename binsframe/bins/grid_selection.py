@@ -16,10 +16,11 @@ from binsframe.core.splines.cells import Cells
 from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.sandwich import Covariance, Sandwich
+from binsframe.fitting.sandwich import Sandwich
 from binsframe.request.records import Binning
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable

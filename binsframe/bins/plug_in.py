@@ -9,9 +9,10 @@ from binsframe.core.splines import imse
 from binsframe.core.splines.basis import Degree, full_basis
 from binsframe.core.splines.imse import Constants
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.losses.least_squares import LeastSquares, solution_at
-from binsframe.fitting.sandwich import Covariance, Sandwich
+from binsframe.fitting.sandwich import Sandwich
 from binsframe.groups import PerGroup
 
 

@@ -30,8 +30,8 @@ def _needed(medians: Array, inner: float, outer: float) -> Array:
     return medians[: np.argmax(is_enough) + 1] if is_enough.any() else medians
 
 
-def with_split_tails(spacing: Spacing, partitions: list[Partition]) -> list[Partition] | None:
-    """None if no group has such a tail."""
+def with_split_tails(spacing: Spacing, partitions: list[Partition], *, splits: bool) -> list[Partition] | None:
+    """None if no group has such a tail. Without `splits`, the bins stay, and only their reach is cut."""
     ranks = [(_ranks(partition, 0), _ranks(partition, -1)) for partition in partitions]
     if not any(len(low) + len(high) for low, high in ranks):
         return None
@@ -40,7 +40,7 @@ def with_split_tails(spacing: Spacing, partitions: list[Partition]) -> list[Part
     for partition, (low, _), found in zip(partitions, ranks, spacing.order.quantiles(targets), strict=True):
         edges, lower, upper = partition.edges, found[: len(low)], found[len(low) :]
         added = _needed(lower[1:], edges[1], edges[0]), _needed(upper[1:], edges[-2], edges[-1])
-        knots.append(np.sort(np.concatenate([edges[1:-1][~partition.is_cutoff], *added])))
+        knots.append(np.sort(np.concatenate([edges[1:-1][~partition.is_cutoff], *(added if splits else ())])))
         reaches.append((lower[0] if len(lower) else -np.inf, upper[0] if len(upper) else np.inf))
     finer = replace(spacing, fewest=1).between(knots)
     return [

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, moved_by
+from binsframe.core.average import Average
 from binsframe.core.equations.cholesky import square_root
-from binsframe.core.estimand import Gradient, Link, Loading, Values
+from binsframe.core.estimand import Gradient, Link, Loading, Values, covariance_between
 from binsframe.core.finite_sample import DRIFT, PLACES, Correction, Pooling
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
@@ -31,10 +32,12 @@ class Curve:
     without_error: dict[str, Array] = field(default_factory=dict)  # the bins that have no standard error, by cause
     correction: Correction | None = None
     stream: int = 0  # which normal draws to use: curves that are compared need different ones
+    average: Average | None = None  # over the rows' controls, whose coefficients then follow β in the covariance
+    shared_root: Array | None = None  # its rows of the root of a covariance that it shares with another curve
 
     @property
     def size(self) -> int:
-        return len(self.coefficients)
+        return len(self.coefficients if self.covariance is None else self.covariance)
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -57,25 +60,39 @@ class Curve:
     @cached_property
     def root(self) -> Array:
         assert self.covariance is not None
-        return square_root(self.covariance)
+        return square_root(self.covariance) if self.shared_root is None else self.shared_root
 
-    def _linearise(self, bins: Array, x: Array) -> tuple[Array, Array]:
-        """The estimate, and its gradient in the coefficients that are active there."""
+    def _index(self, bins: Array, x: Array, deriv: int) -> tuple[Array, Array]:
         local = self.coefficients[self.basis.active.T].take(bins, axis=1).T
-        gradient = self.basis.evaluate(bins, x, self.deriv)
-        estimate = np.einsum("na,na->n", gradient, local) + (0.0 if self.deriv else self.origin)
-        if self.link is None:
-            return estimate, gradient
-        level = self.basis.evaluate(bins, x) if self.deriv else gradient
-        index = np.einsum("na,na->n", level, local) + self.origin
+        gradient = self.basis.evaluate(bins, x, deriv)
+        return np.einsum("na,na->n", gradient, local) + (0.0 if deriv else self.origin), gradient
+
+    def _through_link(self, index: Array) -> tuple[Array, Array]:
+        """The mean, or for a marginal effect its slope in the index, and that's derivatives: in the index first."""
+        if self.average is not None:
+            return self.average.slope(index) if self.deriv else self.average.level(index, on_link=self.link is None)
+        assert self.link is not None
+        if not self.deriv:
+            return self.link.inverse(index), self.link.inverse_deriv(index)[:, None]
+        bend = np.nan_to_num(self.link.inverse_deriv2(index), posinf=0, neginf=0)  # it overflows where the link is flat
+        return self.link.inverse_deriv(index), bend[:, None]
+
+    def _linearise(self, bins: Array, x: Array) -> tuple[Array, list[Gradient]]:
+        """The estimate, and its gradient: in the coefficients that are active there, and in any controls'."""
+        (estimate, gradient), first = self._index(bins, x, self.deriv), self.basis.first[bins]
+        if self.link is None and (self.average is None or self.deriv):
+            return estimate, [Gradient(first, gradient)]
+        index, level = self._index(bins, x, 0) if self.deriv else (estimate, gradient)
         with np.errstate(all="ignore"):
-            slope = self.link.inverse_deriv(index)
-            if self.deriv == 0:
-                return self.link.inverse(index), slope[:, None] * level
-            # The marginal effect is η′(index) × the index's slope, and both factors move with β.
-            bend = self.link.inverse_deriv2(index) * estimate
-            bend[~np.isfinite(bend)] = 0.0  # statsmodels overflows where the link is flat
-            return slope * estimate, slope[:, None] * gradient + bend[:, None] * level
+            value, slopes = self._through_link(index)
+            if self.deriv:  # the marginal effect is η′(index) × the index's slope, and both factors move with β
+                slopes = slopes * estimate[:, None]
+                value, gradient = value * estimate, value[:, None] * gradient + slopes[:, :1] * level
+            else:
+                gradient = slopes[:, :1] * level
+        if slopes.shape[1] == 1 or self.size == self.basis.size:
+            return value, [Gradient(first, gradient)]
+        return value, [Gradient(first, gradient), Gradient(np.full(len(bins), self.basis.size), slopes[:, 1:])]
 
     def _is_unidentified(self, bins: Array, gradient: Array) -> Array:
         found = np.zeros(len(bins), dtype=bool)
@@ -88,8 +105,8 @@ class Curve:
 
     def _estimate(self, bins: Array, x: Array) -> tuple[Array, Array, Array]:
         """The estimate and its variance, with NaN where there is none, and its gradient."""
-        estimate, gradient = self._linearise(bins, x)
-        boundary = self.boundary[bins]
+        estimate, gradients = self._linearise(bins, x)
+        gradient, boundary = gradients[0].values, self.boundary[bins]
         lost = self._is_unidentified(bins, gradient) | ~np.isnan(boundary) | ~np.isfinite(estimate)
         # At the end of its range the index is infinite, and the mean is flat.
         at_boundary = np.nan if self.link is None else (boundary * 0 if self.deriv else boundary)
@@ -98,7 +115,10 @@ class Curve:
             return estimate, np.full(len(bins), np.nan), gradient
         for marked in self.without_error.values():
             lost |= marked[bins]
-        return estimate, np.where(lost, np.nan, self.basis.quadratic_form(self.covariance, bins, gradient)), gradient
+        variance = self.basis.quadratic_form(self.covariance, bins, gradient)
+        if len(gradients) > 1:
+            variance = np.maximum(covariance_between(self.covariance, gradients, gradients), 0.0)
+        return estimate, np.where(lost, np.nan, variance), gradient
 
     def _noise(self, pooling: Pooling) -> Array:
         """ρ̄: the noise that the standard errors imply in each bin, pooled over its window."""
@@ -121,7 +141,8 @@ class Curve:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
         if self.correction is None or self.correction.pooling is None or np.isnan(self.boundary).all():
             return means
-        unit = (self.on_index._noise_and_skew[0].middle / self.correction.pooling.rows)[bins]
+        exposure = self.correction.pooling.exposure[bins, 1 * (self.boundary[bins] > 0)]
+        unit = self.on_index._noise_and_skew[0].middle[bins] / exposure
         fills = ~np.isnan(self.boundary[bins]) & (unit > 0) & ~np.isnan(means.df)
         for marked in self.without_error.values():
             fills &= ~marked[bins]
@@ -156,8 +177,8 @@ class Curve:
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
-        gradient = self._linearise(bins, points.x)[1]
-        return [Gradient(self.basis.first[bins], np.where(np.isnan(self.boundary[bins, None]), gradient, 0.0))]
+        is_fitted = np.isnan(self.boundary[bins, None])
+        return [replace(own, values=np.where(is_fitted, own.values, 0.0)) for own in self._linearise(bins, points.x)[1]]
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.root, self.stream, self.gradients(points))]

@@ -10,27 +10,89 @@ import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
-from binsframe.core.estimand import Estimand, Gradient, Loading, Values, covariance_between
+from binsframe.core.equations.cholesky import square_root
+from binsframe.core.estimand import Estimand, Gradient, Loading, OfOneCurve, Values, covariance_between
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
 
 
 @dataclass(frozen=True)
 class Difference:
-    """One estimand less another, each of which rests on one curve."""
+    """One estimand less another. `cross` is the covariance of their curves' coefficients, if they have one."""
 
-    group: Estimand
-    reference: Estimand
+    group: OfOneCurve
+    reference: OfOneCurve
+    cross: Array | None = None
 
     def at(self, points: Points) -> Values:
         one, other = self.group.at(points), self.reference.at(points)
         variance = one.std_error**2 + other.std_error**2
+        if self.cross is not None:
+            variance -= 2 * covariance_between(
+                self.cross, self.group.gradients(points), self.reference.gradients(points)
+            )
         both: Any = map(np.column_stack, zip(one.columns, other.columns, strict=True))
-        return Values(*both).combined(np.array([1.0, -1.0]), variance)
+        values = Values(*both).combined(np.array([1.0, -1.0]), variance)
+        return values if self.cross is None else self._as_dependent(values, one, other)
+
+    def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:
+        """Two groups in the same clusters have no more of them than either has."""
+        return replace(values, df=np.minimum(values.df, np.maximum(one.df, other.df)))
 
     def loadings(self, points: Points) -> list[Loading]:
         [other] = self.reference.loadings(points)
         return [*self.group.loadings(points), replace(other, gradients=[-own for own in other.gradients])]
+
+
+@dataclass(frozen=True)
+class _Pinned:
+    """A curve at points of its own, one for all or one for each, wherever it is asked for."""
+
+    curve: Curve
+    points: Points
+
+    def _for(self, points: Points) -> Points:
+        return self.points.where(np.arange(len(points)) % max(len(self.points), 1))
+
+    def at(self, points: Points) -> Values:
+        return self.curve.at(self._for(points))
+
+    def gradients(self, points: Points) -> list[Gradient]:
+        return self.curve.gradients(self._for(points))
+
+    def loadings(self, points: Points) -> list[Loading]:
+        return self.curve.loadings(self._for(points))
+
+
+@dataclass(frozen=True)
+class Contrast(Difference):
+    """A curve less its own value elsewhere."""
+
+    most_df: float = np.inf
+
+    @classmethod
+    def of(cls, curve: Curve, reference: Points) -> Contrast:
+        most_df = np.inf if curve.correction is None else curve.correction.overall_df
+        return cls(curve, _Pinned(curve, reference), curve.covariance, most_df)
+
+    def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:
+        """The two skews are taken to cancel, unless a side has no events, and so nothing but its skew."""
+        is_bare = (one.std_error == 0) | (other.std_error == 0)
+        return replace(
+            values, df=np.minimum(values.df, self.most_df), skew=values.skew * is_bare, drift=0 * values.drift
+        )
+
+
+def jointly(one: Curve, other: Curve, cross: Array) -> tuple[Curve, Curve, Array]:
+    """The two curves with shared draws. Several cluster columns can leave negative eigenvalues, which become 0."""
+    assert one.covariance is not None and other.covariance is not None
+    size, cross = one.size, cross[: one.size, : other.size]
+    root = square_root(np.block([[one.covariance, cross], [cross.T, other.covariance]]))
+    first, second = (
+        replace(curve, covariance=own @ own.T, shared_root=own, stream=one.stream)
+        for curve, own in ((one, root[:size]), (other, root[size:]))
+    )
+    return first, second, root[:size] @ root[size:].T
 
 
 @dataclass(frozen=True)
@@ -54,18 +116,18 @@ class Combination:
             dense[np.arange(len(points))[:, None], gradient.columns] += np.nan_to_num(gradient.values)
         return self.curve.at(points), dense
 
-    def _gradients(self, points: Points) -> list[Gradient]:
+    def gradients(self, points: Points) -> list[Gradient]:
         return [Gradient(np.zeros(len(points), dtype=np.intp), self._weights(points) @ self._of_bins[1])]
 
     def at(self, points: Points) -> Values:
         variance = np.full(len(points), np.nan)
         if self.curve.covariance is not None:
-            gradients = self._gradients(points)
+            gradients = self.gradients(points)
             variance = np.maximum(covariance_between(self.curve.covariance, gradients, gradients), 0.0)
         return self._of_bins[0].combined(self._weights(points), variance)
 
     def loadings(self, points: Points) -> list[Loading]:
-        return [Loading(self.curve.root, self.curve.stream, self._gradients(points))]
+        return [Loading(self.curve.root, self.curve.stream, self.gradients(points))]
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,10 @@ def is_identity(link: Link | None) -> bool:
     return link is None or getattr(link, "power", None) == 1
 
 
+def is_log(link: Link | None) -> bool:
+    return "Log" in {kind.__name__ for kind in type(link).__mro__}
+
+
 @dataclass(frozen=True)
 class Gradient:
     """Of the estimate at each point, in a run of a curve's coefficients."""
@@ -189,3 +193,7 @@ class Estimand(Protocol):
     def at(self, points: Points) -> Values: ...
 
     def loadings(self, points: Points) -> list[Loading]: ...
+
+
+class OfOneCurve(Estimand, Protocol):
+    def gradients(self, points: Points) -> list[Gradient]: ...

@@ -57,8 +57,8 @@ class Pooling:
     """What a spline needs to compare its standard errors with those around them."""
 
     windows: Windows
-    rows: Array  # the weight of each bin
-    mass: Array  # the same, or its curvature under a link
+    exposure: Array  # bin × 2: how many events, and how many non-events, a small rate would give for each unit
+    mass: Array  # the weight of each bin, or its curvature under a link
     unit_covariance: Array  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     skew: Array  # each window's Σu³/Σu²
     dispersion: Array | None  # under a link, each window's Σu²/Σc
@@ -90,10 +90,10 @@ def degrees_of_freedom(total: Array, squares: Array) -> Array:
 def sure_share(windows: Windows, squares: Array, fourths: Array) -> Array:
     """A GLM's sandwich collapses where the fit passes through a lone event, whatever its rows and clusters.
 
-    So its doubt is counted in the rows that carry a bin's variance, which among rare events are the events.
+    So a bin whose variance rests on E rows, which among rare events are the events, keeps 1/E of the pooled one.
     """
     events = windows.ratio(squares, np.ones(len(squares))) * windows.ratio(squares, fourths)
-    return np.minimum(divide(_DOUBT, events, 1.0), 1.0)
+    return np.minimum(divide(1.0, events, 1.0), 1.0)
 
 
 def bounds_on_variance(variance: Array, pooled: Array, least: Array, df: Array) -> tuple[Array, Array]:

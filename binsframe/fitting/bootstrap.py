@@ -12,9 +12,10 @@ from binsframe.core.arrays import Array
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import ConvergenceError, InferenceWarning, warn
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.covariance import ClusterDraws, Covariance
 from binsframe.fitting.design import frequencies, times, weights
 from binsframe.fitting.losses.base import GroupFit, Loss, Solution
-from binsframe.fitting.sandwich import Covariance, require_enough
+from binsframe.fitting.sandwich import require_enough
 from binsframe.groups import Failure, PerGroup
 from binsframe.sample.factors import Factor, cluster_column
 from binsframe.sample.variables import WEIGHT
@@ -25,6 +26,7 @@ _MOST_FAILED = 0.1
 def _multipliers(clusters: tuple[Factor, ...], rows: pl.DataFrame, generator: np.random.Generator) -> Array:
     if clusters:
         draws = generator.standard_exponential(clusters[0].table.height)
+        draws = draws[clusters[0].pooled] if clusters[0].is_shared else draws  # a cluster has one draw in all groups
         return np.asarray(draws[rows[cluster_column(0)].to_numpy()])
     frequency = frequencies(rows)
     if frequency is None:
@@ -47,20 +49,25 @@ def _shrinkage(factors: tuple[Factor, ...], group: int) -> Array:
     return shown
 
 
-def _covariance(basis: Basis, draws: list[Array], moments: Array, shrinkage: Array, nboot: int) -> Covariance:
+def _covariance(
+    basis: Basis, draws: dict[int, Array], moments: Array, shrinkage: Array, labels: Array | None, nboot: int
+) -> Covariance:
+    """`labels` are those of the group's clusters, if groups share any."""
     lost, size = nboot - len(draws), basis.size
     text = f"{lost} of {nboot} bootstrap draws did not converge"
     if lost > _MOST_FAILED * nboot:
         raise Failure(f"{text}. Raise max_iter, or fit a model with fewer coefficients.", ConvergenceError)
     if lost:
         warn(InferenceWarning, "bootstrap", f"{text}, and are left out.")
-    deviations = (np.array(draws) - np.mean(draws, axis=0)) / np.sqrt(len(draws) - 1)
+    found = np.array(list(draws.values()))
+    deviations = np.zeros((nboot, found.shape[1]))
+    deviations[list(draws)] = (found - found.mean(axis=0)) / np.sqrt(len(draws) - 1)
     of_mean, of_rest = shrinkage**-0.5
     mean = deviations[:, :size] @ basis.collect(moments) / moments[:, 0].sum()
     deviations *= of_rest
     deviations[:, :size] += (of_mean - of_rest) * mean[:, None]
-    covariance = deviations.T @ deviations
-    return Covariance(covariance[:size, :size], np.diag(covariance)[size:], np.zeros(size, dtype=bool))
+    clusters = None if labels is None else ClusterDraws(labels, deviations)
+    return Covariance(deviations.T @ deviations, np.zeros(size, dtype=bool), clusters)
 
 
 def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: int) -> PerGroup[Covariance]:
@@ -75,12 +82,14 @@ def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: 
     bases = solution.fits.map(basis_of, sample.groups)
     order = binned.design_for(bases).order
     rows, generator = binned.source.collect(), np.random.default_rng([seed, 0, 1])
-    draws: dict[int, list[Array]] = {group: [] for group in bases.results}
-    for _ in binned.source.progress.count("bootstrap", nboot if draws else 0):
+    draws: dict[int, dict[int, Array]] = {group: {} for group in bases.results}
+    for draw in binned.source.progress.count("bootstrap", nboot if draws else 0):
         weight = pl.Series(WEIGHT, times(weights(rows), _multipliers(sample.clusters, rows, generator)))
         redrawn = replace(binned.with_rows(rows.with_columns(weight)), order=order, weighted=True)
         for group, fit in loss.solve(redrawn, bases).fits.results.items():
-            regressors = fit.regressors
-            draws[group].append(np.r_[regressors.curve(fit.theta), fit.theta[regressors.basis.size : regressors.size]])
+            regressors = solution.fits[group].regressors  # with the sample's own evaluation point
+            draws[group][draw] = np.r_[regressors.curve(fit.theta), fit.theta[regressors.basis.size : regressors.size]]
+    shared = next((factor for factor in sample.clusters if factor.is_shared), None)
+    labels = sample.groups.map(lambda group: None if shared is None else shared.pooled[shared.of(group)])
     shrinkage = sample.groups.map(partial(_shrinkage, () if sample.clusters else sample.factors))
-    return bases.map(partial(_covariance, nboot=nboot), draws, moments, shrinkage)
+    return bases.map(partial(_covariance, nboot=nboot), draws, moments, shrinkage, labels)

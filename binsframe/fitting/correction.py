@@ -23,7 +23,7 @@ from binsframe.core.finite_sample import (
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, incidence
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.design import Design, frequencies, over, times, weights
+from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
 from binsframe.fitting.keyed_sums import cross_table
 from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
@@ -66,6 +66,7 @@ class ScoreSums:
     curvature: Array | None  # each bin's Σ c tᵃ, unless c is the weight and there are no thin tails
     scores: Array | None  # with thin tails, each bin's Σ u tᵃ
     squares: Array | None  # and its Σ u² tᵃ
+    exposure: Array | None  # with an offset o, each bin's Σ ω exp(o) and Σ ω exp(−o)
 
 
 def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
@@ -81,7 +82,11 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
         squares = replace(design, order=2 * design.order).moments(batch, square)
     if is_curved or has_thin_tails:
         curvature = replace(design, order=2 * design.order).moments(batch, times(row.curvature, np.ones(batch.height)))
-    return ScoreSums(np.column_stack(powers), curvature, scores, squares)
+    exposure = None
+    if (offset := offsets(batch)) is not None:
+        parts = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
+        exposure = np.column_stack([np.bincount(bins, part, design.layout.n_bins) for part in parts])
+    return ScoreSums(np.column_stack(powers), curvature, scores, squares, exposure)
 
 
 def _rests_on_one_cluster(table: Sparse) -> Array:
@@ -180,12 +185,15 @@ class Corrector:
         curvature, misfit = moments if sums.curvature is None else sums.curvature[bins], None
         if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
             misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
+        exposure = np.column_stack([rows, rows]) if sums.exposure is None else sums.exposure[bins]
         if not has_link:
             skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
-            return Pooling(windows, rows, rows, unit_covariance, skew, None, None, misfit)
+            return Pooling(windows, exposure, rows, unit_covariance, skew, None, None, misfit)
         unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
         dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
-        return Pooling(windows, rows, mass, unit_covariance, windows.ratio(cubes, squares), dispersion, share, misfit)
+        return Pooling(
+            windows, exposure, mass, unit_covariance, windows.ratio(cubes, squares), dispersion, share, misfit
+        )
 
     def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
         partition = basis.partition

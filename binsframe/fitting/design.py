@@ -18,7 +18,7 @@ from binsframe.core.splines.partition import Partition
 from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
 from binsframe.sample.factors import group_runs, level_column, of_group
 from binsframe.sample.order.locate import Locator
-from binsframe.sample.variables import FREQUENCY, WEIGHT
+from binsframe.sample.variables import FREQUENCY, OFFSET, WEIGHT
 from binsframe.sources.totals import AS_WRITTEN
 
 RowValues = Array | None  # None stands for ones
@@ -57,6 +57,14 @@ def weights(batch: pl.DataFrame) -> RowValues:
 
 def frequencies(batch: pl.DataFrame) -> RowValues:
     return batch[FREQUENCY].to_numpy() if FREQUENCY in batch.columns else None
+
+
+def offsets(batch: pl.DataFrame) -> Array | None:
+    return batch[OFFSET].to_numpy() if OFFSET in batch.columns else None
+
+
+def plus(offset: Array | None, values: Array) -> Array:
+    return values if offset is None else offset + values
 
 
 def times(factor: RowValues, values: Array) -> Array:

@@ -13,12 +13,13 @@ from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
 from binsframe.errors import LimitError
+from binsframe.fitting.averaging import averaged
 from binsframe.fitting.bases import Shape, bearable_basis, check_size
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.correction import Corrector, ScoreSums, score_sums
+from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit, Loss, Solution
-from binsframe.fitting.sandwich import Covariance
 from binsframe.fitting.variance import estimate_variance
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning, Inference
@@ -36,6 +37,7 @@ class Fitter:
     inference: Inference
     scale: str
     corrector: Corrector | None
+    averages: bool = False  # the prediction over the rows, where it would be taken at their means
     _solutions: dict[Shape, Solution] = field(default_factory=dict)
     _variances: dict[tuple[Shape, bool, bool], Variance] = field(default_factory=dict)
 
@@ -46,7 +48,11 @@ class Fitter:
             bases = binned.groups.map(binned.partitions.__getitem__).map(basis, shape.degrees)
             if binned.has_effects:
                 check_size(bases)
-            self._solutions[shape] = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
+            solution = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
+            link, has_controls = self.loss.link, binned.layout.n_numeric + binned.layout.n_factors > 0
+            if self.averages and link is not None and not is_identity(link) and has_controls and solution.fits.results:
+                solution = replace(solution, fits=averaged(binned, solution.fits, link))
+            self._solutions[shape] = solution
         return self._solutions[shape]
 
     def _variance(self, shape: Shape, control_variance: bool, by_bin: bool) -> Variance:
@@ -65,8 +71,10 @@ class Fitter:
 
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
         regressors, link = fit.regressors, self.loss.link if self.scale == "response" else None
-        coefficients = regressors.curve(fit.theta)
-        return Curve(regressors.basis, coefficients, origin, fit.null_directions, fit.boundary_of_bins, link, deriv)
+        coefficients, nulls, boundary = regressors.curve(fit.theta), fit.null_directions, fit.boundary_of_bins
+        return Curve(
+            regressors.basis, coefficients, origin + fit.lift, nulls, boundary, link, deriv, average=fit.average
+        )
 
     def _without_rounding(self, curve: Curve, covariance: Array, group: int) -> Array:
         """An exact fit leaves a variance of pure rounding, which would pass for a tiny real one."""
@@ -76,6 +84,7 @@ class Fitter:
         if self.loss.link is None and not self.loss.resists_outliers:
             unit = max(unit, self.binned.y_range[group] / curve.basis.partition.count.sum())
         real = np.diag(covariance) > (1e-11 * unit) ** 2
+        real[curve.basis.size :] = True
         return np.asarray(covariance * np.outer(real, real))
 
     def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int) -> Curve:
@@ -86,7 +95,7 @@ class Fitter:
             without_error["flat"] = basis.bins_of(covariance.without_curvature)
         if basis.degree.p == 0:
             without_error["one row"] = np.bincount(basis.first, basis.partition.count)[basis.first] == 1
-        matrix = self._without_rounding(curve, covariance.curve, group)
+        matrix = self._without_rounding(curve, covariance.curve if curve.average is None else covariance.whole, group)
         return replace(curve, covariance=matrix, without_error=without_error)
 
     def _corrected(self, corrector: Corrector, sums: ScoreSums | None, curve: Curve, group: int) -> Curve:
@@ -108,6 +117,12 @@ class Fitter:
         covariances, sums = self._variance(shape, self.inference.control_variance, by_bin)
         curves = curves.map(self._with_variance, covariances, fits, groups)
         return curves if self.corrector is None else curves.map(partial(self._corrected, self.corrector, sums), groups)
+
+    def across(self, shape: Shape, group: int, other: int) -> Array | None:
+        """The covariance of two groups' coefficients, if they share clusters."""
+        by_bin = self.corrector is not None and not shape.is_global
+        covariances, _ = self._variance(shape, self.inference.control_variance, by_bin)
+        return covariances[group].across(covariances[other])
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
         """`units` converts each group's from standardised controls. Their variance is always the full sandwich."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from binsframe.core.equations.sums import KeyedTotals, Products
 from binsframe.core.equations.system import Leverage, System
 from binsframe.errors import ConvergenceError
 from binsframe.fitting.binned import Binned, build_system
+from binsframe.fitting.covariance import ClusterScores, Covariance
 from binsframe.fitting.design import Design, frequencies, over, times
 from binsframe.fitting.losses.base import GroupFit, RowTerms, Solution, Terms
 from binsframe.fitting.ties import Ties
@@ -26,13 +27,6 @@ from binsframe.sample.sample import cluster_subsets
 from binsframe.sources.source import Source
 
 _TOO_FLAT = 'The loss has too little curvature at the fit for a sandwich. Use vcov="bootstrap".'
-
-
-@dataclass(frozen=True)
-class Covariance:
-    curve: Array  # of the spline coefficients at the evaluation point
-    controls: Array  # the variance of each control's coefficient
-    without_curvature: Array  # spline coefficients that therefore have no standard error
 
 
 def require_enough(count: float, n_coefficients: int, n_clusters: float | None) -> None:
@@ -180,11 +174,8 @@ class Sandwich:
                 raise Failure(_TOO_FLAT) from None  # the rows with curvature leave some effects unconnected
             if flat[size:].any() or flat[:size].all() or not np.isfinite(variance).all():
                 raise Failure(_TOO_FLAT)
-            curve = system.curve_influence(system.curve_influence(variance).T)
-            without_curvature = moved_by(system.null_directions) if flat.any() else flat[:size]
-            return Covariance(
-                (curve + curve.T) / 2, np.diag(variance)[size : system.regressors.size], without_curvature
-            )
+            whole = system.influence(system.influence(variance).T)
+            return Covariance((whole + whole.T) / 2, moved_by(system.null_directions) if flat.any() else flat[:size])
 
         return self._systems.map(covariance, self._solution.fits, self._sample.groups)
 
@@ -210,15 +201,23 @@ class Sandwich:
         scores = self._pass(partial(_cluster_scores, self._design, [factor.table.height for factor in clusterings]))
         signs = [1 if len(subset) % 2 else -1 for subset in cluster_subsets(len(self._sample.clusters))]
 
+        kept: dict[int, ClusterScores] = {}
+
         def variance(system: System, group: int, n: float, k: int) -> Array:
-            meat: Any = sum(
-                sign * system.cluster_meat(self._layout.totals_of(group, own, factor.of(group)))
+            parts = [
+                (sign, factor.pooled[factor.of(group)], self._layout.totals_of(group, own, factor.of(group)))
                 for sign, factor, own in zip(signs, clusterings, scores, strict=True)
+            ]
+            kept[group] = ClusterScores(
+                system, 1.0 if vcov == "HC0" else _cluster_factor(n_clusters[group], n, k), parts
             )
-            meat *= 1.0 if vcov == "HC0" else _cluster_factor(n_clusters[group], n, k)
+            meat: Any = kept[group].factor * sum(sign * system.cluster_meat(own) for sign, _, own in parts)
             return _clipped(system, meat) if len(clusterings) > 1 else _around(system, meat)
 
-        return self._finish(variance, n_clusters)
+        covariances = self._finish(variance, n_clusters)
+        if not any(factor.is_shared for factor in self._sample.clusters):
+            return covariances
+        return covariances.map(lambda own, clusters: replace(own, clusters=clusters), kept)
 
     def by_value(self) -> PerGroup[Covariance]:
         """Clustered on the distinct values of x."""

@@ -6,8 +6,9 @@ from typing import Any
 
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.bootstrap import bootstrap
+from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import Loss, Solution
-from binsframe.fitting.sandwich import Covariance, RowTask, Sandwich, sum_terms
+from binsframe.fitting.sandwich import RowTask, Sandwich, sum_terms
 from binsframe.groups import PerGroup
 from binsframe.request.records import Inference
 

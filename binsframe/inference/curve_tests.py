@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.groups import Failure
 from binsframe.inference import by_value
+from binsframe.inference.functions import evaluate
 from binsframe.inference.hypotheses import Tester
 from binsframe.inference.process import Process, Simulation, Verdict
 from binsframe.sample.variables import Variable
@@ -36,6 +38,9 @@ class OnGrid:
 
     def against_number(self, bound: float, side: Side) -> Verdict:
         return self._tester.against_values(bound, side)
+
+    def against_function(self, function: Callable[[Any], Any], side: Side) -> Verdict:
+        return self._tester.against_values(evaluate(function, self._x.axis, self._tester.points.x), side)
 
     def can_test(self, degree: int) -> Self:
         basis = self._curve.basis
@@ -78,6 +83,13 @@ class AtValues(OnGrid):
             raise self._too_few(f"a derivative of order {self.deriv}: that takes {self.deriv + 1} bins with errors.")
         points, view = loose_points(x, np.arange(len(x))), partial(Combination, weights=sums)
         return Tester(self._simulation, (self._curve,), points, view, self.deriv).against_values(bound, side)
+
+    def against_function(self, function: Callable[[Any], Any], side: Side) -> Verdict:
+        values, bins = self._partition.values, self._tester.points.bin
+        assert values is not None
+        heights, is_tested = np.zeros(len(values)), np.isin(self._partition.locate(values), bins)
+        heights[is_tested] = evaluate(function, self._x.axis, values[is_tested])
+        return self._tester.against_values(self._partition.averages(heights)[bins], side)
 
     def can_test(self, degree: int) -> Self:
         if np.bincount(self._partition.side).max() <= degree + 1:

@@ -9,7 +9,9 @@ from statistics import NormalDist
 import numpy as np
 
 from binsframe import limits
+from binsframe.bins.edges import in_single, slack_of
 from binsframe.core.arrays import Array
+from binsframe.core.derived import Contrast
 from binsframe.core.estimand import Estimand, Values
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
@@ -17,6 +19,7 @@ from binsframe.core.splines.partition import Partition, clipped_edges
 from binsframe.errors import InferenceWarning, warn
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Layers
+from binsframe.sample.numbers import Axis
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,23 @@ class Geometry:
     def segments(self) -> Points:
         first = np.flatnonzero(np.diff(self.partition.segment, prepend=0))
         return loose_points(self.means[first], first)
+
+
+def _as_stored(x: Array, edges: Array, axis: Axis) -> Array:
+    """A point that is an edge but for rounding is moved onto it, and so falls in the bin of the rows there."""
+    above = np.clip(np.searchsorted(edges, x), 1, len(edges) - 1)
+    nearest = edges[np.where(x - edges[above - 1] < edges[above] - x, above - 1, above)]
+    is_on = np.abs(x - nearest) <= slack_of(nearest, axis)
+    near = np.flatnonzero(np.isclose(x, nearest, rtol=1e-6, atol=0))
+    is_on[near] |= in_single(x[near], axis) == nearest[near]
+    return np.where(is_on, nearest, x)
+
+
+def placed_points(geometry: Geometry, x: Array, axis: Axis) -> Points:
+    """The user's own points, each in its bin, or in −1 if it is outside them all."""
+    stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high]), axis)
+    inside = (stored >= geometry.low[0]) & (stored <= geometry.high[-1])
+    return Points(x, np.where(inside, geometry.partition.locate(stored), -1), stored)
 
 
 @dataclass(frozen=True)
@@ -150,7 +170,7 @@ class LayerMaker:
         elif name not in ("dots", "line"):
             critical = NormalDist().inv_cdf(0.5 + self.conf_level / 2)
         layer = Layer(name, estimand, degree, 1 if name == "slope" else self.deriv, scale, geometry, points, critical)
-        if name in ("ci", "band"):
+        if name in ("ci", "band") and not isinstance(estimand, Contrast):  # which is exact at its baseline
             std_error = layer.values.std_error
             if ((std_error == 0) & ~layer.values.has_room).any() and ((std_error > 0).any() or self.is_clustered):
                 text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."

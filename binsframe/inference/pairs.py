@@ -7,21 +7,40 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from binsframe import limits
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
-from binsframe.core.derived import Combination, Difference
+from binsframe.core.derived import Combination, Difference, jointly
 from binsframe.core.splines.partition import Partition
-from binsframe.errors import BinsError, InferenceWarning, listing, warn
+from binsframe.errors import BinsError, listing
 from binsframe.fitting.point import incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
 from binsframe.inference.by_value import moved_to
-from binsframe.sample.factors import Factor
 from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
 from binsframe.sources.text import as_text
+
+Across = Callable[[int, int], Array | None]  # the covariance of two groups' coefficients, if they share clusters
+
+
+def _is_pooled(*partitions: Partition) -> bool:
+    return all(own.values is not None for own in partitions) and any(own.distinct.max() > 1 for own in partitions)
+
+
+@dataclass(frozen=True)
+class Paired:
+    """Two groups' curves, and what their difference needs."""
+
+    curves: tuple[Curve, Curve]
+    cross: Array | None
+    moves: tuple[Array, Array] | None  # which bring bins of pooled values to a common x
+
+    def difference(self, one: Curve, other: Curve) -> Difference:
+        """Of the curves, or of the same on another scale."""
+        if self.moves is None:
+            return Difference(one, other, self.cross)
+        return Difference(Combination(one, self.moves[0], True), Combination(other, self.moves[1], True), self.cross)
 
 
 @dataclass(frozen=True)
@@ -56,17 +75,13 @@ class Pair:
     def support(self, partitions: list[Partition]) -> Array | None:
         """Where a group's bins are values of x, its curve is known only there. Pooled ones count at their mean."""
         own = [partitions[group] for group in (self.group, self.reference)]
-        if self._is_pooled(partitions):
+        if _is_pooled(*own):
             return self._common_means(*own)
         known = [partition.values for partition in own if partition.values is not None]
         if not known:
             return None
         values = np.intersect1d(known[0], known[-1])
         return values[(values >= self.low) & (values <= self.high)]
-
-    def _is_pooled(self, partitions: list[Partition]) -> bool:
-        own = [partitions[group] for group in (self.group, self.reference)]
-        return all(each.values is not None for each in own) and any(each.distinct.max() > 1 for each in own)
 
     def _common_means(self, one: Partition, other: Partition) -> Array:
         """Of x over both groups' rows in their common range, in each bin where both have rows."""
@@ -80,19 +95,17 @@ class Pair:
         above = np.bincount(bins, mass * (x - np.where(mass > 0, lowest[bins], 0)))  # so that one value is exact
         return np.asarray(lowest[is_common] + above[is_common] / total[is_common])
 
-    def view(self, partitions: list[Partition], curves: PerGroup[Curve]) -> Callable[[Curve, Curve], Difference]:
-        """What makes the difference of the two curves, on any scale."""
-        both = self.curves(curves)
-        if not self._is_pooled(partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in both):
-            return Difference
-        targets = self._common_means(*(curve.basis.partition for curve in both))
-        first, second = (moved_to(curve, targets) for curve in both)
-        return lambda one, other: Difference(Combination(one, first, True), Combination(other, second, True))
-
-
-def independent(curves: PerGroup[Curve]) -> PerGroup[Curve]:
-    """Each group's curve with normal draws of its own."""
-    return curves.map(lambda curve, group: replace(curve, stream=group + 1), curves.numbers())
+    def paired(self, curves: PerGroup[Curve], across: Across) -> Paired:
+        """Each group has normal draws of its own, unless the two share clusters."""
+        one, other = (replace(curves[group], stream=group + 1) for group in (self.group, self.reference))
+        cross = None if one.covariance is None else across(self.group, self.reference)
+        if cross is not None:
+            one, other, cross = jointly(one, other, cross)
+        partitions = one.basis.partition, other.basis.partition
+        if not _is_pooled(*partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in (one, other)):
+            return Paired((one, other), cross, None)
+        targets = self._common_means(*partitions)
+        return Paired((one, other), cross, (moved_to(one, targets), moved_to(other, targets)))
 
 
 def refuse_incomparable(sample: Sample, deriv: int, has_unreachable_shares: bool = False) -> None:
@@ -126,16 +139,4 @@ def find_pairs(sample: Sample, reference: Any, deriv: int) -> PerGroup[Pair]:
     )
     if not (overlapping := pairs.map(Pair.overlapping)).results:
         report("", overlapping)
-    for factor in sample.clusters:
-        _warn_of_shared_clusters(factor, pairs, np.array(indices))
     return pairs
-
-
-def _warn_of_shared_clusters(factor: Factor, pairs: PerGroup[Pair], indices: Array) -> None:
-    membership = sparse.csr_array((np.ones(len(factor.group)), (factor.group, factor.pooled)))
-    shared = membership[indices[:, 0]].multiply(membership[indices[:, 1]]).sum(axis=1)
-    text = (
-        f"Clusters of {factor.name!r} have rows in both groups, but the comparison takes the groups to be "
-        "independent, so its standard errors may be too large or too small."
-    )
-    pairs.only(np.flatnonzero(shared).tolist()).map(lambda pair: warn(InferenceWarning, "shared clusters", text))

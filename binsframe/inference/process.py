@@ -19,6 +19,8 @@ from binsframe.request.conflicts import check_simulation
 from binsframe.request.records import Inference, Testing
 from binsframe.sample.numbers import Axis
 
+_STRIKING = 4.5  # a statistic that a reader would take for significant, on any grid
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -146,4 +148,11 @@ class Process:
         value, worst = statistic(
             (values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm
         )
+        if np.isfinite(values.df).any() and departures(np.array(value), side) > _STRIKING and p_value > 0.05:
+            text = (
+                "A large statistic has a p-value over 0.05 because the p-value is corrected for a finite sample, and "
+                "the statistic is not: its standard error there rests on few rows, events or clusters. "
+                "Report the p-value."
+            )
+            warn(InferenceWarning, "corrected", text)
         return Verdict(value, p_value, float(self._points.x[usable][worst]))

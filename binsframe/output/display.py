@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 
-from binsframe.errors import UnknownOptionError
+from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.output import figures
 from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
 from binsframe.output.figures.manual import options_help
@@ -16,6 +16,7 @@ from binsframe.output.figures.options import FIT_FIRST
 from binsframe.output.optional import require
 from binsframe.output.tables.frames import frame_sheet
 from binsframe.output.tables.sheet import Sheet
+from binsframe.request import values
 from binsframe.request.options import spell_out
 from binsframe.sources.frame import Frame
 
@@ -45,6 +46,13 @@ class Display(ABC):
     def _result(self) -> Frame:
         """The frame to show."""
 
+    def _with_jumps(self) -> Frame:
+        """The same, with a row of the layer "jump" for each of its jumps."""
+        raise BinsError("jump needs the fit's covariance, which a frame lacks. Call df.bins.fit(...).chart(jump=True).")
+
+    def _drawn(self, options: Mapping[str, Any]) -> Frame:
+        return self._with_jumps() if values.flag("jump", options.get("jump", False)) else self._result()
+
     def _labels(self) -> Labels:
         """What to print in place of the frame's names."""
         return {}
@@ -62,7 +70,7 @@ class Display(ABC):
         >>> chart.properties(title="Wealth").title
         'Wealth'
         """
-        return figures.chart(self._result(), self._labels(), options)
+        return figures.chart(self._drawn(options), self._labels(), options)
 
     @_refusing_columns
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
@@ -76,11 +84,11 @@ class Display(ABC):
         >>> df.bins.reg("y", "x", band=True).bins.plot(left, x_title="Income").get_xlabel()
         'Income'
         """
-        return figures.plot(self._result(), self._labels(), ax, options)
+        return figures.plot(self._drawn(options), self._labels(), ax, options)
 
     @_refusing_columns
     def table(self) -> GT:
-        """A fit, or a frame from `reg`, `diff`, `surface`, `test`, `pwc` or `select`, as a great_tables `GT`.
+        """A fit, or a frame of a curve, a surface, tests, contrasts or `select`, as a great_tables `GT`.
 
         Write it with `as_raw_html()` or `as_latex()`. It needs the `tables` extra.
 

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-from binsframe.bins.edges import in_single, slack_of
 from binsframe.core.arrays import Array
-from binsframe.core.splines.grids import loose_points
+from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
 from binsframe.groups import report
-from binsframe.inference.layers import Layer, Series
+from binsframe.inference.contrasts import sides_of_cutoffs
+from binsframe.inference.layers import Geometry, Layer, Series, placed_points
 from binsframe.output import schemas
+from binsframe.output.contrasts import contrast_rows
 from binsframe.output.curves import curve_columns, curve_frame
 from binsframe.output.display import Display
 from binsframe.output.figures import Labels
@@ -29,7 +30,7 @@ from binsframe.sample.numbers import Axis, to_float
 from binsframe.sources.frame import Frame
 from binsframe.sources.polars import PolarsFrame
 from binsframe.sources.zones import on_own_clock
-from binsframe.verbs.fit import FitResult
+from binsframe.verbs.fit import Details, FitResult
 
 ResultT = TypeVar("ResultT")
 
@@ -135,7 +136,59 @@ class Fit(Display, Generic[ResultT]):
         frame: ResultT = curve_frame(self._publisher, series, self._conf_level)
         return frame
 
-    def _positions(self, x: Any) -> Array:
+    def contrast(self, x: Any, reference: Any, layer: str | None = None) -> ResultT:
+        """The curve at each `x` less that at `reference`, with the standard error, p-value and limits of that.
+
+        Either may be "first" or "last", for an outer bin's dot. `layer` is by default `ci` if that was fitted, and
+        else the dots.
+
+        >>> df.bins.fit("y", "x", nbins=10).contrast("last", "first").select("layer", "degree").rows()
+        [('dots', 0)]
+        """
+        if values.is_several(reference):
+            raise BinsError(f"reference must be one value of x, 'first' or 'last', not {values.shown(reference)}.")
+
+        def placed(geometry: Geometry, what: str, given: Any) -> Points:
+            own = values.several(given) or ([None] if given is None else [])
+            ends = {
+                index: values.choice(what, end, ("first", "last"), "a value of x")
+                for index, end in enumerate(own)
+                if isinstance(end, str)
+            }
+            positions = self._positions([None if index in ends else each for index, each in enumerate(own)], what)
+            positions[list(ends)] = geometry.means[[0 if end == "first" else -1 for end in ends.values()]]
+            return placed_points(geometry, positions, self._publisher.axis)
+
+        def place(geometry: Geometry, _: Details) -> tuple[Points, Points]:
+            return placed(geometry, "x", x), placed(geometry, "reference", reference)
+
+        unplaced = "Some contrasts are null: x or the reference is missing, or outside the fitted range."
+        rows = contrast_rows(self._fitted, layer, ("ci", "dots"), place, unplaced, self._conf_level)
+        frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *rows)
+        return frame
+
+    def jumps(self, layer: str | None = None) -> ResultT:
+        """At each cutoff, the curve on the right less that on the left; with `deriv=1`, the kink.
+
+        `layer` is by default `poly` if there is one, and else a fit one degree above the dots, which reads `ci`.
+
+        >>> df.bins.fit("y", "x", cutoffs=0.5, poly=2).jumps().select("layer", "x").rows()
+        [('poly', 0.5)]
+        """
+        frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *self._jump_rows(layer))
+        return frame
+
+    def _jump_rows(self, layer: str | None) -> tuple[list[dict[str, Any]], list[int]]:
+        if not len(self._fitted.details[0].cutoffs):
+            raise BinsError("A jump is taken at a cutoff, and this fit has none. Pass cutoffs= to fit.")
+
+        def place(geometry: Geometry, details: Details) -> tuple[Points, Points]:
+            return sides_of_cutoffs(geometry.partition, details.cutoffs)
+
+        unplaced = "A jump is null: there are no rows on one side of its cutoff."
+        return contrast_rows(self._fitted, layer, ("poly", "jump"), place, unplaced, self._conf_level)
+
+    def _positions(self, x: Any, what: str = "x") -> Array:
         axis = self._publisher.axis
         if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date:
             return to_float(x, "x").to_numpy()
@@ -144,7 +197,7 @@ class Fit(Display, Generic[ResultT]):
         given = values.several(x)
         known = [not (value is None or value is pd.NA or value != value) for value in given]
         positions = np.full(len(given), np.nan)
-        positions[known] = axis.floats(itertools.compress(given, known), "x")
+        positions[known] = axis.floats(itertools.compress(given, known), what)
         return positions
 
     def at(self) -> ResultT:
@@ -175,11 +228,20 @@ class Fit(Display, Generic[ResultT]):
         columns, groups = curve_columns(self._series, self._conf_level, self._publisher.axis.name)
         return self._publisher.polars(schemas.CURVE, columns, groups)
 
-    def _result(self) -> Frame:
-        curve, offset = self._curve(), self._publisher.axis.offset
+    def _on_own_clock(self, curve: pl.DataFrame) -> Frame:
+        offset = self._publisher.axis.offset
         return PolarsFrame(
             curve.with_columns(on_own_clock(curve[name], offset) for name in ("x", "bin_left", "bin_right"))
         )
+
+    def _result(self) -> Frame:
+        return self._on_own_clock(self._curve())
+
+    def _with_jumps(self) -> Frame:
+        rows, groups = self._jump_rows(None)
+        columns = {name: [row.get(name) for row in rows] for name in schemas.CURVE}
+        columns |= {"layer": ["jump"] * len(rows), "term": [self._publisher.axis.name] * len(rows)}
+        return self._on_own_clock(pl.concat([self._curve(), self._publisher.polars(schemas.CURVE, columns, groups)]))
 
     def _labels(self) -> Labels:
         outcomes, x, *_ = self._heading
@@ -202,20 +264,6 @@ class Fit(Display, Generic[ResultT]):
         return self._summary().as_html()
 
 
-def _as_stored(x: Array, edges: Array, axis: Axis) -> Array:
-    """A point that is an edge but for rounding is moved onto it, and so falls in the bin of the rows there."""
-    above = np.clip(np.searchsorted(edges, x), 1, len(edges) - 1)
-    nearest = edges[np.where(x - edges[above - 1] < edges[above] - x, above - 1, above)]
-    is_on = np.abs(x - nearest) <= slack_of(nearest, axis)
-    near = np.flatnonzero(np.isclose(x, nearest, rtol=1e-6, atol=0))
-    is_on[near] |= in_single(x[near], axis) == nearest[near]
-    return np.where(is_on, nearest, x)
-
-
 def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     assert layer.geometry is not None
-    geometry = layer.geometry
-    stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high]), axis)
-    inside = (stored >= geometry.low[0]) & (stored <= geometry.high[-1])
-    points = loose_points(stored, np.where(inside, geometry.partition.locate(stored), -1))
-    return replace(layer, points=replace(points, x=x))
+    return replace(layer, points=placed_points(layer.geometry, x, axis))

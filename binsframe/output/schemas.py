@@ -24,7 +24,7 @@ _NAMES_BY_KIND: dict[Kind, str] = {
         "nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons iterations bin1 bin2"
     ),
     "bool": ("chosen n_distinct_estimated ties_skipped converged"),
-    "x": ("x bin_left bin_right x_at_max x1 bin1_left bin1_right"),
+    "x": ("x x_reference bin_left bin_right x_at_max x1 bin1_left bin1_right"),
     "x2": ("x2 bin2_left bin2_right"),
 }
 _KINDS = {name: kind for kind, names in _NAMES_BY_KIND.items() for name in names.split()}
@@ -55,6 +55,10 @@ SELECT = _schema(
 GLANCE = _schema(
     "nobs n_dropped n_singletons n_distinct n_distinct_estimated n_clusters nbins method ties_skipped degree "
     "smoothness deriv vcov conf_level critical_value converged iterations model outcome term"
+)
+CONTRAST = _schema(
+    "layer x x_reference estimate std_error statistic p_value conf_low conf_high conf_level degree smoothness deriv "
+    "scale series model outcome term"
 )
 COEFFICIENTS = _schema("term estimate std_error statistic p_value conf_low conf_high model outcome")
 AT = _schema("term value")

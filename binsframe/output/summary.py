@@ -17,7 +17,9 @@ from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Term, Variable
+from binsframe.sources.frame import Column
 from binsframe.sources.zones import on_own_clock
+from binsframe.verbs.fit import FitResult
 
 _MOST_ANSWERS = 8
 _MOST_ROWS = 20
@@ -65,7 +67,25 @@ def _clustering(terms: Sequence[Term]) -> str:
     return f", clustered {ways} by {' and by '.join(names)}"
 
 
-def heading(sample: Sample, request: Request, layers: Sequence[str]) -> list[Fact]:
+def _given_text(column: Any) -> str:
+    if isinstance(column, pl.Expr):
+        return formula(Column(column.meta.output_name(raise_if_undetermined=False) or "an expression", (), column))
+    return "" if column is None else str(column)
+
+
+def _level_note(fitted: FitResult) -> str:
+    for series, details in zip(fitted.series, fitted.details, strict=True):
+        if details.level is not None:
+            curve, data = (wording.rounded(own, min(map(abs, details.level)) / 10) for own in details.level)
+            where = f" for {series.label}" if series.label else ""
+            return (
+                f"at the controls' means the curve averages {curve}{where}, and the data {data}. "
+                'Pass at="average" for the mean prediction over the rows.'
+            )
+    return ""
+
+
+def heading(sample: Sample, request: Request, fitted: FitResult) -> list[Fact]:
     """The outcomes, x, and then the other facts that apply."""
     roles = sample.roles
     facts = [
@@ -75,8 +95,11 @@ def heading(sample: Sample, request: Request, layers: Sequence[str]) -> list[Fac
         _of_terms("Controls", roles.controls),
         _of_terms("Absorbed", roles.absorb),
         _of_variables("Weights", roles.weights),
+        *(Fact(role.title(), _given_text(getattr(request.columns, role))) for role in ("offset", "exposure")),
+        Fact("Predictions", "averaged over the rows" if request.at == "average" else ""),
         Fact("Variance", request.inference.vcov + _clustering(roles.clusters)),
-        Fact("Layers", ", ".join(dict.fromkeys(layers))),
+        Fact("Layers", ", ".join(dict.fromkeys(layer.name for layer in fitted.series[0].layers))),
+        Fact("Note", _level_note(fitted)),
     ]
     return facts[:2] + [fact for fact in facts[2:] if fact.text]
 

@@ -59,7 +59,7 @@ def p_value_text(p_value: float) -> str:
 
 
 def is_quantile(model: str) -> bool:
-    return re.match(r"q\d", model) is not None
+    return re.fullmatch(r"q\d[\d.e-]*", model) is not None
 
 
 def percentile_name(model: str) -> str:
@@ -70,8 +70,8 @@ def percentile_name(model: str) -> str:
 
 
 def is_index(model: str | None, scale: str | None) -> bool:
-    """Whether estimates are on the scale of a link. Models of y's own location have none."""
-    return scale == "link" and re.match(r"mean|huber|trimmed|[qL]\d", model or "mean") is None
+    """Whether estimates are on the scale of a link. A GLM has a usual name, or that of its family and link."""
+    return scale == "link" and re.match(r"logit|probit|poisson|[a-z]\w+-[a-z]", model or "") is not None
 
 
 def slope_p_value(row: Row) -> float | None:

@@ -6,8 +6,10 @@ import math
 from collections.abc import Mapping
 
 from binsframe import limits
+from binsframe.core.estimand import is_identity, is_log
 from binsframe.core.simulate import critical_rank
 from binsframe.errors import BinsError
+from binsframe.request import values
 from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
 from binsframe.request.losses import Family, Mean
 from binsframe.request.options import ALL_DEFAULTS
@@ -25,11 +27,12 @@ def refuse_conflicts(request: Request) -> None:
         _check_groups(request, binning)
         _check_bins(request, binning)
     _check_variance(request)
-    if request.verb in ("reg", "fit", "diff", "surface"):
+    if request.verb.has_layers:
         _check_layers(request)
+    _check_link(request)
     if request.residualize:
         _check_residualize(request)
-    if request.verb in ("test", "pwc"):
+    if request.verb.parse_null is not None:
         _check_tests(request)
     derivs = {tested_derivative(request, null) for null in request.testing.hypotheses} or {request.deriv or 0}
     for deriv in derivs:
@@ -51,8 +54,8 @@ def tested_derivative(request: Request, null: Hypothesis) -> int:
 def _check_groups(request: Request, binning: Binning) -> None:
     grouped = len(several(request.columns.by)) > 0
     _refuse(
-        request.verb in ("pwc", "diff") and not grouped,
-        f"{request.verb} compares groups: name the grouping column with by=.",
+        request.verb.compares and not grouped,
+        f"{request.verb.name} compares groups: name the grouping column with by=.",
     )
     _refuse(binning.same_bins and not grouped, "same_bins=True shares bins between groups: add by=, or remove it.")
     if isinstance(binning.nbins, Mapping):
@@ -78,22 +81,22 @@ def _check_bins(request: Request, binning: Binning) -> None:
             binning.nbins <= len(set(map(repr, binning.cutoffs))),
             f"nbins={binning.nbins} leaves a side of the cutoffs without a bin. Ask for more bins.",
         )
-    if verb == "assign":
+    if not verb.has_outcome:
         _refuse(
             isinstance(binning.nbins, tuple) or (binning.nbins is None and not knots),
             "assign has no outcome to choose bins for: pass one number as nbins, or knots as spacing.",
         )
     _refuse(
-        verb == "select" and (knots or distinct),
+        verb.only_selects and (knots or distinct),
         "select chooses the number of bins, which knots in spacing or nbins='distinct' fix. Remove them.",
     )
     fixed = knots or (binning.nbins is not None and not isinstance(binning.nbins, tuple))
     _refuse(
-        several_degrees and (distinct or isinstance(binning.nbins, tuple) or not (fixed or verb == "select")),
+        several_degrees and (distinct or isinstance(binning.nbins, tuple) or not (fixed or verb.only_selects)),
         "Several values of degree or smoothness are candidates for a given number of bins: "
         "pass one number as nbins, or one degree.",
     )
-    if fixed and not several_degrees and verb != "select":
+    if fixed and not several_degrees and not verb.only_selects:
         for name in ("selector", "pilot_nbins", "subsample"):
             _refuse(
                 getattr(binning, name) != ALL_DEFAULTS[name],
@@ -118,6 +121,24 @@ def _check_variance(request: Request) -> None:
     )
 
 
+def _check_link(request: Request) -> None:
+    choice, columns = request.losses[0], request.columns
+    link = choice.family.link if isinstance(choice, Family) else None
+    _refuse(
+        columns.exposure is not None and not is_log(link) and not request.verb.only_selects,
+        "exposure adds its logarithm to the index, which gives a rate only under the log link. "
+        "Pass family='poisson', or divide y by the exposure and weigh by it.",
+    )
+    _refuse(
+        request.averages and several(columns.absorb) and not (is_identity(link) or is_log(link)),
+        "at='average' with absorbed effects needs the identity or the log link. "
+        "Pass the effects as categorical=, or use another evaluation point.",
+    )
+    _refuse(
+        values.is_several(request.baseline), f"baseline must be one value of x, not {values.shown(request.baseline)}."
+    )
+
+
 def _check_residualize(request: Request) -> None:
     columns, splines = request.columns, request.layers.splines
     _refuse(
@@ -129,6 +150,7 @@ def _check_residualize(request: Request) -> None:
         "line, ci or band": any(layer.name != "dots" for layer in splines),
         "deriv": request.deriv,
         "at": request.at != "mean",
+        "baseline": request.baseline is not None,
         "control_variance=False": not request.inference.control_variance,
     }
     for names, given in unsupported.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -45,23 +46,32 @@ class Fitted:
     frame: Any
 
 
+def _is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, type)
+
+
+Bound: TypeAlias = float | Poly | Fitted | Callable[[Any], Any]
+
+
 @dataclass(frozen=True)
 class _Bounded:
-    bound: float | Poly | Fitted
+    bound: Bound
     side: ClassVar[Side]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.bound, Poly | Fitted):
-            name = f"The bound of {type(self).__name__}, unless a Poly or a Fitted,"
+        if not isinstance(self.bound, Poly | Fitted) and not _is_function(self.bound):
+            name = f"The bound of {type(self).__name__}, unless a function, a Poly or a Fitted,"
             object.__setattr__(self, "bound", values.number(name, self.bound))
 
 
 @dataclass(frozen=True)
 class Equals(_Bounded):
-    """The curve, or its derivative, equals a number, a `Poly` or a `Fitted` everywhere.
+    """The curve, or its derivative, equals a number, a function of an array of x, a `Poly` or a `Fitted`.
 
     >>> df.bins.test("y", "x", null=binsframe.Equals(0), nbins=8)["null"][0]
     'the curve equals 0'
+    >>> df.bins.test("y", "x", null=binsframe.Equals(np.sin), nbins=8)["null"][0]
+    'the curve equals sin(x)'
     """
 
     side: ClassVar[Side] = "equal"
@@ -69,7 +79,7 @@ class Equals(_Bounded):
 
 @dataclass(frozen=True)
 class AtMost(_Bounded):
-    """The curve, or its derivative, is nowhere above a number, a `Poly` or a `Fitted`.
+    """The curve, or its derivative, is nowhere above a number, a function, a `Poly` or a `Fitted`.
 
     >>> df.bins.test("y", "x", null=binsframe.AtMost(4), deriv=1, nbins=4)["null"][0]
     'the first derivative is at most 4'
@@ -80,7 +90,7 @@ class AtMost(_Bounded):
 
 @dataclass(frozen=True)
 class AtLeast(_Bounded):
-    """The curve, or its derivative, is nowhere below a number, a `Poly` or a `Fitted`.
+    """The curve, or its derivative, is nowhere below a number, a function, a `Poly` or a `Fitted`.
 
     >>> df.bins.test("y", "x", null=binsframe.AtLeast(binsframe.Poly(1, shift=-1)), nbins=8)["null"][0]
     'the curve is at least the linear fit minus 1'
@@ -95,9 +105,16 @@ Null: TypeAlias = str | Poly | Fitted | Equals | AtMost | AtLeast
 @dataclass(frozen=True)
 class Hypothesis:
     side: Side
-    bound: float | Poly | Fitted
+    bound: Bound
     deriv: int | None = None  # a shape's name fixes it
     shape: str | None = None
+
+    @property
+    def _plain_bound(self) -> str:
+        if isinstance(self.bound, float):
+            return f"{self.bound:.12g}"
+        name = getattr(self.bound, "__name__", "")
+        return f"{name}(x)" if name.isidentifier() else "the given function of x"
 
     def words(self, deriv: int, fitted_column: str = "", *, has_link: bool = False) -> str:
         """Under a link, a polynomial is one in the index, whatever scale it is compared on."""
@@ -118,13 +135,13 @@ class Hypothesis:
             target += f"the fit with a {form} index" if has_link and degree else f"the {form} fit"
             target += f" {'plus' if shift > 0 else 'minus'} {abs(shift):.12g}" if shift else ""
         else:
-            target = f"{self.bound:.12g}"
+            target = self._plain_bound
         return f"{subject} {_RELATIONS[self.side]} {target}"
 
     def words_for_pair(self, deriv: int) -> str:
         subject = ("the difference", "the difference in slopes")[deriv] if deriv < 2 else ""
         subject = subject or f"the difference in derivative {deriv}"
-        return f"{subject} (group less reference) {_RELATIONS[self.side]} {self.bound:.12g}"
+        return f"{subject} (group less reference) {_RELATIONS[self.side]} {self._plain_bound}"
 
 
 _POLYNOMIALS = ("constant", "linear", "quadratic", "cubic")
@@ -158,5 +175,5 @@ def parse_comparison(null: object) -> Hypothesis:
         name = values.choice("null", null, tuple(_COMPARISONS), "Equals, AtMost or AtLeast with a number")
         return Hypothesis(_COMPARISONS[name], 0.0)
     if isinstance(null.bound, Poly | Fitted):
-        raise BinsError("null: pwc compares the difference of two groups with a number, such as AtMost(0).")
+        raise BinsError("null: pwc compares the difference of two groups with a number or a function, as in AtMost(0).")
     return Hypothesis(null.side, null.bound)

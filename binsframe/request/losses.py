@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Any, TypeAlias, get_args
+from typing import Any, TypeAlias
 
 from binsframe.errors import BinsError
 from binsframe.request import values
-from binsframe.request.options import FamilyName
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,9 @@ class Family:
     family: Any  # a statsmodels family, with its link
 
 
-LossChoice: TypeAlias = Mean | Quantile | Huber | Lp | Trimmed | Family
+_Public: TypeAlias = Huber | Lp | Trimmed
+LossChoice: TypeAlias = Mean | Quantile | Family | _Public
+_BY_NAME: dict[str, _Public] = {"huber": Huber(), "trimmed": Trimmed()}
 
 
 def parse_losses(family: object, quantile: object) -> tuple[LossChoice, ...]:
@@ -89,10 +90,10 @@ def parse_losses(family: object, quantile: object) -> tuple[LossChoice, ...]:
         return tuple(Quantile(level) for level in levels)
     if family is None:
         return (Mean(),)
-    if isinstance(family, Huber | Lp | Trimmed):
+    if isinstance(family, _Public):
         return (family,)
-    if isinstance(family, str) and family in ("huber", "trimmed"):
-        return (Huber() if family == "huber" else Trimmed(),)
+    if isinstance(family, str) and family in _BY_NAME:
+        return (_BY_NAME[family],)
     return (Family(_statsmodels_family(family)),)
 
 
@@ -109,7 +110,10 @@ def _statsmodels_family(family: object) -> Any:
     if isinstance(family, type):
         raise BinsError(f"family must be an instance: pass {family.__name__}(), with the brackets.")
     name = values.choice(
-        "family", family, get_args(FamilyName), "None, a Huber, Lp or Trimmed, or a statsmodels family"
+        "family",
+        family,
+        ("logit", "probit", "poisson", *_BY_NAME),
+        "None, a Huber, Lp or Trimmed, or a statsmodels family",
     )
     if name == "poisson":
         return families.Poisson()

@@ -1,4 +1,4 @@
-"""The keywords that each verb takes, with their types and defaults. docs/reference.md gives their meaning."""
+"""The keywords that each verb takes, with their types and defaults. `manual.py` gives their meaning."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import datetime as dt
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import pandas as pd
 import polars as pl
 
-from binsframe.request.hypotheses import Null
+from binsframe.request.hypotheses import Hypothesis, Null, parse_comparison, parse_hypothesis
 
 Column: TypeAlias = str | pl.Expr | Hashable
 Columns: TypeAlias = Column | Sequence[Column] | None
@@ -22,9 +23,8 @@ Spacing = Literal["quantile", "weighted", "even"]
 Selector = Literal["dpi", "rot", "binsreg"]
 MassPoints = Literal["noadjust", "nolocalcheck"]
 Vcov = Literal["robust", "HC0", "HC1", "HC2", "HC3", "iid", "bootstrap"]
-At = Literal["mean", "median", "zero", "group_mean"]
+At = Literal["mean", "median", "zero", "group_mean", "average"]
 Scale = Literal["response", "link"]
-FamilyName = Literal["logit", "probit", "poisson", "huber", "trimmed"]
 
 
 class GroupOptions(TypedDict, total=False):
@@ -52,6 +52,8 @@ class AdjustmentOptions(TypedDict, total=False):
     absorb: Columns
     drop_singletons: bool
     cluster: Columns
+    offset: Column | None
+    exposure: Column | None
     tol: float
     max_iter: int | None
     seed: int
@@ -74,7 +76,7 @@ class SelectOptions(SampleOptions, total=False):
 
 
 class LossOptions(TypedDict, total=False):
-    family: FamilyName | Any
+    family: Any
     quantile: float | Sequence[float] | None
     scale: Scale
     at: At | Mapping[Any, Any]
@@ -113,6 +115,7 @@ class CurveOptions(ModelOptions, total=False):
 
 class RegOptions(CurveOptions, total=False):
     residualize: bool
+    baseline: Position | None
 
 
 class DiffOptions(CurveOptions, total=False):
@@ -167,16 +170,37 @@ def _keywords(options: type, **own_defaults: Any) -> dict[str, Any]:
     return {name: _DEFAULTS.get(name) for name in options.__annotations__} | own_defaults
 
 
-KEYWORDS: dict[str, dict[str, Any]] = {
-    "reg": _keywords(RegOptions),
-    "fit": _keywords(RegOptions),
-    "diff": _keywords(DiffOptions, band=True),
-    "test": _keywords(TestOptions, null="linear", deriv=None),
-    "pwc": _keywords(PwcOptions, null="equal"),
-    "select": _keywords(SelectOptions),
-    "surface": _keywords(SurfaceOptions, nbins=None),
-    "assign": _keywords(AssignOptions),
+@dataclass(frozen=True)
+class Verb:
+    """What a method of `Bins` takes and needs. Nothing else asks for a verb by name."""
+
+    name: str
+    keywords: dict[str, Any]  # with their defaults
+    parse_null: Callable[[object], Hypothesis] | None = None  # if it tests
+    compares: bool = False  # the groups of `by`
+    has_outcome: bool = True
+    only_selects: bool = False  # it chooses bins, and fits no curve
+    sections: tuple[str, ...] = ()  # of the manual, which explain an option otherwise than for `reg`
+
+    @property
+    def has_layers(self) -> bool:
+        return "ci" in self.keywords
+
+
+VERBS = {
+    verb.name: verb
+    for verb in (
+        Verb("reg", _keywords(RegOptions)),
+        Verb("fit", _keywords(RegOptions)),
+        Verb("diff", _keywords(DiffOptions, band=True), compares=True),
+        Verb("test", _keywords(TestOptions, null="linear", deriv=None), parse_hypothesis, sections=("Tests",)),
+        Verb("pwc", _keywords(PwcOptions, null="equal"), parse_comparison, compares=True, sections=("Comparisons",)),
+        Verb("select", _keywords(SelectOptions), only_selects=True),
+        Verb("surface", _keywords(SurfaceOptions, nbins=None), sections=("Surface",)),
+        Verb("assign", _keywords(AssignOptions), has_outcome=False),
+    )
 }
+KEYWORDS = {name: verb.keywords for name, verb in VERBS.items()}
 ALL_DEFAULTS: dict[str, Any] = {name: _DEFAULTS.get(name) for verb in KEYWORDS.values() for name in verb}
 
 

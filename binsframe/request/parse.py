@@ -14,7 +14,6 @@ from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
 from binsframe.request.formulas import is_formula, parse_formula
-from binsframe.request.hypotheses import parse_comparison, parse_hypothesis
 from binsframe.request.losses import parse_losses
 from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
 from binsframe.request.spellings import refuse_level_as_degree, verb_hint
@@ -22,9 +21,10 @@ from binsframe.request.spellings import refuse_level_as_degree, verb_hint
 Arguments = Mapping[str, Any]
 
 
-def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Request:
+def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> Request:
+    verb = options.VERBS[verb_name]
     _refuse_unknown(verb, given)
-    arguments = {**options.ALL_DEFAULTS, **options.KEYWORDS[verb], **given}
+    arguments = {**options.ALL_DEFAULTS, **verb.keywords, **given}
     deriv, at, progress, name = (arguments[key] for key in ("deriv", "at", "progress", "name"))
     if not isinstance(name, str):
         raise BinsError(f"name must be text, not {values.shown(name)}.")
@@ -33,13 +33,13 @@ def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Reque
     request = Request(
         verb=verb,
         columns=_columns(y, axes, arguments),
-        binnings=tuple(map(_binning, _for_each_axis(arguments) if verb == "surface" else [arguments])),
+        binnings=tuple(map(_binning, _for_each_axis(arguments) if len(axes) > 1 else [arguments])),
         inference=_inference(arguments),
         layers=_layers(arguments),
         testing=_testing(verb, arguments),
         losses=parse_losses(arguments["family"], arguments["quantile"]),
         at=at,
-        deriv=None if deriv is None and verb == "test" else _order("deriv", 0 if deriv is None else deriv),
+        deriv=verb.keywords.get("deriv", 0) if deriv is None else _order("deriv", deriv),
         scale=values.choice("scale", arguments["scale"], get_args(options.Scale)),
         reference=arguments["reference"],
         name=name,
@@ -48,26 +48,27 @@ def parse_request(verb: str, y: Any, axes: Arguments, given: Arguments) -> Reque
             values.optional_integer("max_iter", arguments["max_iter"], 1),
         ),
         residualize=values.flag("residualize", arguments["residualize"]),
+        baseline=arguments["baseline"],
         progress=None if progress is None else values.flag("progress", progress),
     )
     refuse_conflicts(request)
     return request
 
 
-def _refuse_unknown(verb: str, given: Arguments) -> None:
-    known = options.KEYWORDS[verb]
+def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
+    known = verb.keywords
     for name in given:
         if name in known:
             refuse_level_as_degree(name, given[name])
             continue
         takers = [other for other, keywords in options.KEYWORDS.items() if name in keywords]
         if takers:
-            raise UnknownOptionError(f"{name} does not apply to {verb}; it is for {', '.join(takers)}. Remove it.")
-        raise UnknownOptionError(f"{verb} has no option {name!r}.{verb_hint(name, known)}")
+            raise UnknownOptionError(f"{name} does not apply to {verb.name}; it is for {', '.join(takers)}. Remove it.")
+        raise UnknownOptionError(f"{verb.name} has no option {name!r}.{verb_hint(name, known)}")
 
 
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
-    roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster")
+    roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster", "offset", "exposure")
     columns = {role: arguments[role] for role in roles}
     given = GivenColumns(
         y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
@@ -233,10 +234,10 @@ def _layers(arguments: Arguments) -> Layers:
     )
 
 
-def _testing(verb: str, arguments: Arguments) -> Testing:
+def _testing(verb: options.Verb, arguments: Arguments) -> Testing:
     nulls, norm, x_range = arguments["null"], arguments["norm"], arguments["x_range"]
     nulls = _not_empty("null", nulls) if isinstance(nulls, list | tuple) else (nulls,)
-    parse = {"test": parse_hypothesis, "pwc": parse_comparison}.get(verb)
+    parse = verb.parse_null
     degree = _layer("test_degree", arguments["test_degree"])
     if degree is None:
         raise BinsError("test_degree must be True, a degree or a pair (p, s): a test needs a fit.")

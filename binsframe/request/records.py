@@ -12,6 +12,7 @@ from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.losses import LossChoice
+from binsframe.request.options import Verb
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class GivenColumns:
     weights: Any
     freq_weights: Any
     cluster: Any
+    offset: Any
+    exposure: Any
     drop_singletons: bool
 
 
@@ -138,7 +141,7 @@ class Testing:
 
 @dataclass(frozen=True)
 class Request:
-    verb: str
+    verb: Verb
     columns: GivenColumns
     binnings: tuple[Binning, ...]  # one for each axis
     inference: Inference
@@ -152,7 +155,13 @@ class Request:
     name: str
     stopping: Stopping
     residualize: bool
+    baseline: Any
     progress: bool | None
+
+    @property
+    def averages(self) -> bool:
+        """Whether a prediction is averaged over the rows. A mean of the index is the index at the means."""
+        return self.at == "average" and self.scale == "response"
 
     @property
     def binning(self) -> Binning:

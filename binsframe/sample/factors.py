@@ -100,6 +100,11 @@ class Factor:
     def labels(self) -> pl.DataFrame:
         return self.table.select(self.keys).unique().sort(self.keys)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether a label occurs in several groups."""
+        return self.n_groups > 1 and self.labels.height < self.table.height
+
     def of(self, group: int) -> slice:
         return slice(int(self.starts[group]), int(self.starts[group + 1]))
 

@@ -20,7 +20,7 @@ from binsframe.request.spellings import formula_hint
 from binsframe.request.values import is_flag, is_several, shown
 from binsframe.sample.numbers import is_text
 from binsframe.sample.terms import Part, as_number, column_named
-from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable
+from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Column, Frame, evaluating
 
@@ -51,6 +51,11 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         clusters=_terms("cluster", "cluster", clusters),
         weights=tuple(
             Variable(alias, role, resolve_one(frame, role, spec)) for alias, role, spec in weights if spec is not None
+        ),
+        offsets=tuple(
+            Variable(role, role, resolve_one(frame, role, spec))
+            for role, spec in ((OFFSET, given.offset), (EXPOSURE, given.exposure))
+            if spec is not None
         ),
     )
     return roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))

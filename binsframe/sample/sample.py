@@ -87,7 +87,9 @@ class Sample:
 
     def along(self, axis: Variable) -> Sample:
         """Just enough of the sample to place knots on one of its axes, which becomes its x."""
-        roles = replace(self.roles, outcomes=(), axes=(axis,), controls=(), absorb=(), clusters=())
+        roles = replace(
+            self.roles, outcomes=(), axes=(axis,), controls=(), absorb=(), clusters=(), offsets=(), rates=()
+        )
         counts = self.cell_counts if axis == self.roles.x else None
         return replace(self, roles=roles, categorical=(), absorbed=(), clusterings=(), cell_counts=counts)
 
@@ -127,7 +129,7 @@ class Sample:
             groups=self.keys if self.n_groups > 1 else None,
             levels=levels,
             controls={variable.alias: self.summary(variable) for variable in self.roles.numeric},
-            kept=aliases((*self.roles.axes, *self.roles.outcomes)),
+            kept=aliases((*self.roles.axes, *self.roles.outcomes, *self.roles.offsets, *self.roles.rates)),
             mean_weight=self.sizes.mass / self.count,
         )
 

@@ -13,6 +13,7 @@ from binsframe.sources.extensions import Extension
 from binsframe.sources.frame import Column, Projection
 
 WEIGHT, FREQUENCY = "weight", "frequency"
+OFFSET, EXPOSURE = "offset", "exposure"
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Variable:
             raise BinsError(f"{self.what} holds Python objects, which cannot be compared. Cast it to text.")
         if Extension.of_polars(dtype) is not None:
             raise BinsError(f"{self.what} has the extension type {dtype}, which is read only from a plain column.")
-        if self.role in ("y", "weights", "freq_weights") and dtype in (pl.Date, pl.Datetime):
+        if self.role in ("y", "weights", "freq_weights", OFFSET, EXPOSURE) and dtype in (pl.Date, pl.Datetime):
             raise BinsError(f"{self.what} holds dates, and needs to hold numbers. Subtract a starting date.")
         return replace(self, dtype=dtype, is_key=self.is_key or inferred, is_inferred_key=inferred)
 
@@ -72,6 +73,8 @@ class Roles:
     by: tuple[Variable, ...]
     clusters: tuple[Term, ...]
     weights: tuple[Variable, ...]  # of either kind, or both
+    offsets: tuple[Variable, ...] = ()  # an offset, an exposure, or both; once the rows are read, their sum
+    rates: tuple[Variable, ...] = ()  # each outcome without its offset, if bins are selected on that
 
     @property
     def x(self) -> Variable:
@@ -88,11 +91,14 @@ class Roles:
     @property
     def variables(self) -> tuple[Variable, ...]:
         terms = (self.outcomes, self.axes, *self.controls, *self.absorb, self.by, *self.clusters, self.weights)
-        return tuple(variable for term in terms for variable in term)
+        return tuple(variable for term in (*terms, self.offsets, self.rates) for variable in term)
 
     @property
     def projection(self) -> Projection:
         return Projection({variable.alias: variable.column for variable in self.variables})
+
+    def selected_on(self, outcome: Variable) -> Variable:
+        return self.rates[aliases(self.outcomes).index(outcome.alias)] if self.rates else outcome
 
     def has(self, weight: str) -> bool:
         return weight in aliases(self.weights)
@@ -112,4 +118,5 @@ class Roles:
             by=each(self.by),
             clusters=tuple(map(each, self.clusters)),
             weights=each(self.weights),
+            offsets=each(self.offsets),
         )

@@ -16,6 +16,7 @@ from binsframe.request.records import Request
 from binsframe.sample.checks import check_sample
 from binsframe.sample.dropped_levels import without_idle_levels
 from binsframe.sample.mistakes import warn_of_outcome_among_controls
+from binsframe.sample.offsets import with_offset
 from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample, open_sample
 from binsframe.sample.variables import Roles
@@ -53,8 +54,8 @@ _SINGLE_THREADED_BLAS = _SingleThreadedBlas()
 
 def _check_roles(request: Request, roles: Roles) -> None:
     vcov = request.inference.vcov
-    if request.verb in ("pwc", "diff") and not roles.by:
-        raise BinsError(f"by names no column, and {request.verb} compares groups. Name the grouping column.")
+    if request.verb.compares and not roles.by:
+        raise BinsError(f"by names no column, and {request.verb.name} compares groups. Name the grouping column.")
     if vcov in ("HC2", "HC3") and len(roles.absorb) > 1:
         raise BinsError(
             f"vcov={vcov!r} is built for one absorbed factor, and there are {len(roles.absorb)}. "
@@ -65,7 +66,7 @@ def _check_roles(request: Request, roles: Roles) -> None:
 
 
 def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
-    is_assign, loss = request.verb == "assign", loss_for(request.losses[0])
+    is_assign, loss = not request.verb.has_outcome, loss_for(request.losses[0])
     roles = resolve_roles(frame, request.columns, needs_outcome=not is_assign)
     _check_roles(request, roles)
     warn_of_outcome_among_controls(frame, roles)
@@ -74,7 +75,7 @@ def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
     sample = open_sample(frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign)
     for outcome in sample.roles.outcomes:
         loss.check_outcome(outcome, sample.summary(outcome))
-    sample = without_idle_levels(sample, request.columns.drop_singletons, loss.bounds)
+    sample = without_idle_levels(with_offset(sample, loss.link), request.columns.drop_singletons, loss.bounds)
     check_sample(sample)
     if not is_assign and request.binning.min_bin_size and any(own.spacing == "even" for own in request.binnings):
         text = "min_bin_size withholds the least and greatest x, but even edges reveal them. Give knots as spacing."

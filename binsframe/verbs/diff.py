@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from binsframe.core.curve import Curve
 from binsframe.core.derived import Difference, Restricted
 from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
@@ -17,7 +16,7 @@ from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.inference.pair_bins import pair_geometries
-from binsframe.inference.pairs import Pair, find_pairs, independent, refuse_incomparable
+from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable
 from binsframe.inference.process import Simulation
 from binsframe.limits import MAX_DEGREE
 from binsframe.request.records import Layers, Request
@@ -64,10 +63,11 @@ def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))
     placed = pairs.updated(geometries.failed())
 
-    def difference(curves: PerGroup[Curve], pair: Pair) -> Difference:
-        return pair.view(bins.partitions, curves)(*pair.curves(curves))
+    def difference(each: FittedLayer, pair: Pair) -> Difference:
+        paired = pair.paired(each.curves, each.across)
+        return paired.difference(*paired.curves)
 
-    differences = [placed.map(partial(difference, independent(each.curves))) for each in fitted]
+    differences = [placed.map(partial(difference, each)) for each in fitted]
     for own in differences:
         report("The difference", own)
 

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
+from binsframe.core.estimand import is_identity, is_log
+from binsframe.core.splines.basis import Degree
+from binsframe.core.splines.grids import loose_points
+from binsframe.errors import BinsError, holding_warnings
 from binsframe.fitting.coefficients import Coefficients
+from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.ties import ties_skipped
-from binsframe.groups import PerGroup
-from binsframe.inference.layers import LayerMaker, Series
+from binsframe.groups import Failure, PerGroup
+from binsframe.inference.contrasts import Contrastable
+from binsframe.inference.layers import Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.model import Model, Needs
 from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
 from binsframe.verbs.residualize import residualised, residualised_reg
+
+_FAR = 0.2  # of the curve's mean from y's, as a share of y's distance from the end of its range
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,9 @@ class Details:
     glance: dict[str, Any]
     coefficients: PerGroup[Coefficients]  # of its group alone
     grid: Array
+    contrastable: list[Contrastable]  # the layers, the dots in any case, and last a fit for jumps if there are cutoffs
+    cutoffs: Array
+    level: tuple[float, float] | None  # the curve's mean and y's, if they are far apart
 
 
 @dataclass(frozen=True)
@@ -37,10 +50,7 @@ class FitResult:
     points: list[list[tuple[str, float]]]  # each group's evaluation point
 
 
-def binscatters(sample: Sample, request: Request) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
-    needs = needs_of(request)
-    if request.verb == "fit":
-        needs = replace(needs, layers=(*needs.layers, DOTS), with_errors=True)
+def binscatters(sample: Sample, request: Request, needs: Needs) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
     if not request.residualize:
         point = EvaluationPoint(sample, request.at)
         return point, reg(sample, request, point, needs)
@@ -48,13 +58,59 @@ def binscatters(sample: Sample, request: Request) -> tuple[EvaluationPoint, Iter
     return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request, needs)
 
 
-def _grid(maker: LayerMaker, series: Series) -> Array:
+def _for_later(
+    layer: str, curves: Callable[[], PerGroup[Curve]], degrees: tuple[Degree, ...], model: Model
+) -> Contrastable:
+    """A fit that only `contrast` or `jumps` may ask for. Neither its warnings nor its failure concern the others."""
+    with holding_warnings() as notes:
+        try:
+            found = curves()
+        except BinsError as error:
+            found = model.binned.groups.failed(Failure(str(error), type(error)))
+    return Contrastable(layer, found, degrees, notes)
+
+
+def _contrastable(binscatter: Binscatter, request: Request) -> list[Contrastable]:
+    model, with_limits = binscatter.model, ("ci", "band", "poly")
+    found = [
+        Contrastable(each.name, each.curves, each.degrees) for each in binscatter.fitted if each.name in with_limits
+    ]
+    for layer in dict.fromkeys([DOTS, *(own for own in request.layers.splines if not own.has_limits)]):
+        curves = partial(model.curves, layer, with_variance=True)
+        found.append(_for_later(layer.name, curves, model.bins.shape(layer).degrees, model))
+    if request.binning.cutoffs:
+        found.append(
+            _for_later("jump", model.one_degree_up, tuple(own.degree.raised() for own in model.bins.selections), model)
+        )
+    return found
+
+
+def _distant_level(model: Model, request: Request, fit: GroupFit | None, group: int) -> tuple[float, float] | None:
+    """Through a link, the curve at the controls' means can lie far from the data."""
+    link, binned = model.loss.link, model.binned
+    roles = binned.sample.roles
+    can_average = not is_identity(link) and (is_log(link) or not roles.absorb) and (roles.controls or roles.absorb)
+    is_level = request.scale == "response" and not request.deriv and request.baseline is None
+    if fit is None or not (can_average and is_level and request.at in ("mean", "group_mean")):
+        return None
+    if roles.offsets and not roles.rates:
+        return None
+    curve = model.plain().fitter.curves(model.bins.shape(DOTS), model.bins.derivs, with_variance=False)[group]
+    heights, mass = curve.at(loose_points(binned.mean_x(group))).estimate, binned.products[group].moments[:, 0]
+    known, observed = ~np.isnan(heights), float(binned.sample.summary(roles.selected_on(model.outcome)).mean[group])
+    fitted = float(divide(heights[known] @ mass[known], mass[known].sum(), np.nan))
+    room = min(abs(observed - end) for end in model.loss.bounds or [0.0])
+    return (fitted, observed) if abs(fitted - observed) > _FAR * room else None
+
+
+def _grid(binscatter: Binscatter, group: int) -> Array:
     """The band's, if there is one. Bins of values are judged at every one of them."""
+    maker = binscatter.makers[group]
     values = maker.bins.partition.values
     if values is not None and isinstance(maker.simulation.grid, int) and not np.isnan(maker.bins.left[0]):
         return values
-    bands = [layer.estimand for layer in series.layers if layer.name == "band" and isinstance(layer.estimand, Curve)]
-    return maker.supremum_points(bands[0].trusted_edges if bands else None).x
+    band = next((each.curves.get(group) for each in binscatter.fitted if each.name == "band"), None)
+    return maker.supremum_points(None if band is None else band.trusted_edges).x
 
 
 def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -> Iterator[Details]:
@@ -65,6 +121,7 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
     coefficients = coefficients.updated(fits.failed())
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
+    contrastable = _contrastable(binscatter, request)
     for series in binscatter.series:
         group = series.unit
         selection, fit = bins.selections[group], fits.get(group)
@@ -89,11 +146,14 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
             "model": series.model,
             "outcome": series.outcome,
         }
-        yield Details(glance, coefficients.only([group]), _grid(binscatter.makers[group], series))
+        grid, level = _grid(binscatter, group), _distant_level(binscatter.model, request, fit, group)
+        yield Details(glance, coefficients.only([group]), grid, contrastable, bins.spacing.cutoffs, level)
 
 
 def fit(sample: Sample, request: Request) -> FitResult:
-    point, found = binscatters(sample, request)
+    needs = needs_of(request)
+    needs = replace(needs, layers=(*needs.layers, DOTS), with_errors=True, with_jumps=bool(request.binning.cutoffs))
+    point, found = binscatters(sample, request, needs)
     fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
     for binscatter in found:
         fitted.series.extend(binscatter.series)

@@ -20,6 +20,7 @@ from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips import shocks, sizes
 from binsframe.fitting.slips.variation import varying_fits
 from binsframe.groups import PerGroup
+from binsframe.inference.pairs import Across
 from binsframe.request.records import Binning, LayerChoice, Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
@@ -37,6 +38,7 @@ class Needs:
     compares: bool = False
     fits_exactly: bool = False
     with_errors: bool = False  # of every fit, even if no layer has limits
+    with_jumps: bool = False  # which take a fit one degree above the dots
 
     @property
     def has_limits(self) -> bool:
@@ -122,7 +124,10 @@ class Rows:
 
     def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
         binned, corrector = self._binned
-        return CheckedFitter(Fitter(binned, loss, binning, self.request.inference, self.request.scale, corrector))
+        request = self.request
+        return CheckedFitter(
+            Fitter(binned, loss, binning, request.inference, request.scale, corrector, request.averages)
+        )
 
 
 @dataclass(frozen=True)
@@ -152,6 +157,17 @@ class Model:
             )
         return curves
 
+    def across(self, layer: LayerChoice | int) -> Across:
+        """Of a layer with limits, or of the polynomial of a degree."""
+        if isinstance(layer, int):
+            return partial(self.plain().fitter.across, Shape.polynomial(layer, len(self.bins.partitions)))
+        return partial(self.for_limits().fitter.across, self.bins.shape(layer))
+
+    def one_degree_up(self) -> PerGroup[Curve]:
+        """From the dots, even where each value of x has its own."""
+        shape = Shape(tuple(own.degree.raised() for own in self.bins.selections))
+        return self.for_limits().curves(shape, self.bins.derivs, with_variance=True)
+
     def polynomials(self, degree: int, *, with_variance: bool) -> PerGroup[Curve]:
         shape = Shape.polynomial(degree, len(self.bins.partitions))
         return self.plain().curves(shape, self.bins.derivs, with_variance=with_variance)
@@ -161,9 +177,10 @@ def models(sample: Sample, request: Request, point: EvaluationPoint, needs: Need
     """For each outcome and loss."""
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
-        bins = choose_bins(sample, request.binning, needs.purpose(outcome, request))
+        bins = choose_bins(sample, request.binning, needs.purpose(sample.roles.selected_on(outcome), request))
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
+        degrees += [own.degree.p + 1 for own in bins.selections if needs.with_jumps]
         order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
         rows, finer = (
             Rows(sample, outcome, partitions, point, request, order, needs.has_limits or needs.with_errors)

@@ -5,22 +5,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from binsframe.core.curve import Curve
 from binsframe.core.simulate import holm
-from binsframe.core.splines.partition import Partition
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
+from binsframe.inference.functions import evaluate
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.pairs import Pair, find_pairs, independent, refuse_incomparable
+from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable
 from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.verbs.model import Needs, may_take_values, models
+from binsframe.verbs.model import Model, Needs, may_take_values, models
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,16 @@ class Comparison:
 
 
 def _compare(
-    simulation: Simulation,
-    nulls: tuple[Hypothesis, ...],
-    partitions: list[Partition],
-    curves: PerGroup[Curve],
-    pair: Pair,
+    simulation: Simulation, request: Request, model: Model, curves: PerGroup[Curve], pair: Pair
 ) -> list[Verdict]:
-    both = pair.overlapping().curves(curves)
-    points = simulation.points(pair.trusted_edges(curves), pair.support(partitions))
-    tester = Tester(simulation, both, points, pair.view(partitions, curves), both[0].deriv)
-    return [tester.against_values(null.bound, null.side) for null in nulls if isinstance(null.bound, float)]
+    paired, axis = pair.overlapping().paired(curves, model.across(request.testing.degree)), model.binned.x.axis
+    points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
+    tester = Tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
+
+    def bound(null: Hypothesis) -> Any:
+        return evaluate(null.bound, axis, points.x) if callable(null.bound) else null.bound
+
+    return [tester.against_values(bound(null), null.side) for null in request.testing.hypotheses]
 
 
 def pwc(sample: Sample, request: Request) -> list[Comparison]:
@@ -57,10 +58,10 @@ def pwc(sample: Sample, request: Request) -> list[Comparison]:
     needs = Needs(deriv, (layer,), by_value=not deriv and may_take_values(request, (layer,)), compares=True)
     for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
-        bins, curves = model.bins, independent(model.curves(layer))
+        bins, curves = model.bins, model.curves(layer)
         if not deriv:
             sample.groups.map(relative_level, sample.nested)
-        outcomes.append(pairs.map(partial(_compare, simulation, nulls, bins.for_limits, curves)))
+        outcomes.append(pairs.map(partial(_compare, simulation, request, model, curves)))
         for position, null in enumerate(nulls):
             verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))
             adjusted = holm(np.array([np.nan if verdict is None else verdict.p_value for verdict in verdicts]))

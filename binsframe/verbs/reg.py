@@ -7,18 +7,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
+from binsframe.core.derived import Contrast
+from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
+from binsframe.core.splines.grids import Points
 from binsframe.errors import ControlWarning, warn
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
-from binsframe.groups import PerGroup, report
-from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size
+from binsframe.groups import Failure, PerGroup, report
+from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size, placed_points
+from binsframe.inference.pairs import Across
 from binsframe.inference.process import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
+from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
 from binsframe.verbs.model import Model, Needs, models
 
 DOTS = LayerChoice("dots", None, corrects_bias=False)
+RELATIVE_TO = ", relative to "  # in the name of a model that has a baseline
 
 
 def needs_of(request: Request) -> Needs:
@@ -34,6 +41,7 @@ class FittedLayer:
     curves: PerGroup[Curve]
     degrees: tuple[Degree, ...]
     scale: str
+    across: Across
 
 
 def fit_layers(model: Model, layers: Layers, scale: str) -> list[FittedLayer]:
@@ -44,22 +52,22 @@ def fit_layers(model: Model, layers: Layers, scale: str) -> list[FittedLayer]:
     check_result_size(layers, model.bins.partitions)
     fitted = []
 
-    def add(name: str, curves: PerGroup[Curve], degrees: tuple[Degree, ...], scale: str) -> None:
+    def add(name: str, curves: PerGroup[Curve], degrees: tuple[Degree, ...], scale: str, across: Across) -> None:
         report("The result", curves)
-        fitted.append(FittedLayer(name, curves, degrees, scale))
+        fitted.append(FittedLayer(name, curves, degrees, scale, across))
 
     for layer in layers.splines:
-        add(layer.name, model.curves(layer), model.bins.shape(layer).degrees, scale)
+        add(layer.name, model.curves(layer), model.bins.shape(layer).degrees, scale, model.across(layer))
     for degree in layers.polys:
         curves, degrees = (
             model.polynomials(degree, with_variance=True),
             (Degree(degree, degree),) * len(model.bins.derivs),
         )
-        add("poly", curves, degrees, scale)
+        add("poly", curves, degrees, scale, model.across(degree))
         if degree == 1:
             # One number describes the line only on the scale where it is straight.
             slopes = curves.map(lambda curve: replace(curve, deriv=1, link=None))
-            add("slope", slopes, degrees, scale if model.loss.link is None else "link")
+            add("slope", slopes, degrees, scale if model.loss.link is None else "link", model.across(degree))
     return fitted
 
 
@@ -82,20 +90,41 @@ def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
     return binned.groups.only(large_enough.tolist()).map(maker)
 
 
-def make_series(makers: PerGroup[LayerMaker], fitted: list[FittedLayer], outcome: str, model: str) -> list[Series]:
+def make_series(
+    makers: PerGroup[LayerMaker],
+    fitted: list[FittedLayer],
+    outcome: str,
+    model: str,
+    baselines: PerGroup[Points] | None = None,
+) -> list[Series]:
     """5. Evaluate each curve there, with its intervals, or with the band from a simulated supremum."""
 
     def layer(maker: LayerMaker, each: FittedLayer, group: int) -> Layer:
-        curve = each.curves.get(group)
-        return maker.layer(
-            each.name, curve, each.degrees[group], each.scale, None if curve is None else curve.trusted_edges
-        )
+        curve, trusted = each.curves.get(group), None
+        estimand: Estimand | None = curve
+        if curve is not None and each.name != "slope":
+            trusted = curve.trusted_edges
+            if baselines is not None:
+                estimand = None if (baseline := baselines.get(group)) is None else Contrast.of(curve, baseline)
+        return maker.layer(each.name, estimand, each.degrees[group], each.scale, trusted)
 
     def series(maker: LayerMaker, group: int) -> Series:
-        layers = [layer(maker, each, group) for each in fitted]
-        return Series(group, makers.labels[group], outcome, model, layers)
+        return Series(group, makers.labels[group], outcome, model, [layer(maker, each, group) for each in fitted])
 
     return list(makers.map(series, makers.numbers()).results.values())
+
+
+def _baselines(makers: PerGroup[LayerMaker], baseline: Array, axis: Axis) -> PerGroup[Points]:
+    def placed(maker: LayerMaker) -> Points:
+        points = placed_points(maker.bins, baseline, axis)
+        if points.bin[0] < 0:
+            low, high = map(axis.show, maker.bins.edges[[0, -1]])
+            raise Failure(f"baseline={axis.show(baseline[0])} is outside the range of {axis.name!r}, {low} to {high}.")
+        return points
+
+    found = makers.map(placed)
+    report("The result", found)
+    return found
 
 
 @dataclass(frozen=True)
@@ -105,12 +134,23 @@ class Binscatter:
     series: list[Series]
     model: Model
     makers: PerGroup[LayerMaker]
+    fitted: list[FittedLayer]
 
 
 def reg(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) -> Iterator[Binscatter]:
+    axis = sample.roles.x.axis
+    baseline = None if request.baseline is None else axis.floats([request.baseline], "baseline")
     for model in models(sample, request, point, needs):
-        fitted = fit_layers(model, request.layers, request.scale)
-        if not needs.deriv and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares))):
+        fitted, makers = fit_layers(model, request.layers, request.scale), layer_makers(request, model)
+        name, baselines = model.loss.name, None
+        if baseline is not None:
+            name, baselines = (
+                f"{name}{RELATIVE_TO}{axis.name} = {axis.show(baseline[0])}",
+                _baselines(makers, baseline, axis),
+            )
+        has_level = not needs.deriv and (
+            baseline is None or (model.loss.link is not None and request.scale == "response")
+        )
+        if has_level and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares))):
             warn(ControlWarning, "incomparable", text)
-        makers = layer_makers(request, model)
-        yield Binscatter(make_series(makers, fitted, model.outcome.name, model.loss.name), model, makers)
+        yield Binscatter(make_series(makers, fitted, model.outcome.name, name, baselines), model, makers, fitted)

@@ -99,4 +99,4 @@ def residualised_reg(plain: Sample, full: Sample | None, request: Request, needs
             exact = {each.name: each for each in fit_layers(adjusted, line, request.scale)}
             fitted = [exact[each.name] if each.name in exact and each.degrees[0].p == 1 else each for each in fitted]
         makers = layer_makers(request, model)
-        yield Binscatter(make_series(makers, fitted, model.outcome.name, MODEL), model, makers)
+        yield Binscatter(make_series(makers, fitted, model.outcome.name, MODEL), model, makers, fitted)

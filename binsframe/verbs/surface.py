@@ -95,7 +95,7 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
 
     results: list[Surface] = []
     for outcome in sample.roles.outcomes:
-        grid = choose_grid(sample, outcome, binnings, request.stopping)
+        grid = choose_grid(sample, sample.roles.selected_on(outcome), binnings, request.stopping)
         shown = sample.groups.map(
             lambda group, cells: _large_enough(cells, request.binning.min_bin_size or 1), grid.cells
         )

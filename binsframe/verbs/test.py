@@ -43,6 +43,8 @@ def _verdicts(
     if fitted is not None:
         found = tests.map(lambda own, group: own.against_fitted(*fitted.of(group), side), tests.numbers())
         return [(name, found.map(itemgetter(index))) for index, name in enumerate(fitted.names)]
+    if callable(bound):
+        return [("", tests.map(lambda own: own.against_function(bound, side)))]
     if not isinstance(bound, Poly):
         return [("", tests.map(lambda own: own.against_number(bound, side)))]
     tests = tests.map(lambda own: own.can_test(bound.degree))

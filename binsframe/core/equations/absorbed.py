@@ -136,18 +136,22 @@ class AbsorbedSystem(System):
     def _through_first(self, by_level: Sparse, levels: Array) -> Array:
         return np.asarray(by_level[:, levels] @ self._on_first(levels))
 
-    def cluster_meat(self, scores: KeyedTotals) -> Array:
+    def cluster_rows(self, scores: KeyedTotals) -> Array:
         by_x, by_first, by_others = self._split(scores)
-        size = self.regressors.size + 1
-        meat = np.zeros((size, size))
-        for keys in _blocks(by_x.shape[0], size):
-            block = by_x[keys].toarray() + by_others[keys] @ self._on_others
-            by_level = by_first[keys].tocsc()
-            touched = np.flatnonzero(np.diff(by_level.indptr))
-            pieces = [touched[some] for some in _blocks(len(touched), size)]
-            block += sum(in_parallel(partial(self._through_first, by_level), pieces))
-            meat += block.T @ block
-        return meat
+        by_level = by_first.tocsc()
+        touched = np.flatnonzero(np.diff(by_level.indptr))
+        pieces = [touched[some] for some in _blocks(len(touched), by_x.shape[1])]
+        through_first = sum(in_parallel(partial(self._through_first, by_level), pieces))
+        return np.asarray(by_x.toarray() + by_others @ self._on_others + through_first)
+
+    def cluster_meat(self, scores: KeyedTotals) -> Array:
+        keys = _blocks(len(scores.numeric), self.regressors.size + 1)
+        return np.asarray(
+            sum(
+                rows.T @ rows
+                for rows in (self.cluster_rows(scores[some] if len(keys) > 1 else scores) for some in keys)
+            )
+        )
 
     def leverage(self) -> Leverage:
         """For one absorbed factor, where a row's share of its level is known exactly."""

@@ -31,6 +31,9 @@ class KeyedTotals:
     numeric: Array  # key × control
     levels: Sparse  # key × level
 
+    def __getitem__(self, keys: Array | slice) -> KeyedTotals:
+        return KeyedTotals(self.bins[keys], self.numeric[keys], self.levels[keys])
+
 
 @dataclass(frozen=True)
 class Products:

@@ -125,11 +125,19 @@ class System:
         """`Regressors.curve` for a matrix with a row for each column of the sandwich."""
         return self.regressors.at_point(influence)
 
+    def influence(self, matrix: Array) -> Array:
+        """The same, followed by the controls' own rows."""
+        return np.vstack([self.curve_influence(matrix), matrix[self.regressors.basis.size : self.regressors.size]])
+
     def inverse(self) -> Array:
         return self.solve(np.eye(self.regressors.size))
 
     def row_meat(self, squares: Products) -> Array:
         return self.regressors.gram(squares).dense()
+
+    def cluster_rows(self, scores: KeyedTotals) -> Array:
+        """Cluster × column of the sandwich. It is dense, so take the clusters a block at a time."""
+        return np.asarray(self.regressors.cross(scores).toarray())
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         return outer_sum(self.regressors.cross(scores))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import assert_never
+from collections.abc import Callable
 
 from binsframe.fitting.losses.base import Loss
 from binsframe.fitting.losses.glm import GeneralisedLinear
@@ -13,18 +13,16 @@ from binsframe.fitting.losses.quantile import QuantileLoss
 from binsframe.fitting.losses.trimmed import TrimmedLoss
 from binsframe.request.losses import Family, Huber, LossChoice, Lp, Mean, Quantile, Trimmed
 
+_SOLVERS: dict[type, Callable[..., Loss]] = {
+    Mean: LeastSquares,
+    Family: GeneralisedLinear,
+    Quantile: QuantileLoss,
+    Huber: HuberLoss,
+    Lp: LpLoss,
+    Trimmed: TrimmedLoss,
+}
+
 
 def loss_for(choice: LossChoice) -> Loss:
-    if isinstance(choice, Family):
-        return GeneralisedLinear(choice.family)
-    if isinstance(choice, Quantile):
-        return QuantileLoss(choice.tau)
-    if isinstance(choice, Huber):
-        return HuberLoss(choice.threshold)
-    if isinstance(choice, Lp):
-        return LpLoss(choice.power)
-    if isinstance(choice, Trimmed):
-        return TrimmedLoss(choice.threshold)
-    if isinstance(choice, Mean):
-        return LeastSquares()
-    assert_never(choice)
+    """A solver takes the fields of its choice."""
+    return next(solver for kind, solver in _SOLVERS.items() if isinstance(choice, kind))(**vars(choice))

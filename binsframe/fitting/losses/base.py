@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.core.equations.regressors import Regressors
+from binsframe.core.average import Average
+from binsframe.core.equations.regressors import Controls, Regressors
 from binsframe.core.equations.sums import Layout, Products, RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.estimand import Link
@@ -48,10 +49,14 @@ class GroupFit:
     n_unfitted: int = 0  # those of them that were known to be, and so are not in the system's rank
     boundary: Array | None = None  # the mean in each bin where they put it at the end of its range
     without_variance: Array | None = None  # the bins where a finite index does
+    # For the average prediction: under the log link, another evaluation point and a constant, and else a grid.
+    held: Controls | None = None
+    lift: float = 0.0
+    average: Average | None = None
 
     @property
     def regressors(self) -> Regressors:
-        return self.system.regressors
+        return self.system.regressors if self.held is None else replace(self.system.regressors, controls=self.held)
 
     @property
     def boundary_of_bins(self) -> Array:

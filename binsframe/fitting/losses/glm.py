@@ -15,7 +15,7 @@ from binsframe.core.families import FamilyLoss
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import BinsError
 from binsframe.fitting.binned import Binned, build_system
-from binsframe.fitting.design import Design, times, weights
+from binsframe.fitting.design import Design, offsets, plus, times, weights
 from binsframe.fitting.losses.base import GroupFit, Loss, RowTerms, Solution, Terms, coefficients_of
 from binsframe.fitting.losses.newton import Start, newton
 from binsframe.groups import PerGroup
@@ -65,7 +65,7 @@ class _Rows:
         return [times(weights(batch), part) for part in parts]
 
     def terms(self, coefficients: RawVector, batch: pl.DataFrame) -> RowTerms:
-        curvature, score, deviance = self._weighted(batch, self.design.index(batch, coefficients))
+        curvature, score, deviance = self._weighted(batch, plus(offsets(batch), self.design.index(batch, coefficients)))
         return RowTerms(curvature, score, deviance)
 
     def terms_at(self, coefficients: RawVector) -> Terms:
@@ -73,16 +73,23 @@ class _Rows:
 
     def working_sums(self, coefficients: RawVector, batch: pl.DataFrame) -> Sums:
         """For the regression of the working response, at means that lie between each y and a first fit."""
-        link = self.family.family.link
-        index = link((batch["y"].to_numpy() + link.inverse(self.design.index(batch, coefficients))) / 2)
+        link, offset = self.family.family.link, offsets(batch)
+        index = link((batch["y"].to_numpy() + link.inverse(plus(offset, self.design.index(batch, coefficients)))) / 2)
         curvature, score, _ = self._weighted(batch, index)
-        return self.design.normal_equations(batch, curvature, score + curvature * index)
+        return self.design.normal_equations(
+            batch, curvature, score + curvature * (index if offset is None else index - offset)
+        )
 
 
 def _by_function(basis: Basis, mass: Array, of_bins: Array) -> Array:
     """Spline coefficients near a step function: each function's mean of the values of its bins."""
     at_centre = (basis.maps[:, :, 0] + 1e-9) * mass[:, None]
     return np.asarray(basis.scatter(at_centre * of_bins[:, None]) / basis.scatter(at_centre))
+
+
+def _typical_offset(offset: Summary, group: int, link: Any) -> float:
+    """For a start. Under a link with units, the lowest keeps every row's index in range."""
+    return float((offset.low if hasattr(link, "power") else offset.mean)[group])
 
 
 class GeneralisedLinear(Loss):
@@ -111,12 +118,16 @@ class GeneralisedLinear(Loss):
                 levels, rest = fit.regressors.expand(fit.theta).bins[:, 0], fit.theta[fit.regressors.basis.size :]
                 return Start(regressors, np.concatenate([_by_function(basis, mass, levels), rest]))
             index = self._family.starting_index(_by_function(basis, mass, total / mass), total.sum() / mass.sum())
+            index -= sum(
+                _typical_offset(binned.sample.summary(own), group, self.link) for own in binned.sample.roles.offsets
+            )
             return Start(
                 regressors, np.pad(index, (0, len(regressors.controls.used) + sum(regressors.controls.absorbed)))
             )
 
         starts = bases.map(start, binned.groups)
-        if binned.sample.factors and self._family.index_is_unitless and bases.results.keys() - steps.keys():
+        is_spread = binned.sample.factors or binned.sample.roles.offsets
+        if is_spread and self._family.index_is_unitless and bases.results.keys() - steps.keys():
             return _with_levels(binned, starts, rows)
         return starts
 

@@ -76,7 +76,9 @@ def _legend(marks: Marks) -> Legend | None:
     if style.legend is False or (len(keys) == 1 and not marks.counts()):
         return None
     side: Side | None = None if isinstance(style.legend, bool) else style.legend
-    if side is None and (len(keys) > _MOST_KEYS_INSIDE or style.facet is not None or style.slope or marks.counts()):
+    if side is None and (
+        len(keys) > _MOST_KEYS_INSIDE or style.facet is not None or style.slope or style.jump or marks.counts()
+    ):
         side = "right"
     if side in ("top", "bottom"):
         entry = (max(map(len, keys)) + 6) * marks.looks.letter_width
@@ -102,7 +104,7 @@ def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
         curves.distinct("key"), curves.names, style, theme, has_dots=curves.layer("dots", "ci").height > 0
     )
     raw = curves.rows.clear() if style.data is None else raw_points(curves, style)
-    notes, slopes = place_slopes(curves, looks, full=style.slope == "full") if style.slope else (raw.clear(), "")
+    notes, slopes = place_slopes(curves, looks, style) if style.slope or style.jump else (raw.clear(), "")
     marks = Marks(_rows(curves, view, style, looks, [view.inside(raw), notes]), looks, style)
     panels = _panels(curves, marks, view)
     key = "" if style.legend is False else captions.key(marks)

@@ -59,7 +59,7 @@ def reference_lines(curves: Curves, view: View, style: Style) -> list[pl.DataFra
         _in_every_panel(view, "hline", "estimate", NUMBERS.positions(style.hlines, "hlines", log=view.log_y)),
         _in_every_panel(view, "vline", "x", curves.ruler.positions(style.vlines, "vlines", log=view.log_x)),
     ]
-    if curves.is_difference and not view.log_y:
+    if curves.is_relative and not view.log_y:
         parts.append(_in_every_panel(view, "zero", "estimate", [0.0]))
     if style.bin_edges:
         parts.append(view.inside(_knots(curves)))

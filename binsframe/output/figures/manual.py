@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import textwrap
+from binsframe.request.manual import help_section
 
 # Each key lists options that are explained together.
 OPTIONS = {
@@ -41,6 +41,7 @@ OPTIONS = {
     "bin_edges": "Draw a line at each knot.",
     "width height": "Of a panel, in pixels. `plot` counts 96 to an inch, and leaves the size of a given `ax` alone.",
     "slope": 'Print each slope and its standard error; needs `poly=1`. `"full"` adds the rows and the p-value.',
+    "jump": "Of a `Fit` with cutoffs: print each jump that `jumps()` gives, and its standard error.",
     "poly_limits": "Shade the polynomials' pointwise limits.",
     "histogram": "Draw a histogram of x above the plot, from the bins' counts and widths.",
     "data sample seed": (
@@ -77,13 +78,5 @@ HEAT_MAP_OPTIONS = {
 }
 
 
-def _section(heading: str, options: dict[str, str]) -> str:
-    entries = (
-        ", ".join(names.split()) + "\n" + textwrap.fill(text, 100, initial_indent="    ", subsequent_indent="    ")
-        for names, text in options.items()
-    )
-    return "\n".join([heading, "-" * len(heading), *entries])
-
-
 def options_help() -> str:
-    return f"{_section('Options', OPTIONS)}\n\n{_section('Options of a heat map', HEAT_MAP_OPTIONS)}"
+    return f"{help_section('Options', OPTIONS)}\n\n{help_section('Options of a heat map', HEAT_MAP_OPTIONS)}"

@@ -51,6 +51,7 @@ class ChartOptions(TypedDict, total=False):
     width: int | None
     height: int | None
     slope: bool | Literal["full"]
+    jump: bool
     poly_limits: bool
     histogram: bool
     data: Any
@@ -97,6 +98,7 @@ class Style:
     width: int | None = None
     height: int | None = None
     slope: bool | Literal["full"] = False
+    jump: bool = False
     poly_limits: bool = False
     histogram: bool = False
     data: Any = field(default=None, repr=False)

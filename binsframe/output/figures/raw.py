@@ -79,7 +79,7 @@ def _on_the_scale_of_the_data(curves: Curves) -> pl.DataFrame:
     if rows.is_empty():
         raise BinsError("data= draws raw points, which are not on the scale of residualised dots. Remove it.")
     has_index = any(is_index(*kind) for kind in rows.select("model", "scale").unique().rows())
-    if curves.is_difference or (rows["deriv"] > 0).any() or has_index:
+    if curves.is_relative or (rows["deriv"] > 0).any() or has_index:
         raise BinsError("data= draws raw points, which are not on the scale of a difference, a derivative or an index.")
     return rows
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import polars as pl
@@ -19,6 +19,7 @@ from binsframe.sample.numbers import to_float
 from binsframe.sample.roles import resolve
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import read_columns
+from binsframe.verbs.reg import RELATIVE_TO
 
 Labels: TypeAlias = Mapping[str, Mapping[str, str]]  # for `term` and `outcome`, what to print in place of each name
 
@@ -39,6 +40,12 @@ class Curves:
     group_columns: list[str]
     is_difference: bool
     names: Names = field(default_factory=Names)
+    baseline: str | None = None  # in words, if every series has the same
+    jumps: pl.DataFrame = field(default_factory=pl.DataFrame)  # a fit's, if they are to be printed
+
+    @property
+    def is_relative(self) -> bool:
+        return self.is_difference or self.baseline is not None or self.rows["model"].str.contains(RELATIVE_TO).any()
 
     def distinct(self, name: str) -> list[Any]:
         return self.rows[name].drop_nulls().unique(maintain_order=True).to_list()
@@ -155,12 +162,19 @@ def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
     for name in ("term", "outcome"):
         columns[f"{name}_column"] = columns[name]
         columns[name] = columns[name].replace(dict(labels[name])) if labels.get(name) else columns[name]
+    model, baseline = (columns["model"].str.splitn(RELATIVE_TO, 2).struct[part] for part in (0, 1))
+    if has_one_baseline := baseline.n_unique() == 1:
+        columns["model"] = model
     # Only polynomials come in several degrees within one series.
     power = pl.when(pl.col("layer") == "poly").then("degree")
-    rows = with_keys(pl.DataFrame(columns).filter(pl.col("layer").is_in(LAYERS)).with_columns(power=power), by, facets)
+    rows = with_keys(
+        pl.DataFrame(columns).filter(pl.col("layer").is_in([*LAYERS, "jump"])).with_columns(power=power), by, facets
+    )
     if not rows.select((pl.col("x") + pl.col("estimate")).is_finite().any()).item():
         raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
-    _refuse_repeats(rows)
+    _refuse_repeats(rows.filter(~(is_jump := pl.col("layer") == "jump")))
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
     naming = Names.of(rows, style.labels or {})
-    return Curves(_with_pieces(naming.applied(rows)), rulers["x"], names[: names.index("layer")], is_difference, naming)
+    rows, groups = naming.applied(rows), names[: names.index("layer")]
+    curves = Curves(_with_pieces(rows.filter(~is_jump)), rulers["x"], groups, is_difference, naming)
+    return replace(curves, baseline=baseline[0] if has_one_baseline else None, jumps=rows.filter(is_jump))

@@ -1,4 +1,4 @@
-"""Printed slopes: in a corner of their panel if they fit, and otherwise in the caption."""
+"""Printed slopes and jumps: in a corner of their panel if they fit, and otherwise in the caption."""
 
 from __future__ import annotations
 
@@ -10,23 +10,48 @@ import polars as pl
 from binsframe.errors import BinsError
 from binsframe.output import wording
 from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
 from binsframe.output.figures.scales import values_of
 
 _MOST_IN_A_PANEL = 4
 
 
-def place_slopes(curves: Curves, looks: Looks, *, full: bool) -> tuple[pl.DataFrame, str]:
-    """The rows of text for the panels, and a paragraph for the caption. One of the two is empty."""
-    slopes = curves.layer("slope").drop_nulls("estimate")
-    if slopes.is_empty():
+Printed = list[tuple[wording.Row, str, str]]  # each number's row, name and value
+
+
+def _slopes(curves: Curves, *, full: bool) -> Printed:
+    rows = curves.layer("slope").drop_nulls("estimate").to_dicts()
+    if not rows:
         raise BinsError("slope prints the frame's slope rows, and it has none. Pass poly=1 to reg or diff.")
-    segments, rows = int(max(curves.distinct("segment"), default=1)), slopes.to_dicts()
-    names = [wording.slope_name(row, segments, per_day=curves.ruler.is_date) for row in rows]
-    found = list(zip(rows, names, (wording.slope_value(row, full=full) for row in rows), strict=True))
+    segments, per_day = int(max(curves.distinct("segment"), default=1)), curves.ruler.is_date
+    return [
+        (row, wording.slope_name(row, segments, per_day=per_day), wording.slope_value(row, full=full)) for row in rows
+    ]
+
+
+def _jumps(curves: Curves) -> Printed:
+    jumps, span = curves.jumps.drop_nulls("estimate"), float(np.ptp(values_of(curves.rows, ["x"])))
+    if jumps.is_empty():
+        raise BinsError("jump prints the fit's jumps, and all are null. A jump needs rows on both sides of its cutoff.")
+
+    def name(row: wording.Row) -> str:
+        text = ("Jump", "Kink", "Jump in the derivative")[min(int(row["deriv"]), 2)]
+        text += f" at {curves.ruler.in_words(row['x'], span)}" if jumps["x"].n_unique() > 1 else ""
+        has_degrees = jumps.select((pl.len() > 1).over("panel", "key", "x").any()).item()
+        return f"{text}, {wording.order_name(int(row['degree']))}" if has_degrees else text
+
+    return [(row, name(row), wording.with_error(row["estimate"], row["std_error"])) for row in jumps.to_dicts()]
+
+
+def place_slopes(curves: Curves, looks: Looks, style: Style) -> tuple[pl.DataFrame, str]:
+    """The rows of text for the panels, and a paragraph for the caption. One of the two is empty."""
+    found = (_jumps(curves) if style.jump else []) + (
+        _slopes(curves, full=style.slope == "full") if style.slope else []
+    )
     texts = [f"{wording.joined(name, row['key'])}: {value}" for row, name, value in found]
-    line = pl.int_range(pl.len()).over("panel")
-    notes = slopes.select("panel", "key", layer=pl.lit("note"), text=pl.Series(texts), line=line)
+    notes = pl.DataFrame({name: [row[name] for row, _, _ in found] for name in ("panel", "key")})
+    notes = notes.with_columns(layer=pl.lit("note"), text=pl.Series(texts), line=pl.int_range(pl.len()).over("panel"))
     # Digits and stops are narrower than letters.
     is_narrow = 0.9 * max(map(len, texts)) * looks.letter_width <= looks.width
     if is_narrow and (notes["line"] < _MOST_IN_A_PANEL).all():

@@ -7,6 +7,7 @@ import polars as pl
 from binsframe.errors import listing
 from binsframe.output.figures.reading import Curves
 from binsframe.output.wording import is_index, is_quantile
+from binsframe.verbs.reg import RELATIVE_TO
 
 _RESPONSES = {"logit": "probability of {}", "probit": "probability of {}", "q0.5": "median of {}"}
 _INDICES = {"logit": "log odds of {}", "probit": "probit index of {}", "poisson": "log mean of {}"}
@@ -55,5 +56,7 @@ def y_title(curves: Curves) -> str:
         series = curves.distinct("series")
         title = f"difference in {title}" + (f" ({curves.names.shown(series[0])})" if len(series) == 1 else "")
         is_bare = False
+    if curves.baseline is not None:
+        title += RELATIVE_TO + curves.baseline
     # A column's name keeps its own case.
     return title if is_bare else title[0].upper() + title[1:]

@@ -92,7 +92,10 @@ def _statistic_note(result: Result) -> list[str]:
     metrics = ["supremum" if name == "sup" else f"{name} norm" for name in result.distinct("metric")]
     if not metrics:
         return []
-    return [f"Statistic: {' or '.join(metrics)} of the t-statistics along the curve, with a simulated p-value."]
+    return [
+        f"Statistic: {' or '.join(metrics)} of the t-statistics along the curve. The simulated p-value is corrected "
+        "for the finite sample, unless that was turned off, and the statistic is not, so both can be large."
+    ]
 
 
 def _verdicts(result: Result) -> list[Column]:
@@ -206,6 +209,23 @@ def _curve(result: Result) -> Sheet:
     return Sheet(result.title("Difference" if points.distinct("group") else "Binscatter"), columns, notes)
 
 
+def _contrasts(result: Result) -> Sheet:
+    rows, levels = result.rows, _levels(result)
+    is_jump = bool((rows["x"] == rows["x_reference"]).all())
+    columns = result.identity() + ([] if result.own else result.varying(series="Series"))
+    columns += result.varying(layer="Layer", degree="Degree", deriv="Derivative", scale="Scale")
+    places = {"x": "Cutoff"} if is_jump else {"x": "x", "x_reference": "Reference"}
+    columns += result.numbers(x_formats(rows, "term", ["x", "x_reference"], result.series()), **places)
+    height = height_formats(rows, result.series())
+    columns += result.numbers(
+        height, estimate="Estimate", std_error="s.e.", conf_low=f"Lower {levels}", conf_high=f"Upper {levels}"
+    )
+    columns += result.numbers(wording.p_value_text, p_value="p-value")
+    meaning = "on the right of the cutoff less that on the left" if is_jump else "at x less that at the reference"
+    notes = [f"Each estimate is the curve {meaning}.", *_curve_notes(result, has_own_centres=False)]
+    return Sheet(result.title("Jumps" if is_jump else "Contrasts"), columns, notes)
+
+
 def _cell_edges(result: Result, digit: str) -> list[Column]:
     terms, names = result.distinct(f"term{digit}"), (f"bin{digit}_left", f"bin{digit}_right")
     term = terms[0] if len(terms) == 1 else f"x{digit}"
@@ -231,6 +251,7 @@ def _surface(result: Result) -> Sheet:
 
 # The columns that mark each kind of frame, in the order in which they are tried.
 _KINDS: list[tuple[set[str], schemas.Schema, Callable[[Result], Sheet]]] = [
+    ({"x", "x_reference", "estimate"}, schemas.CONTRAST, _contrasts),
     ({"layer", "x", "estimate"}, schemas.DIFF, _curve),
     ({"bin1", "bin2", "estimate"}, schemas.SURFACE, _surface),
     ({"null", "p_value", "group", "reference"}, schemas.PWC, _pwc),
@@ -247,4 +268,6 @@ def frame_sheet(frame: Frame) -> Sheet:
             if result.rows.is_empty():
                 raise BinsError("The frame has no rows to put in a table. Was it filtered to nothing?")
             return arrange(result)
-    raise BinsError("table takes the frame that reg, diff, surface, test, pwc or select returns. Call one first.")
+    raise BinsError(
+        "table takes the frame that reg, diff, surface, test, pwc, select, contrast or jumps returns. Call one first."
+    )

@@ -1,0 +1,52 @@
+"""A curve at some points less itself at others: contrasts, and the jumps at cutoffs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+from scipy.special import ndtr
+
+from binsframe.core.arrays import Array, divide
+from binsframe.core.curve import Curve
+from binsframe.core.derived import Contrast
+from binsframe.core.finite_sample import as_gaussian
+from binsframe.core.splines.basis import Degree
+from binsframe.core.splines.grids import Points
+from binsframe.core.splines.partition import Partition
+from binsframe.errors import Notes
+from binsframe.groups import PerGroup
+
+
+@dataclass(frozen=True)
+class Contrastable:
+    """One fit, with its variance, in every group. The warnings about it wait until it is used."""
+
+    layer: str
+    curves: PerGroup[Curve]
+    degrees: tuple[Degree, ...]
+    notes: Notes | None = None
+
+
+def sides_of_cutoffs(partition: Partition, cutoffs: Array) -> tuple[Points, Points]:
+    """Each cutoff from the right, and from the left. The bin is −1 where the group lacks rows on a side."""
+    bins = np.where(np.isin(cutoffs, partition.edges[1:-1][partition.is_cutoff]), 0, -1)
+    return Points(cutoffs, bins, cutoffs), Points(cutoffs, bins, np.nextafter(cutoffs, -np.inf))
+
+
+def contrast_columns(curve: Curve, points: Points, reference: Points, conf_level: float) -> dict[str, Array]:
+    """They are NaN where either point has no bin."""
+    values = Contrast.of(curve, reference).at(points)
+    values = replace(values, misfit=0 * values.misfit)  # as for an interval
+    low, high = values.limits(NormalDist().inv_cdf(0.5 + conf_level / 2), uniform=False)
+    judged = as_gaussian(divide(values.estimate, values.error_at(-values.estimate), np.nan), values.df)
+    columns = {
+        "estimate": values.estimate,
+        "std_error": values.std_error,
+        "statistic": divide(values.estimate, values.std_error, np.nan),
+        "p_value": 2 * ndtr(-np.abs(judged)),
+        "conf_low": low,
+        "conf_high": high,
+    }
+    return {name: np.where((points.bin >= 0) & (reference.bin >= 0), own, np.nan) for name, own in columns.items()}
