@@ -86,7 +86,7 @@ def about_errors(curve: Curve, is_clustered: bool) -> None:
         correction is None or correction.overall_df >= FEWEST_EFFECTIVE
     )
     remedies = {
-        "join": "Use fewer bins." if partition.noun == "cell" else "Pass min_bin_size=2 or more." if may_join else "",
+        "join": "Use fewer bins." if partition.noun == "cell" else "Pass min_bin_size=6 or more." if may_join else "",
         "fewer": "Use fewer bins, or c" if may_join else "C",
     }
     is_known = np.isnan(curve.boundary)

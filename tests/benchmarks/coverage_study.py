@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from designs import DESIGNS, SURFACE_DESIGNS, SURFACES, sine
+from designs import DESIGNS, JUMP_DESIGNS, PAIRED_DESIGNS, SPREAD_DESIGNS, SURFACE_DESIGNS, SURFACES, sine
 from measure import quietly
 
 from binsframe import BinsError
@@ -78,6 +78,7 @@ def width_over_ideal(samples):
     """The ideal band knows the estimate's mean squared error at each point, and covers in just 95% of the samples."""
     errors, halves = (np.array([own[key] for own in samples if key in own]) for key in ("errors", "halves"))
     errors[np.isnan(halves)] = np.nan
+    errors, halves = (own[:, np.isfinite(errors).any(axis=0)] for own in (errors, halves))
     spread = np.sqrt(np.nanmean(errors**2, axis=0))
     largest = np.nan_to_num(np.abs(errors) / spread).max(axis=1)
     return np.nanmedian(halves / (np.quantile(largest, 1 - LEVEL) * spread))
@@ -107,6 +108,44 @@ def with_binsframe(name, seeds):
             with contextlib.suppress(BinsError):  # the table says how many samples remain
                 own[key + suffix] = frame.bins.pwc(y, "x", **options | {"seed": seed})["p_value"].item() <= LEVEL
     return found
+
+
+def with_contrast(name, seeds):
+    """One number a sample. Its power is how often its interval leaves out 0."""
+    design = (JUMP_DESIGNS | SPREAD_DESIGNS)[name]
+    draws, found = [design.draw(seed) for seed in seeds], [{} for _ in seeds]
+    stacked = pl.concat(frame.with_columns(sample=index) for index, (frame, _) in enumerate(draws))
+    for suffix, is_corrected in ((" before", False), ("", True)):
+        fit = stacked.bins.fit(
+            "sine", "x", by="sample", at="group_mean", ci=True, finite_sample=is_corrected, **design.call
+        )
+        rows = fit.jumps() if name in JUMP_DESIGNS else fit.contrast("last", "first")
+        columns = "sample", "x", "x_reference", "estimate", "conf_low", "conf_high"
+        for index, x, reference, estimate, low, high in rows.drop_nulls("conf_low")[columns].rows():
+            truth = design.truth(x, draws[index][1], 2) - design.truth(reference, draws[index][1], 1)
+            found[index] |= {"ci" + suffix: low <= truth <= high, "test power" + suffix: low * high > 0}
+            found[index] |= {"errors": [estimate - truth], "halves": [(high - low) / 2]}
+    return found
+
+
+def with_pair(name, seed):
+    """The difference between two groups on one curve, which is 0."""
+    design, found = PAIRED_DESIGNS[name], {}
+    frame, _ = design.draw(seed)
+    for suffix, is_corrected in ((" before", False), ("", True)):
+        options = {"by": "group", "seed": seed, "finite_sample": is_corrected, **design.call}
+        curve = frame.bins.diff("sine", "x", dots=False, ci=True, **options)
+        ci, band = (curve.filter(layer=layer) for layer in ("ci", "band"))
+        found["ci" + suffix] = coverage(0, *ci["conf_low", "conf_high"]).mean()
+        found["band" + suffix] = coverage(0, *band["conf_low", "conf_high"]).all()
+        found["pwc power" + suffix] = frame.bins.pwc("shifted", "x", **options)["p_value"].item() <= LEVEL
+    at_points = partial(np.interp, np.linspace(0.1, 0.9, 100), band["x"].to_numpy())
+    return found | {
+        "pwc": frame.bins.pwc("sine", "x", **options)["p_value"].item() <= LEVEL,
+        "null": band["conf_low"].is_null().mean(),
+        "errors": at_points(band["estimate"].to_numpy()),
+        "halves": at_points((band["conf_high"] - band["conf_low"]).to_numpy() / 2),
+    }
 
 
 def second_variable(x, rng):
@@ -185,9 +224,21 @@ def with_binsreg(name, seed):
     return {"ci": ci.mean(), "band": band.all(), "test": p_value <= LEVEL}
 
 
+STUDIES = {
+    **dict.fromkeys(DESIGNS, with_binsframe),
+    **dict.fromkeys(JUMP_DESIGNS | SPREAD_DESIGNS, with_contrast),
+    **dict.fromkeys(PAIRED_DESIGNS, with_pair),
+    **dict.fromkeys(SURFACE_DESIGNS, with_surface),
+}
+
+
 def some_samples(package, name, seeds):
     with quietly():
-        return package(name, seeds) if package is with_binsframe else [package(name, seed) for seed in seeds]
+        return (
+            package(name, seeds)
+            if package in (with_binsframe, with_contrast)
+            else [package(name, seed) for seed in seeds]
+        )
 
 
 def cell(samples, column):
@@ -207,7 +258,7 @@ def print_row(*cells):
 def draw_picture(results, path):
     import matplotlib.pyplot as plt
 
-    names = list(results)[::-1]
+    names = [name for name in reversed(results) if any("band" in sample for sample in results[name])]
     before, after = (
         np.array([100 * np.mean([s[column] for s in results[name] if column in s]) for name in names])
         for column in ("band before", "band")
@@ -225,13 +276,13 @@ def draw_picture(results, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("texts", nargs="*", default=[""], help="; ".join(DESIGNS).replace("%", "%%"))
+    parser.add_argument("texts", nargs="*", default=[""], help="; ".join(STUDIES).replace("%", "%%"))
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--peer-samples", type=int, default=400, help="for binsreg; 0 leaves it out")
     parser.add_argument("--picture", help="save the bands' coverage as this image")
     parser.add_argument("--table", type=Path, help="save every design's figures as this CSV file")
     options = parser.parse_args()
-    names = [name for name in DESIGNS | SURFACE_DESIGNS if any(text in name for text in options.texts)]
+    names = [name for name in STUDIES if any(text in name for text in options.texts)]
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a process a core
     table, results = [["Design", *COLUMNS.values()]], {}
     print_row(*table[0])
@@ -246,7 +297,7 @@ def main():
             return samples
 
         for name in names:
-            results[name] = run(with_binsframe if name in DESIGNS else with_surface, name, options.samples, name)
+            results[name] = run(STUDIES[name], name, options.samples, name)
             if name in DESIGNS and DESIGNS[name].peer and options.peer_samples:
                 run(with_binsreg, name, options.peer_samples, f"{name}, by binsreg")
         if options.texts == [""]:

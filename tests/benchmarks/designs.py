@@ -1,6 +1,6 @@
 """The simulated designs of the calibration study."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -48,6 +48,7 @@ class Design:
     apart: bool = False  # the second group has the larger x
     origin: float = 0  # of the control
     clusters: int = 0
+    paired: bool = False  # both groups have rows in every cluster
     unequal: bool = False  # clusters and weights are log-normal in size
     between: float = 0.2  # the part of x that is its cluster's
     rate: float = 0  # of a rare event; or 1 for a mostly zero outcome whose noise multiplies its mean
@@ -150,7 +151,7 @@ class Design:
         x = self._x(rng, cluster)
         w = x + rng.normal(size=self.rows) - 0.5
         weight = rng.lognormal(0, 1.2, self.rows) if self.unequal else rng.uniform(0.2, 3, self.rows)
-        group = cluster % 2 if self.clusters else rng.integers(2, size=self.rows)
+        group = cluster % 2 if self.clusters and not self.paired else rng.integers(2, size=self.rows)
         if self.apart:
             group = 1 * (rng.random(self.rows) < expit((x - x.mean()) / x.std()))
         firm, year = rng.integers(20 if self.family else 50, size=self.rows), rng.integers(10, size=self.rows)
@@ -259,6 +260,25 @@ DESIGNS = {
     "Huber with effects": Design({"family": "huber", "absorb": "firm"}, noise="t3"),
 }
 
+
+def cut(design):
+    return replace(design, options=design.options | {"cutoffs": 0.5})
+
+
+_FOR_ONE_NUMBER = {
+    "normal noise": Design(),
+    "log-normal noise": Design(noise="log-normal"),
+    "20 unequal clusters": clustered(20, unequal=True),
+    "logit": Design({"family": "logit"}),
+    "median": Design({"quantile": 0.5}),
+}
+JUMP_DESIGNS = {f"jump, {name}": cut(design) for name, design in _FOR_ONE_NUMBER.items()}
+SPREAD_DESIGNS = {f"top less bottom, {name}": design for name, design in _FOR_ONE_NUMBER.items()}
+PAIRED_DESIGNS = {
+    "groups paired in 500 clusters": clustered(500, paired=True),
+    "groups paired in 50 clusters": clustered(50, paired=True),
+    "groups paired in 20 unequal clusters": clustered(20, paired=True, unequal=True, signal=2),
+}
 
 SURFACES = {
     "plane": lambda a, b: 2 * a + b,

@@ -98,10 +98,12 @@ def test_few_values_get_a_bin_each_with_uncorrected_intervals():
         assert frame.bins.reg("y", "x", nbins=50).height == 5
 
 
-def test_a_test_on_few_values_takes_the_minimum_bins():
+def test_the_papers_test_on_few_values_takes_the_minimum_bins():
     frame = FRAME.with_columns(x=(pl.col("x") * 20).floor())
     with quietly():
-        assert frame.bins.test("y", "x")["nbins"].item() == math.ceil((2 * frame["x"].n_unique()) ** (1 / 3))
+        assert frame.bins.test("y", "x", finite_sample=False)["nbins"].item() == math.ceil(
+            (2 * frame["x"].n_unique()) ** (1 / 3)
+        )
 
 
 def test_mass_points_set_the_effective_size():

@@ -6,7 +6,7 @@ from statsmodels.stats.multitest import multipletests
 
 from binsframe.core.equations.cholesky import Arrow, ArrowFactor, square_root
 from binsframe.core.equations.effects import peel_singletons
-from binsframe.core.estimand import Loading
+from binsframe.core.estimand import Gradient, Loading
 from binsframe.core.simulate import Extremes, holm
 from binsframe.core.splines.basis import Degree, spline_basis
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
@@ -51,7 +51,7 @@ def test_square_root_of_a_covariance(rank):
 
 
 def test_simulated_supremum_of_independent_normals_has_its_known_law():
-    loading = Loading(np.eye(10), 0, np.arange(10), np.ones((10, 1)))
+    loading = Loading(np.eye(10), 0, [Gradient(np.arange(10), np.ones((10, 1)))])
     extremes = Extremes([loading], np.ones(10), 50_000, seed=0, q=2)
     assert extremes.critical_value(0.95) == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), rel=0.01)
     assert extremes.p_value(1.3, "equal") == pytest.approx(stats.chi2.sf(10 * 1.3**2, 10), abs=0.005)
@@ -95,7 +95,7 @@ def test_extremes_found_from_anchors_are_those_of_every_point(p, n_curves, grid)
         edges = np.r_[0, np.sort(rng.random(5)), 1]
         basis = spline_basis(partition_of(edges), Degree(p, p), np.ones(5, bool))
         root, bins = rng.normal(size=(basis.size, basis.size)), basis.partition.locate(x)
-        loadings.append(Loading(root, stream, basis.first[bins], basis.evaluate(bins, x)))
+        loadings.append(Loading(root, stream, [Gradient(basis.first[bins], basis.evaluate(bins, x))]))
         dense = oracle.basis(x, edges, p, p) @ root
         process = process + dense @ np.random.default_rng([7, stream]).standard_normal((basis.size, 999))
         variance = variance + (dense**2).sum(axis=1)

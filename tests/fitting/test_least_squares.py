@@ -218,7 +218,7 @@ def test_grids(df):
 
 def test_bins_too_thin_for_a_degree_join_for_that_fit_only(df):
     frame = df.with_columns(x=pl.when(pl.col("x") < 0.3).then(0.0).otherwise("x"))
-    with pytest.warns(binsframe.BinningWarning, match=r"\(1, 1\) fit, bin 1 joined"):
+    with pytest.warns(binsframe.BinningWarning, match="bin 1 cannot bear a piece of degree 1, and joined"):
         curve = frame.bins.reg("y", "x", spacing=[0, 0.5, 0.7], ci=True)
     rows = layer(curve, "ci")
     assert rows["bin"].to_list() == [1, 2, 3, 4]
@@ -227,7 +227,7 @@ def test_bins_too_thin_for_a_degree_join_for_that_fit_only(df):
 
 
 def test_a_small_effective_sample_is_computed_with_a_warning(df):
-    with pytest.warns(binsframe.InferenceWarning, match="K = 11 .* N = 25"):
+    with pytest.warns(binsframe.InferenceWarning, match="only 25 clusters for a curve of 11 coefficients"):
         rows = layer(df.bins.reg("y", "x", nbins=10, ci=True, cluster="firm", finite_sample=False), "ci")
     assert rows["std_error"].min() > 0
 

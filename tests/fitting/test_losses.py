@@ -66,7 +66,7 @@ def test_a_decreasing_link_keeps_its_limits_in_order():
 @pytest.mark.parametrize(("family", "end"), [("logit", 0), ("probit", 1), ("poisson", 0)])
 def test_a_bin_at_the_end_of_the_range(family, end):
     frame = FRAME.with_columns(binary=pl.when(pl.col("x") <= 0.2).then(end).otherwise("binary"))
-    options = {"family": family, "controls": "w", "at": "zero", "vcov": "HC0"}
+    options = {"family": family, "controls": "w", "at": "zero", "vcov": "HC0", "finite_sample": False}
     with pytest.warns(binsframe.InferenceWarning, match=f"is {end} in every row of bin 1"):
         curve = frame.bins.reg("binary", "x", spacing=[0.2, 0.4, 0.6], ci=0, band=True, **options)
     rest = frame.filter(pl.col("x") > 0.2).bins.reg("binary", "x", spacing=[0.4, 0.6], ci=0, **options)
@@ -76,6 +76,15 @@ def test_a_bin_at_the_end_of_the_range(family, end):
     assert layer(curve, "band").group_by("bin").agg(pl.col("conf_low").is_null().all()).sort("bin")[
         "conf_low"
     ].to_list() == [True, False, False, False]
+
+
+@pytest.mark.parametrize(("family", "end"), [("logit", 0), ("probit", 1), ("poisson", 0)])
+def test_a_bin_without_events_gets_limits_near_the_exact_ones(family, end):
+    frame = FRAME.with_columns(binary=pl.when(pl.col("x") <= 0.2).then(end).otherwise("binary"))
+    with quietly():
+        first = layer(frame.bins.reg("binary", "x", spacing=[0.2, 0.4], ci=0, family=family), "ci").row(0, named=True)
+    assert (first["estimate"], first["std_error"], first["conf_high" if end else "conf_low"]) == (end, None, end)
+    assert first["conf_high"] - first["conf_low"] == pytest.approx(1 - 0.025 ** (1 / first["n"]), rel=0.15)
 
 
 def test_glm_refusals():

@@ -1,5 +1,7 @@
 """The finite-sample correction, against a dense calculation that shares no code with it."""
 
+import itertools
+
 import numpy as np
 import oracle
 import polars as pl
@@ -16,11 +18,11 @@ NBINS = 7
 
 
 class DenseCorrection:
-    """se*, ν and the intervals' error at any x inside a bin, with a loop over the bins."""
+    """The pieces of se* at any x inside a bin, with a loop over the bins."""
 
     def __init__(self, frame, y, degree, weights=None, cluster=None, family=None):
         x = frame["x"].to_numpy()
-        self.edges, self.smooth, self.is_clustered = oracle.quantile_knots(x, NBINS), degree[1] > 0, cluster is not None
+        self.edges, self.smooth, self.has_link = oracle.quantile_knots(x, NBINS), degree[1] > 0, family is not None
         self.dense = dense = oracle.Dense(frame, y, self.edges, degree, ["w"], weights)
         self.params, self.covariance = dense.glm(family, cluster) if family else dense.least_squares(cluster=cluster)
         mean = (family or sm.families.Gaussian()).link.inverse(dense.design @ self.params)
@@ -30,27 +32,28 @@ class DenseCorrection:
         )
         spline, bins = dense.design[:, :-1], np.searchsorted(self.edges[1:-1], x)
         self.unit = np.linalg.inv(spline.T @ (curvature[:, None] * spline))
-        labels = np.arange(len(x)) if cluster is None else frame[cluster].to_numpy()
-        totals = [np.bincount(labels, dense.weight * (abs(bins - j) <= self.smooth)) for j in range(NBINS)]
-        squares, fourths = (np.bincount(bins, score**power) for power in (2, 4))
-        self.tails = max(np.mean(fourths / squares**2 - 3 / np.bincount(bins)) - 0.02, 0)
-        self.df = 1 / (1 / np.array([own.sum() ** 2 / (own @ own) - 1 for own in totals]) + self.tails / 10)
-        points = [np.linspace(left + 1e-12, right, 5) for left, right in zip(self.edges, self.edges[1:], strict=False)]
         self.rows, self.degree = (x, bins, spline, score, curvature), degree[0]
-        self.noise = self.pooled(np.array([(self.se(own) ** 2).sum() / self.d(own).sum() for own in points]))
-        if family:
-            mass = np.bincount(bins, curvature)
-            capped = np.minimum(squares / mass, 4 * self.pooled(squares / mass))
-            self.noise = np.maximum(self.noise, [np.average(capped[own], weights=mass[own]) for own in self.windows()])
-
-    def windows(self):
-        return [slice(max(j - 2, 0), j + 3) for j in range(NBINS)]
-
-    def pooled(self, ratio):
-        quartile = np.quantile(ratio, 0.75, method="lower")
-        return np.array(
-            [np.minimum(ratio[own], max(4 * np.median(ratio[own]), quartile)).mean() for own in self.windows()]
-        )
+        self.labels = None if cluster is None else frame[cluster].to_numpy()
+        labels = np.arange(len(x)) if cluster is None else self.labels
+        totals = [np.bincount(labels, dense.weight * (abs(bins - j) <= self.smooth)) for j in range(NBINS)]
+        self.df = np.array([own.sum() ** 2 / (own @ own) - 1 for own in totals])
+        self.points = [np.linspace(left + 1e-12, right, 5) for left, right in itertools.pairwise(self.edges)]
+        ratio = np.array([(self.se(own) ** 2).sum() / self.d(own).sum() for own in self.points])
+        self.noise, self.skew, self.share, self.reaches = np.zeros((4, NBINS))
+        for j in range(NBINS):
+            for reach in range(2, NBINS + 1):
+                inside = abs(bins - j) <= reach
+                u = score[inside]
+                if (u @ u) ** 2 > 5 * (u**4).sum():
+                    break
+            self.noise[j], self.skew[j] = (
+                np.average(ratio[bins[inside]], weights=curvature[inside]),
+                (u**3).sum() / (u @ u),
+            )
+            self.reaches[j] = reach
+            if family:
+                self.noise[j] = max(self.noise[j], u @ u / curvature[inside].sum())
+                self.share[j] = min(len(set(bins[inside])) * (u**4).sum() / (u @ u) ** 2, 1)
 
     def se(self, x):
         return self.dense.curve(x, self.params, self.covariance)[1]
@@ -75,12 +78,51 @@ class DenseCorrection:
             return np.interp(x, (self.edges[1:] + self.edges[:-1]) / 2, values)
         return values[np.searchsorted(self.edges[1:-1], x)]
 
+    def df_at(self, x):
+        """In an end bin, each cluster also counts by its share of d at five points, from the three outer bins' rows."""
+        df, (_, bins, spline, _, weight) = self.along(self.df, x), self.rows
+        for end in (0, NBINS - 1) if self.labels is not None and self.degree else ():
+            influence = self.dense.gradient(self.points[end])[:, :-1] @ self.unit @ spline.T
+            parts = np.array([np.bincount(self.labels, weight * own**2 * (abs(bins - 3) > 0)) for own in influence])
+            least = np.minimum(
+                parts.sum(axis=1) ** 2 / (parts**2).sum(axis=1) - 1, self.along(self.df, self.points[end])
+            )
+            df = np.where(np.searchsorted(self.edges[1:-1], x) == end, np.interp(x, self.points[end], least), df)
+        return df
+
     def at(self, x):
+        """se², s̄², b and ν."""
         x = np.asarray(x)
-        se, df = self.se(x), self.along(self.df, x)
-        floored = np.sqrt(se**2 + np.maximum(self.along(self.noise, x) * self.d(x) - se**2, 0) / (1 + df / 30_000))
-        with_bias = np.sqrt(floored**2 + self.misfit(x) / (1 + df / 30_000))
-        return with_bias, df, se + (1 if self.is_clustered else min(self.tails / 0.1, 1)) * (floored - se)
+        return (
+            self.se(x) ** 2,
+            self.along(self.noise, x) * self.d(x),
+            self.along(self.skew, x) * self.d(x),
+            self.df_at(x),
+        )
+
+    def margins(self, x, gaussian, *, uniform):
+        x = np.asarray(x)
+        variance, pooled, b, df = self.at(x)
+        more = {"least": self.along(self.share, x) * pooled, "misfit": self.misfit(x) * uniform}
+        return margins(gaussian, variance, pooled, b * (not self.has_link), df, drift=-b / 3 * self.has_link, **more)
+
+
+def margins(gaussian, variance, pooled, b, df, least=0, drift=0, misfit=0):
+    """The distances to the two limits, by iterating δ = t se*(δ) from above."""
+    t, found = stats.t.ppf(stats.norm.cdf(gaussian), df), []
+    for sign in (-1, 1):
+        delta = np.full(len(t), 1e6)
+        for _ in range(60):
+            explained = np.maximum(variance * (1 + 10 / df) ** 2, least) + np.maximum(0, sign * b * delta)
+            delta = t * np.sqrt(
+                np.minimum(np.maximum(variance, pooled), explained) + np.maximum(0, sign * drift * delta) + misfit
+            )
+        found.append(delta)
+    return found
+
+
+def margins_of(rows):
+    return [rows["estimate"] - rows["conf_low"], rows["conf_high"] - rows["estimate"]]
 
 
 @pytest.mark.parametrize("by", [None, "g"])
@@ -111,13 +153,11 @@ def test_limits_match_a_dense_calculation(y, options, degree, by):
         oracle.inside(layer(curve, "band")),
         layer(curve, "ci"),
     )
-    floored, df, _ = dense.at(band["x"])
-    critical = stats.t.ppf(stats.norm.cdf(fit.glance()["critical_value"][-1]), df)
-    assert_allclose(band["conf_high"] - band["estimate"], critical * floored, rtol=1e-6)
-    _, df, error = dense.at(ci["x"])
-    assert_allclose(ci["estimate"] - ci["conf_low"], stats.t.ppf(0.975, df) * error, rtol=1e-6)
-    assert (floored > band["std_error"].to_numpy()).any()
-    assert y != "skewed" or dense.tails > 0.05
+    assert_allclose(
+        margins_of(band), dense.margins(band["x"], fit.glance()["critical_value"][-1], uniform=True), rtol=1e-6
+    )
+    assert_allclose(margins_of(ci), dense.margins(ci["x"], stats.norm.ppf(0.975), uniform=False), rtol=1e-6)
+    assert y != "skewed" or (not np.allclose(*margins_of(band)) and (by or degree[0] > 1 or dense.reaches.max() > 2))
 
 
 def bent(x):
@@ -140,9 +180,9 @@ def test_the_bias_of_thin_tails_matches_a_dense_calculation(y, options, degree, 
     fit = frame.bins.fit(y, "x", band=degree, dots=False, by=by, **shared, **options)
     curve, frame = (fit.tidy().filter(g=1), frame.filter(g=1)) if by else (fit.tidy(), frame)
     dense, band = DenseCorrection(frame, y, degree, **options), oracle.inside(layer(curve, "band"))
-    floored, df, _ = dense.at(band["x"])
-    critical = stats.t.ppf(stats.norm.cdf(fit.glance()["critical_value"][-1]), df)
-    assert_allclose(band["conf_high"] - band["estimate"], critical * floored, rtol=1e-6)
+    assert_allclose(
+        margins_of(band), dense.margins(band["x"], fit.glance()["critical_value"][-1], uniform=True), rtol=1e-6
+    )
     assert (dense.misfit(band["x"].to_numpy()) > 0.1 * band["std_error"].to_numpy() ** 2).any()
 
 
@@ -164,26 +204,66 @@ def test_every_loss_allows_for_a_thin_tail_in_any_unit(loss, vcov):
     assert_allclose(in_cents["conf_high"], 100 * band["conf_high"], atol=0.1)
 
 
-def test_a_derivative_in_a_very_long_tail_is_warned_of_and_the_remedy_is_not(recwarn):
-    frame = thin_tailed(0).with_columns(long=pl.col("w").exp() ** 2)
-    frame.bins.reg("y", pl.col("long").log(), deriv=1, band=True, nbins=6)
-    frame.bins.reg("y", "long", band=True, nbins=6)
-    assert not recwarn
-    with pytest.warns(InferenceWarning, match="makes bin 6 over 15 times as wide"):
-        frame.bins.test("y", "long", null="concave", nbins=6)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_derivatives_band_is_split_in_a_long_tail_and_ends_at_the_fifth_row(sign):
+    rng = np.random.default_rng(3)
+    x = np.sort(rng.lognormal(size=3000))
+    frame = pl.DataFrame({"x": sign * x, "y": np.log1p(x) + rng.normal(0, 0.3, 3000)})
+    corrected, plain = (frame.bins.reg("y", "x", deriv=1, band=True, nbins=5, finite_sample=on) for on in (True, False))
+    assert_same(layer(corrected, "dots"), layer(plain, "dots"))
+    holds = (sign / (1 + pl.col("x").abs())).is_between("conf_low", "conf_high").all()
+    assert [layer(own, "band").select(holds).item() for own in (corrected, plain)] == [True, False]
+    band = layer(corrected, "band")
+    assert band["x"].abs().max() == x[-5] and band["bin"].unique().len() == 5
+    assert corrected.bins.chart().to_dict()
+    assert frame.bins.test("y", "x", null="concave", nbins=5)["p_value"].item() > 0.05
 
 
-def test_a_difference_adds_the_floored_variances_and_takes_welchs_degrees_of_freedom():
+def test_a_selected_band_stops_where_it_would_rest_on_under_five_rows():
+    frame = FRAME.with_columns(x=pl.when(pl.int_range(pl.len()) == 0).then(40).otherwise("x"))
+    band = layer(frame.bins.reg("y", "x", band=True), "band")
+    dense = oracle.Dense(frame, "y", oracle.edges_of(band), (1, 1))
+    gradient = dense.gradient(band["x"].to_numpy()[-1:])[0]
+    assert 0.17 < gradient @ np.linalg.solve(dense.design.T @ dense.design, gradient) <= 0.2
+    assert layer(frame.bins.reg("y", "x", band=True, nbins=8), "band")["x"].max() == 40
+
+
+@pytest.mark.parametrize("nbins", [None, 3])
+def test_an_end_that_rests_on_one_large_cluster_is_seldom_wrong(nbins):
+    state, misses = np.repeat(np.arange(51), [450] + [60] * 50), 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=51)[state] / 2 + rng.normal(size=len(state))
+        frame = pl.DataFrame({"state": state, "x": np.r_[4, np.linspace(-2, 2, 50)][state], "y": y})
+        with quietly():
+            last = frame.bins.reg("y", "x", cluster="state", band=True, nbins=nbins, nsims=200).drop_nulls("conf_low")[
+                -1
+            ]
+        misses += last["conf_low"].item() > 0 or last["conf_high"].item() < 0
+    assert misses <= 2
+
+
+def test_a_difference_adds_the_variances_and_takes_welchs_degrees_of_freedom():
     options = {"by": "g", "controls": "w", "cluster": "school", "at": "group_mean", "nbins": NBINS, "dots": False}
-    band, gaussian = (oracle.inside(FRAME.bins.diff("y", "x", finite_sample=on, **options)) for on in (True, False))
+    band, gaussian = (
+        oracle.inside(FRAME.bins.diff("skewed", "x", band=0, finite_sample=on, **options)) for on in (True, False)
+    )
     critical = ((gaussian["conf_high"] - gaussian["estimate"]) / gaussian["std_error"])[0]
-    (a, df_a, _), (b, df_b, _) = (
-        DenseCorrection(FRAME.filter(g=g), "y", (1, 1), cluster="school").at(band["x"]) for g in "ab"
+    (variance0, pooled0, b0, df0), (variance1, pooled1, b1, df1) = (
+        DenseCorrection(FRAME.filter(g=g), "skewed", (0, 0), cluster="school").at(band["x"]) for g in "ab"
     )
-    welch = (a**2 + b**2) ** 2 / (a**4 / df_a + b**4 / df_b)
-    assert_allclose(
-        band["conf_high"] - band["estimate"], stats.t.ppf(stats.norm.cdf(critical), welch) * np.hypot(a, b), rtol=1e-6
-    )
+    one, other = np.maximum(variance0, pooled0), np.maximum(variance1, pooled1)
+    welch, b = (one + other) ** 2 / (one**2 / df0 + other**2 / df1), (b1 * pooled1 - b0 * pooled0) / (pooled0 + pooled1)
+    assert_allclose(margins_of(band), margins(critical, variance0 + variance1, pooled0 + pooled1, b, welch), rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", [None, "logit", "poisson"])
+def test_a_bin_without_events_has_about_wilsons_limit(family):
+    y = np.tile(np.arange(200) < 40, 5) * (np.arange(1000) >= 200)
+    with quietly():
+        first = pl.DataFrame({"x": np.arange(1000), "y": y}).bins.reg("y", "x", nbins=5, ci=0, family=family)[5]
+    assert first["conf_low"].item() == pytest.approx(0, abs=1e-9)
+    assert 0.5 < first["conf_high"].item() / sm.stats.proportion_confint(0, 200, method="wilson")[1] < 1.1
 
 
 @pytest.mark.parametrize(("rows", "reach"), [(900, 2), (12_000, 0)])

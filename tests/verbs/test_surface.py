@@ -8,6 +8,7 @@ import oracle
 import polars as pl
 import pytest
 import statsmodels.api as sm
+from inference.test_finite_sample import margins
 from numpy.testing import assert_allclose
 from samples import assert_same, make_frame, quietly
 from scipy import stats
@@ -69,7 +70,8 @@ def test_columns_and_limits():
     assert cells.columns == plain.columns == ["g", *COLUMNS.split()]
     assert plain.select("conf_low", "band_low", "conf_level").null_count().row(0) == (18, 18, 18)
     assert cells.select("series", "model", "outcome", "term1", "term2").row(0) == ("g = a", "mean", "y", "x", "w")
-    assert_allclose(cells["conf_high"], cells["estimate"] + stats.t.ppf(0.975, cells["n"] - 1) * cells["std_error"])
+    by_t = cells["estimate"] + stats.t.ppf(0.975, cells["n"] - 1) * cells["std_error"]
+    assert (cells["conf_high"] - by_t).min() == pytest.approx(0, abs=1e-9)
     assert (cells["band_high"] > cells["conf_high"]).all()
 
 
@@ -82,7 +84,7 @@ def test_independent_cells_have_the_critical_value_of_independent_normals():
     )
 
 
-def test_the_floor_pools_the_eight_cells_around():
+def test_the_correction_pools_the_eight_cells_around():
     cells = FRAME.bins.surface("positive", "x", "v", 4, band=True, nsims=500)
     gaussian = FRAME.bins.surface("positive", "x", "v", 4, band=True, nsims=500, finite_sample=False)
     critical = ((gaussian["band_high"] - gaussian["estimate"]) / gaussian["std_error"])[0]
@@ -91,14 +93,12 @@ def test_the_floor_pools_the_eight_cells_around():
     knots = [oracle.quantile_knots(FRAME[x].to_numpy(), 4)[1:-1] for x in "xv"]
     cell = np.searchsorted(knots[0], FRAME["x"]) * 4 + np.searchsorted(knots[1], FRAME["v"])
     residual = FRAME["positive"].to_numpy() - cells["estimate"].to_numpy()[cell]
-    concentration = np.mean(np.bincount(cell, residual**4) / np.bincount(cell, residual**2) ** 2 - 3 / n.ravel()) - 0.02
-    assert concentration > 0
+    squares, cubes = (np.bincount(cell, residual**power).reshape(4, 4) for power in (2, 3))
     for a, b in np.ndindex(4, 4):
-        around = (n * variance)[max(a - 1, 0) : a + 2, max(b - 1, 0) : b + 2]
-        floor = np.minimum(around, 4 * np.median(around)).mean() / n[a, b]
-        df = 1 / (1 / (n[a, b] - 1) + concentration / 18)
-        floored = variance[a, b] + max(floor - variance[a, b], 0) / (1 + df / 30_000)
-        expected.append(stats.t.ppf(stats.norm.cdf(critical), df) * np.sqrt(floored))
+        around = np.s_[max(a - 1, 0) : a + 2, max(b - 1, 0) : b + 2]
+        noise = np.average((n * variance)[around], weights=n[around])
+        expected.append(np.array([noise, cubes[around].sum() / squares[around].sum()]) / n[a, b])
+    expected = margins(critical, variance.ravel(), *np.transpose(expected), n.ravel() - 1)[1]
     assert_allclose(cells["band_high"] - cells["estimate"], expected, rtol=1e-7)
 
 

@@ -5,7 +5,7 @@ import oracle
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from samples import assert_same, layer, make_frame
+from samples import assert_same, layer
 
 import binsframe
 from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, Poly
@@ -162,7 +162,7 @@ def test_differences_sit_on_the_pairs_pooled_bins(df):
     dots = layer(df.bins.diff("y", "x", by="g", nbins=6, weights="weight"), "dots")
     placed = ["bin", "x", "n", "bin_left", "bin_right"]
     assert_same(dots.select(placed), pooled.select(placed))
-    fit = df.bins.fit("y", "x", by="g", nbins=6, weights="weight").predict(dots["x"])
+    fit = df.bins.fit("y", "x", by="g", nbins=6, weights="weight", ci=True).predict(dots["x"], layer="ci")
     assert_allclose(dots["estimate"], fit.filter(g="b")["estimate"] - fit.filter(g="a")["estimate"])
 
 
@@ -199,11 +199,6 @@ def test_a_group_that_cannot_be_tested_gets_nulls(df):
         result = frame.bins.test("y", "x", by="g", null="convex")
     assert any("g = c" in str(each.message) and "too little variation" in str(each.message) for each in caught)
     assert result["p_value"].is_null().to_list() == [False, False, True]
-
-
-def test_shared_clusters_warn():
-    with pytest.warns(binsframe.InferenceWarning, match="rows in both groups"):
-        make_frame().bins.pwc("y", "x", by="g", cluster="firm", nbins=2, min_df=(0, 0))
 
 
 def test_a_difference_by_value_is_null_where_one_group_has_no_rows(df):

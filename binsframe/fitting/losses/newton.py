@@ -130,6 +130,8 @@ class _Search:
         if regressors.controls.absorbed:
             # A constant can pass between the basis and any factor without moving the index.
             parts = [part if index == 1 else part - np.median(part) for index, part in enumerate(parts)]
+        elif self._has_one_factor:
+            parts[0] = parts[0] - np.median(parts[0])  # as it does when the level without a dummy moves
         moving = np.abs(np.concatenate(parts)) > _DIVERGING_STEP
         moving[: regressors.size] |= system.dropped & ~system.left_out
         return np.asarray(moving)
