@@ -10,6 +10,8 @@ The examples in every docstring use this frame:
 (10, 20)
 """
 
+from typing import TYPE_CHECKING
+
 from binsframe.accessor import Bins
 from binsframe.errors import (
     BinningWarning,
@@ -22,11 +24,26 @@ from binsframe.errors import (
     LabelWarning,
     LimitError,
 )
-from binsframe.output.fit import Fit
 from binsframe.request.hypotheses import AtLeast, AtMost, Equals, Fitted, Poly
 from binsframe.request.losses import Huber, Lp, Trimmed
 
-__version__ = "0.2.0"
+if TYPE_CHECKING:
+    from binsframe.output.fit import Fit
+else:
+
+    def __getattr__(name: str) -> type:
+        """`Fit` brings scipy with it, so it is loaded when it is asked for."""
+        if name != "Fit":
+            raise AttributeError(f"module 'binsframe' has no attribute {name!r}")
+        from binsframe.output.fit import Fit
+
+        return Fit
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+__version__ = "0.3.0"
 
 __all__ = [
     "AtLeast",

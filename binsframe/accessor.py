@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any, Generic, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack, cast, overload
 
 import pandas as pd
 import polars as pl
 
-from binsframe.output import curves, results, summary, surfaces
 from binsframe.output.display import Display
-from binsframe.output.fit import Fit
-from binsframe.output.schemas import Publisher
 from binsframe.request.manual import options_help
 from binsframe.request.options import (
     VERBS,
@@ -27,13 +24,12 @@ from binsframe.request.options import (
     TestOptions,
     spell_out,
 )
-from binsframe.request.parse import parse_request
-from binsframe.sources.arrow import ArrowSource
-from binsframe.sources.frame import Frame
-from binsframe.sources.inputs import as_frame
-from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
-from binsframe.verbs.call import opened
-from binsframe.verbs.reg import needs_of
+from binsframe.sources import forks  # noqa: F401  it must note this process before any fork
+
+if TYPE_CHECKING:
+    from binsframe.output.fit import Fit
+    from binsframe.sources.arrow import ArrowSource
+    from binsframe.sources.frame import Frame
 
 InputT = TypeVar("InputT")
 ResultT = TypeVar("ResultT")
@@ -75,12 +71,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> curve["layer"].unique(maintain_order=True).to_list()
         ['dots', 'ci', 'band']
         """
-        request, frame = parse_request("reg", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            _, binscatters = fit.binscatters(sample, request, needs_of(request))
-            series = [each for binscatter in binscatters for each in binscatter.series]
-            result: ResultT = curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
-        return result
+        return cast("ResultT", self._run("reg", y, {"x": x}, options))
 
     def fit(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> Fit[ResultT]:
         """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
@@ -88,11 +79,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
         0.5
         """
-        request, frame = parse_request("fit", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            fitted = fit.fit(sample, request)
-            heading = summary.heading(sample, request, fitted)
-            return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
+        return cast("Fit[ResultT]", self._run("fit", y, {"x": x}, options))
 
     def test(self, y: Columns, x: Column | None = None, **options: Unpack[TestOptions]) -> ResultT:
         """Test the curve's form or shape: a row for each group and hypothesis in `null`.
@@ -101,10 +88,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> tests.select("null", pl.col("p_value") < 0.05).rows()
         [('the curve is linear', True), ('the curve is concave', False)]
         """
-        request, frame = parse_request("test", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            result: ResultT = results.test_frame(Publisher.of(frame, sample), test.test(sample, request), sample.count)
-        return result
+        return cast("ResultT", self._run("test", y, {"x": x}, options))
 
     def pwc(self, y: Columns, x: Column | None = None, **options: Unpack[PwcOptions]) -> ResultT:
         """Test the difference between the curves of the groups in `by`: a row for each pair.
@@ -112,13 +96,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.pwc("y", "x", by="g", controls="w").select("group", "reference").rows()
         [('b', 'a')]
         """
-        request, frame = parse_request("pwc", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            comparisons = pwc.pwc(sample, request)
-            result: ResultT = results.pwc_frame(
-                Publisher.of(frame, sample), comparisons, sample.count, request.deriv or 0
-            )
-        return result
+        return cast("ResultT", self._run("pwc", y, {"x": x}, options))
 
     def diff(self, y: Columns, x: Column | None = None, **options: Unpack[DiffOptions]) -> ResultT:
         """Estimate the difference between the groups in `by` as a curve frame, by default with a band.
@@ -126,12 +104,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.diff("y", "x", by="g", controls="w")["series"][0]
         'g: b vs a'
         """
-        request, frame = parse_request("diff", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            pairs, series = diff.diff(sample, request)
-            publisher = Publisher.of(frame, sample)
-            result: ResultT = curves.difference_frame(publisher, pairs, series, request.inference.conf_level)
-        return result
+        return cast("ResultT", self._run("diff", y, {"x": x}, options))
 
     def select(self, y: Columns, x: Column | None = None, **options: Unpack[SelectOptions]) -> ResultT:
         """Choose the number of bins: a row for each group and candidate degree, with the constants behind it.
@@ -139,10 +112,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.select("y", "x", controls="w")["method"].item()
         'dpi'
         """
-        request, frame = parse_request("select", y, {"x": x}, options), as_frame(self._data)
-        with opened(frame, request) as sample:
-            result: ResultT = results.select_frame(Publisher.of(frame, sample), select.select(sample, request))
-        return result
+        return cast("ResultT", self._run("select", y, {"x": x}, options))
 
     def surface(
         self,
@@ -159,13 +129,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.surface("y", "x", "w", nbins=(4, 3), ci=True, band=True).select("bin1", "bin2").row(-1)
         (4, 3)
         """
-        request = parse_request("surface", y, {"x1": x1, "x2": x2}, {"nbins": nbins, **options})
-        frame = as_frame(self._data)
-        with opened(frame, request) as sample:
-            result: ResultT = surfaces.surface_frame(
-                Publisher.of(frame, sample), surface.surface(sample, request), request
-            )
-        return result
+        return cast("ResultT", self._run("surface", y, {"x1": x1, "x2": x2}, {"nbins": nbins, **options}))
 
     def assign(self, x: Column, **options: Unpack[AssignOptions]) -> InputT:
         """The frame, of its own type and with all its rows, plus each row's bin. It needs `nbins` or knots.
@@ -175,13 +139,16 @@ class Bins(Display, Generic[InputT, ResultT]):
         >>> df.bins.assign("x", nbins=4)["bin"].value_counts()["count"].to_list()
         [250, 250, 250, 250]
         """
-        request = parse_request("assign", None, {"x": x}, options)
-        frame = assign.prepared(as_frame(self._data), request)
-        with opened(frame, request) as sample:
-            result: InputT = assign.assign(frame, sample, request)
-        return result
+        return cast("InputT", self._run("assign", None, {"x": x}, options))
+
+    def _run(self, verb: str, y: Any, axes: dict[str, Any], options: Any) -> Any:
+        from binsframe.run import run
+
+        return run(verb, self._data, y, axes, options)
 
     def _result(self) -> Frame:
+        from binsframe.sources.inputs import as_frame
+
         return as_frame(self._data)
 
 

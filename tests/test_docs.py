@@ -14,7 +14,7 @@ import pytest
 import binsframe
 from binsframe import limits
 from binsframe.output import schemas
-from binsframe.output.figures import CHART_KEYWORDS
+from binsframe.output.figures.options import CHART_KEYWORDS
 from binsframe.request import manual
 from binsframe.request.options import ALL_DEFAULTS, KEYWORDS
 

@@ -122,6 +122,6 @@ def test_schemas(df, name, controls):
 
 
 def test_importing_leaves_the_slow_libraries_for_later():
-    slow = {"altair", "statsmodels", "dask", "tqdm", "formulaic"}
+    slow = {"altair", "statsmodels", "dask", "tqdm", "formulaic", "scipy"}
     check = f"import sys, binsframe; print(sorted({slow} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True).stdout == "[]\n"

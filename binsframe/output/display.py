@@ -1,4 +1,7 @@
-"""The methods that show a result. A result frame's accessor and a `Fit` share them."""
+"""The methods that show a result. A result frame's accessor and a `Fit` share them.
+
+Each imports its renderer when it is called, which keeps `import binsframe` quick.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +12,19 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 
 from binsframe.errors import BinsError, UnknownOptionError
-from binsframe.output import figures
-from binsframe.output.figures import CHART_KEYWORDS, Chart, ChartOptions, Labels
 from binsframe.output.figures.manual import options_help
-from binsframe.output.figures.options import FIT_FIRST
+from binsframe.output.figures.options import CHART_KEYWORDS, FIT_FIRST, ChartOptions
 from binsframe.output.optional import require
-from binsframe.output.tables.frames import frame_sheet
-from binsframe.output.tables.sheet import Sheet
 from binsframe.request import values
 from binsframe.request.options import spell_out
-from binsframe.sources.frame import Frame
 
 if TYPE_CHECKING:
     from great_tables import GT
+
+    from binsframe.output.figures.draw import Chart
+    from binsframe.output.figures.reading import Labels
+    from binsframe.output.tables.sheet import Sheet
+    from binsframe.sources.frame import Frame
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -58,6 +61,8 @@ class Display(ABC):
         return {}
 
     def _sheet(self) -> Sheet:
+        from binsframe.output.tables.frames import frame_sheet
+
         return frame_sheet(self._result())
 
     @_refusing_columns
@@ -70,7 +75,9 @@ class Display(ABC):
         >>> chart.properties(title="Wealth").title
         'Wealth'
         """
-        return figures.chart(self._drawn(options), self._labels(), options)
+        from binsframe.output.figures.draw import chart
+
+        return chart(self._drawn(options), self._labels(), options)
 
     @_refusing_columns
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
@@ -84,7 +91,9 @@ class Display(ABC):
         >>> df.bins.reg("y", "x", band=True).bins.plot(left, x_title="Income").get_xlabel()
         'Income'
         """
-        return figures.plot(self._drawn(options), self._labels(), ax, options)
+        from binsframe.output.figures.draw import plot
+
+        return plot(self._drawn(options), self._labels(), ax, options)
 
     @_refusing_columns
     def table(self) -> GT:

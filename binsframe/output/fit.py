@@ -20,7 +20,7 @@ from binsframe.output import schemas
 from binsframe.output.contrasts import contrast_rows
 from binsframe.output.curves import curve_columns, curve_frame
 from binsframe.output.display import Display
-from binsframe.output.figures import Labels
+from binsframe.output.figures.reading import Labels
 from binsframe.output.schemas import Publisher
 from binsframe.output.summary import Fact, Summary
 from binsframe.output.tables.fits import fit_sheet

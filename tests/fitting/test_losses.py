@@ -80,7 +80,8 @@ def test_a_bin_at_the_end_of_the_range(family, end):
 
 @pytest.mark.parametrize(("family", "end"), [("logit", 0), ("probit", 1), ("poisson", 0)])
 def test_a_bin_without_events_gets_limits_near_the_exact_ones(family, end):
-    frame = FRAME.with_columns(binary=pl.when(pl.col("x") <= 0.2).then(end).otherwise("binary"))
+    rest = pl.Series(np.random.default_rng(0).poisson(0.3, FRAME.height)) if family == "poisson" else "binary"
+    frame = FRAME.with_columns(binary=pl.when(pl.col("x") <= 0.2).then(end).otherwise(rest))
     with quietly():
         first = layer(frame.bins.reg("binary", "x", spacing=[0.2, 0.4], ci=0, family=family), "ci").row(0, named=True)
     assert (first["estimate"], first["std_error"], first["conf_high" if end else "conf_low"]) == (end, None, end)

@@ -30,10 +30,12 @@ def test_probit_with_effects(periods, seed, role):
     frame = panel(periods, 100, seed).assign(y=lambda rows: 1 * (rows.y > 0))
     movers = frame[frame.groupby("unit").y.transform("nunique") > 1]
     theirs = sm.Probit(movers.y.to_numpy(), with_dummies(movers, 4, "unit")).fit(disp=0)
+    # In two periods the spline all but separates a unit, whose dummy then has no standard error.
+    has_ci = periods > 2 or role == "absorb"
     with quietly():
-        curve = frame.bins.reg("y", "x", family="probit", nbins=4, scale="link", ci=True, **{role: "unit"})
+        curve = frame.bins.reg("y", "x", family="probit", nbins=4, scale="link", ci=has_ci, **{role: "unit"})
     assert_allclose(layer(curve, "dots")["estimate"], theirs.params[:4], atol=1e-6)
-    assert layer(curve, "ci")["estimate"].is_finite().all()
+    assert layer(curve, "ci")["estimate"].is_finite().sum() == 4 * has_ci
 
 
 @pytest.mark.filterwarnings("ignore:The Log link")

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from output.drawing import FRAME, artists, draw, plot, reg
 
 from binsframe import Bins, BinsError, Fit
-from binsframe.output.figures import CHART_KEYWORDS, manual
+from binsframe.output.figures import manual
+from binsframe.output.figures.options import CHART_KEYWORDS
 
 
 def legend(curve, **options):

@@ -1,0 +1,70 @@
+"""Each verb from its arguments to its result. This loads scipy, so the accessor imports it at the first call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from binsframe.output import curves, results, summary, surfaces
+from binsframe.output.fit import Fit
+from binsframe.output.schemas import Publisher
+from binsframe.request.parse import parse_request
+from binsframe.request.records import Request
+from binsframe.sample.sample import Sample
+from binsframe.sources.frame import Frame
+from binsframe.sources.inputs import as_frame
+from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
+from binsframe.verbs.call import opened
+from binsframe.verbs.reg import needs_of
+
+
+def _reg(frame: Frame, sample: Sample, request: Request) -> Any:
+    _, binscatters = fit.binscatters(sample, request, needs_of(request))
+    series = [each for binscatter in binscatters for each in binscatter.series]
+    return curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
+
+
+def _fit(frame: Frame, sample: Sample, request: Request) -> Any:
+    fitted = fit.fit(sample, request)
+    heading = summary.heading(sample, request, fitted)
+    return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
+
+
+def _test(frame: Frame, sample: Sample, request: Request) -> Any:
+    return results.test_frame(Publisher.of(frame, sample), test.test(sample, request), sample.count)
+
+
+def _pwc(frame: Frame, sample: Sample, request: Request) -> Any:
+    return results.pwc_frame(Publisher.of(frame, sample), pwc.pwc(sample, request), sample.count, request.deriv or 0)
+
+
+def _diff(frame: Frame, sample: Sample, request: Request) -> Any:
+    pairs, series = diff.diff(sample, request)
+    return curves.difference_frame(Publisher.of(frame, sample), pairs, series, request.inference.conf_level)
+
+
+def _select(frame: Frame, sample: Sample, request: Request) -> Any:
+    return results.select_frame(Publisher.of(frame, sample), select.select(sample, request))
+
+
+def _surface(frame: Frame, sample: Sample, request: Request) -> Any:
+    return surfaces.surface_frame(Publisher.of(frame, sample), surface.surface(sample, request), request)
+
+
+_RESULTS = {
+    "reg": _reg,
+    "fit": _fit,
+    "test": _test,
+    "pwc": _pwc,
+    "diff": _diff,
+    "select": _select,
+    "surface": _surface,
+    "assign": assign.assign,
+}
+
+
+def run(verb: str, data: Any, y: Any, axes: dict[str, Any], options: Any) -> Any:
+    request, frame = parse_request(verb, y, axes, options), as_frame(data)
+    if not request.verb.has_outcome:
+        frame = assign.prepared(frame, request)
+    with opened(frame, request) as sample:
+        return _RESULTS[verb](frame, sample, request)
