@@ -165,14 +165,17 @@ def gathering_warnings() -> Iterator[None]:
     notes.warn()
 
 
-@contextmanager
-def concerning(group: str | None) -> Iterator[None]:
+class concerning:
     """The block's warnings are about the group with this label."""
-    token = _GROUP.set(group)
-    try:
-        yield
-    finally:
-        _GROUP.reset(token)
+
+    def __init__(self, group: str | None) -> None:
+        self._group = group
+
+    def __enter__(self) -> None:
+        self._token = _GROUP.set(self._group)
+
+    def __exit__(self, *_: object) -> None:
+        _GROUP.reset(self._token)
 
 
 def warn(category: type[BinsWarning], topic: str, text: str) -> None:

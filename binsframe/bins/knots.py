@@ -198,8 +198,8 @@ class _Draft:
         # The first and last of the draft's bins that give rows to each final bin.
         filled = np.flatnonzero(counts)
         final = starts_of(keep)[filled]
-        first = filled[np.diff(final, prepend=-1) > 0]
-        last = filled[np.diff(final, append=len(counts)) > 0]
+        begins = np.concatenate([[True], final[1:] > final[:-1], [True]])
+        first, last = filled[begins[:-1]], filled[begins[1:]]
         if shared is not None:
             # A draft has every cutoff, and the shared bins only those with rows on both sides.
             pooled = np.searchsorted(shared.thresholds, np.append(thresholds(self.knots, self.is_cutoff), np.inf))

@@ -1,6 +1,7 @@
 """Array aliases and small helpers shared by the numerics."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,9 @@ Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which ships no types
 
 def starts_of(sizes: Any) -> Array:
     """Where each of consecutive runs begins, followed by the total."""
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    starts = np.zeros(len(sizes) + 1, dtype=np.int64)
+    starts[1:] = sizes
+    return starts.cumsum(out=starts)
 
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
@@ -40,12 +43,25 @@ def in_blocks(function: Callable[..., Sequence[Array]], *columns: Array) -> Sequ
     return results
 
 
+@cache
+def _sums_of_powers(rows: int, columns: int) -> Array:
+    return np.add.outer(np.arange(rows), np.arange(columns))
+
+
 def hankel(moments: Array, rows: int, columns: int) -> Array:
     """From each bin's sums of tᵃ, the sums of tᵃ·tᵇ."""
-    return moments[:, np.add.outer(np.arange(rows), np.arange(columns))]
+    return moments.take(_sums_of_powers(rows, columns), axis=1)
 
 
 def midpoint(low: Array, high: Array) -> Array:
     """A point in [low, high), even for neighbouring floats; low itself where the two are equal."""
     middle = low + (high - low) / 2
     return np.where(middle < high, middle, low)
+
+
+def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
+    """A run of rows that shares the table's memory, where scipy's slice would copy it."""
+    pointers = table.indptr[start : None if stop is None else stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    parts = table.data[entries], table.indices[entries], pointers - pointers[0]
+    return type(table)(parts, shape=(len(pointers) - 1, table.shape[1]))

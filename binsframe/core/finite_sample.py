@@ -76,7 +76,7 @@ class Correction:
     reach: tuple[float, float] = (-np.inf, np.inf)  # of bands and tests, which stop where the rows give out
 
     def df_at(self, bins: Array, t: Array) -> Array:
-        steps = np.clip(np.nan_to_num(t + 1) * (len(PLACES) - 1) / 2, 0, len(PLACES) - 1)
+        steps = np.fmin(np.fmax((t + 1) * ((len(PLACES) - 1) / 2), 0), len(PLACES) - 1)  # a NaN becomes 0
         below = np.floor(steps)
         low, high = self.df[bins, below.astype(np.intp)], self.df[bins, np.ceil(steps).astype(np.intp)]
         return np.asarray(low + (steps - below) * (high - low))

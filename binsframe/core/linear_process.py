@@ -41,7 +41,7 @@ class LinearProcess:
         places = np.cumsum(is_used) - 1
         dense = np.zeros((len(points), places[-1] + 1))
         dense[np.arange(len(points))[:, None], places[columns]] = self.weights[points]
-        return np.asarray(dense @ draws[is_used])
+        return np.asarray(dense @ (draws if dense.shape[1] == len(draws) else draws[is_used]))
 
     def in_gaps(self, points: Array, gaps: Array, draws: Array, sims: Array) -> Array:
         """A row for each pair of a gap and a draw. `points` has a row for each gap, all in one piece."""

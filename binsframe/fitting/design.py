@@ -5,8 +5,11 @@ A binned batch has `bin`, numbered across groups, `t`, the position within it, a
 
 from __future__ import annotations
 
+import itertools
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -192,15 +195,13 @@ class Design:
 
     def _level_products(self, rows: pl.DataFrame, c: Monomial) -> KeyedTotals:
         size = self.layout.n_levels
-        bins = sparse.csr_array((size, self.layout.n_bins * (self.order + 1)))
-        upper = sparse.csr_array((size, size))
-        own = np.zeros((size, 1 + len(self.numeric)))
-        for index, level in enumerate(self.levels):
-            bins += cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c))
-            own += dense_sums(rows, level, size, [c, *self._by_control(c)])
-            for other in self.levels[:index] if self.with_level_pairs else ():
-                upper += cross_table(rows, other, level, (size, size), [c])
-        return KeyedTotals(bins, own[:, 1:], upper + upper.T.tocsr() + sparse.diags_array(own[:, 0], format="csr"))
+        by_bin = (cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c)) for level in self.levels)
+        own = reduce(operator.add, (dense_sums(rows, level, size, [c, *self._by_control(c)]) for level in self.levels))
+        by_level = sparse.diags_array(own[:, 0], format="csr")
+        if self.with_level_pairs and (pairs := list(itertools.combinations(self.levels, 2))):
+            upper = reduce(operator.add, (cross_table(rows, *pair, (size, size), [c]) for pair in pairs))
+            by_level = by_level + upper + upper.T.tocsr()
+        return KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], by_level)
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""

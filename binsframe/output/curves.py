@@ -43,7 +43,9 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
             "bin_right": geometry.right,
         }
         by_point |= {name: column[points.bin] for name, column in by_bin.items()}
-    return columns | {name: np.where(points.bin >= 0, column, np.nan) for name, column in by_point.items()}
+    if (is_outside := points.bin < 0).any():
+        by_point = {name: np.where(is_outside, np.nan, column) for name, column in by_point.items()}
+    return columns | by_point
 
 
 def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tuple[dict[str, Any], Array]:

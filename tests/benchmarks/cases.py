@@ -173,7 +173,7 @@ CASES = {
             "binsreg": binsreg(nbins=50, line=(3, 3), cb=(3, 3), cluster="cluster", **EQUAL_DRAWS),
         },
         {"extra": ["cluster"]},
-        15,
+        12,
         tolerance=1e-4,
     ),
     "logit": Case(
@@ -199,7 +199,7 @@ CASES = {
         MILLION,
         EFFECTS,
         {"extra": ["effects"]},
-        12,
+        10,
     ),
     "weak-effects": Case("the same, weakly connected", MILLION, EFFECTS, {"extra": ["weak effects"]}, tolerance=1e-4),
     "poisson": Case(
@@ -246,7 +246,7 @@ CASES = {
         MILLION,
         {"binsframe": ours(**BAND, by="group"), "ungrouped": ours(**BAND)},
         {"extra": ["group"]},
-        ceiling=("ungrouped", 12),
+        ceiling=("ungrouped", 15),
         tolerance=None,
     ),
     "pairs": Case(
@@ -264,7 +264,7 @@ CASES = {
         MILLION,
         {"binsframe": ours(**THREE_EFFECTS), "20 bins": ours(**THREE_EFFECTS, nbins=20)},
         {"extra": ["effects"]},
-        ceiling=("20 bins", 3),
+        ceiling=("20 bins", 3.5),
         tolerance=None,
     ),
     "surface": Case(

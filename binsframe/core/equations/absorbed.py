@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse, divide
+from binsframe.core.arrays import Array, Sparse, divide, rows_of
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Regressors
@@ -44,10 +44,10 @@ class AbsorbedSystem(System):
         assert products.levels is not None
         self.regressors, self.effects = regressors, effects
         self._offset, first = regressors.controls.n_dummies, effects.n_first
-        self._by_level = regressors.cross(products.levels)[self._offset :]
-        self._first_means = effects.first_means(self._by_level[:first])
+        self._by_level = rows_of(regressors.cross(products.levels), self._offset)
+        self._first_means = effects.first_means(rows_of(self._by_level, 0, first))
         raw = regressors.gram(products).dense()
-        within_first, right = raw.copy(), self._by_level[first:].toarray()
+        within_first, right = raw.copy(), rows_of(self._by_level, first).toarray()
         for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw))):
             within_first -= square
             right -= cross
@@ -66,8 +66,9 @@ class AbsorbedSystem(System):
 
     def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
         """What some levels of the first factor explain of X'ΩX, and of the other factors' sums of X."""
-        sums = self._by_level[levels].toarray()
-        return sums.T @ (sums * self.effects.inverse_weight[levels, None]), self.effects.shares[levels].T @ sums
+        sums = rows_of(self._by_level, levels.start, levels.stop).toarray()
+        shares = rows_of(self.effects.shares, levels.start, levels.stop)
+        return sums.T @ (sums * self.effects.inverse_weight[levels, None]), shares.T @ sums
 
     def solve(self, right: Array) -> Array:
         size = self.regressors.size

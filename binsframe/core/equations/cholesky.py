@@ -16,11 +16,13 @@ ROUNDING = 1e-14
 
 def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
     done = failed_at - 1 if failed_at else len(diagonal)
-    weak = np.flatnonzero(~(diagonal[:done] ** 2 > floor[:done]))
-    return int(weak[0]) if len(weak) else (done if failed_at else None)
+    is_strong = diagonal[:done] ** 2 > floor[:done]
+    return int(is_strong.argmin()) if np.count_nonzero(is_strong) < done else (done if failed_at else None)
 
 
 def _zero_rows(values: Array, rows: Array) -> Array:
+    if not np.count_nonzero(rows):
+        return values
     return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
 
 
@@ -35,7 +37,7 @@ class DenseFactor:
         self._lower = matrix
         if len(matrix):
             self._lower, failed_at = lapack.dpotrf(matrix, lower=True)
-            if _first_weak_pivot(np.diag(self._lower), failed_at, floor) is not None:
+            if _first_weak_pivot(self._lower.diagonal(), failed_at, floor) is not None:
                 self._factor_by_columns(matrix, floor)
 
     def _factor_by_columns(self, matrix: Array, floor: Array) -> None:
@@ -63,7 +65,7 @@ class BandFactor:
     def __init__(self, band: Array, floor: Array) -> None:
         self.dropped = np.zeros(band.shape[1], dtype=bool)
         band = band.copy()
-        to_drop: list[int] = np.flatnonzero(~(band[0] > floor)).tolist()
+        to_drop: list[int] = (~(band[0] > floor)).nonzero()[0].tolist()
         while True:
             for index in to_drop:
                 above = np.arange(min(index + 1, len(band)))
@@ -91,7 +93,7 @@ class Arrow:
     corner: Array
 
     def diagonal(self) -> Array:
-        return np.concatenate([self.band[0], np.diag(self.corner)])
+        return np.concatenate([self.band[0], self.corner.diagonal()])
 
     def basis_columns(self, columns: Array) -> Array:
         """Some columns of the banded block, dense."""
@@ -105,8 +107,13 @@ class Arrow:
         return block
 
     def dense(self) -> Array:
-        block = self.basis_columns(np.arange(self.band.shape[1]))
-        return np.block([[block, self.border], [self.border.T, self.corner]])
+        size, whole = len(self.border), len(self.border) + len(self.corner)
+        matrix = np.zeros((whole, whole))
+        for offset, diagonal in enumerate(self.band[:size]):
+            for start in (offset, offset * whole):
+                matrix.ravel()[start :: whole + 1][: size - offset] = diagonal[: size - offset]
+        matrix[:size, size:], matrix[size:, :size], matrix[size:, size:] = self.border, self.border.T, self.corner
+        return matrix
 
 
 class ArrowFactor:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
-from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.arrays import Array, Sparse, divide, rows_of, starts_of
 from binsframe.core.stopping import Stopping
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import ConvergenceError
@@ -36,7 +36,7 @@ class Effects:
 
     def first_means(self, sums: Sparse) -> Sparse:
         means = sums.data * np.repeat(self.inverse_weight[: self.n_first], np.diff(sums.indptr))
-        return sparse.csr_array((means, sums.indices, sums.indptr), shape=sums.shape)
+        return sparse.csr_array((means, sums.indices.copy(), sums.indptr), shape=sums.shape)
 
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""
@@ -66,7 +66,8 @@ class Effects:
             return None
         by_other = self._cross.T.tocsr()
         rows = blocks(by_other.shape[0], -(-by_other.shape[0] // (4 if links @ links > 1e6 else 1)))
-        explained = sparse.vstack(list(in_parallel(lambda some: by_other[some] @ self.shares, rows)), format="csr")
+        parts = in_parallel(lambda some: rows_of(by_other, some.start, some.stop) @ self.shares, rows)
+        explained = sparse.vstack(list(parts), format="csr")
         return sparse.csr_array(self._inner - explained)
 
     @cached_property

@@ -63,7 +63,7 @@ class Regressors:
             by_numeric = tables.numeric[:dummies]
             by_level = tables.levels[:dummies, :dummies].toarray()
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
-        return Arrow(basis.band(products.moments), border[:, used], corner[np.ix_(used, used)])
+        return Arrow(basis.band(products.moments), border[:, used], corner[used[:, None], used])
 
     def cross(self, totals: KeyedTotals) -> Sparse:
         """X'u within each key: key × column."""

@@ -89,7 +89,7 @@ class System:
             # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
             floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * regressors.basis.mass_under(products.moments))
             self._factor = ArrowFactor(gram, np.where(left_out, np.inf, floor))
-        if like is None and self.dropped[regressors.dummies].any():
+        if like is None and regressors.controls.n_dummies and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.
             steps = in_steps()
             if steps.dropped[:n_basis].sum() > self.dropped[:n_basis].sum():

@@ -58,7 +58,7 @@ class Basis:
     first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.first[-1]) + self.degree.p + 1
 
@@ -74,6 +74,8 @@ class Basis:
     def band(self, moments: Array) -> Array:
         """Σ b b' from each bin's sums of powers, in LAPACK's lower band storage."""
         width = self.degree.p + 1
+        if width == 1:
+            return np.bincount(self.first, moments[:, 0], self.size)[None]
         blocks = self.maps @ hankel(moments, width, width) @ self.maps.transpose(0, 2, 1)
         row, column = _lower_triangle(width)
         places = (row - column) * self.size + self.active[:, column]

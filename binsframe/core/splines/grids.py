@@ -35,7 +35,7 @@ class Points:
     def unique(self) -> Points:
         fresh = np.ones(len(self), dtype=bool)
         fresh[1:] = (self.x[1:] != self.x[:-1]) | (self.bin[1:] != self.bin[:-1])
-        return self.where(fresh)
+        return self if fresh.all() else self.where(fresh)
 
 
 def loose_points(x: Array, bins: Array | None = None) -> Points:
