@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import pkgutil
 import re
+import textwrap
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -163,17 +164,19 @@ def draw_sheet(found, path):
             result.bins.plot(ax)
         except BinsError as error:
             ax.text(0.05, 0.5, str(error), wrap=True)
-        title = str(call).replace("'", "").replace(", controls", "\ncontrols")
-        ax.set_title(" ".join([title, *(f"[{name}]" for name in faults)]), fontsize=9)
+        title = " ".join([str(call).replace("'", ""), *(f"[{name}]" for name in faults)])
+        ax.set_title(textwrap.fill(title, 60), fontsize=9)
     figure.savefig(path, dpi=85)
 
 
 def print_counts(found):
     table = pd.DataFrame([{"verb": call.verb} | {name: name in own for name in FAULTS} for call, own, _ in found])
     table["clean"] = ~table[["warning", "thin", "null", "refused"]].any(axis=1)
+    table["of answers"] = table["clean"].astype(float).mask(table["refused"])
     shares = pd.concat([table, table.assign(verb="all")]).groupby("verb").mean().loc[["reg", "test", "diff", "all"]]
     print(f"| Percent of {len(found):,} calls | `reg` | `test` | `diff` | All |\n|---|--:|--:|--:|--:|")
-    for name, title in (FAULTS | {"clean": "An answer with no warning, thin dot or null"}).items():
+    totals = {"clean": "An answer with no warning, thin dot or null", "of answers": "The same, of the calls answered"}
+    for name, title in (FAULTS | totals).items():
         print(f"| {title} | " + " | ".join(f"{100 * share:.1f}" for share in shares[name]) + " |")
     for kind in ("warning", "refused"):
         texts = (re.sub(r"For \[.*?\]: |'.*?'|[\d,.]*\d", "", own[kind])[:70] for _, own, _ in found if kind in own)

@@ -10,8 +10,8 @@ import polars as pl
 
 from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, Sparse
+from binsframe.core.curve import Curve
 from binsframe.core.finite_sample import (
-    FEWEST_EFFECTIVE,
     MOST_OF_ONE_CLUSTER,
     PLACES,
     Correction,
@@ -22,6 +22,7 @@ from binsframe.core.finite_sample import (
 )
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, incidence
+from binsframe.fitting import reach
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
 from binsframe.fitting.keyed_sums import cross_table
@@ -164,20 +165,6 @@ class Corrector:
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
         return df
 
-    def _reach(self, group: int, basis: Basis, unit_covariance: Array, correction: Correction) -> tuple[float, float]:
-        """Beyond the outer dots, a curve is trusted as far as it rests on five rows and five degrees of freedom."""
-        partition, reach = basis.partition, list(basis.partition.reach)
-        for end in (0, -1) if self._trims and basis.degree.p else ():
-            if unit_covariance[end, end] <= 1 / FEWEST_EFFECTIVE and correction.df[end, end] >= FEWEST_EFFECTIVE:
-                continue
-            dot, edge, bins = self._binned.mean_x(group)[end], partition.edges[end], np.full(64, end % len(partition))
-            x = dot + (edge - dot) * np.linspace(0, 1, len(bins)) ** 2
-            is_held = basis.quadratic_form(unit_covariance, bins, basis.evaluate(bins, x)) <= 1 / FEWEST_EFFECTIVE
-            is_held &= correction.df_at(bins, partition.position(bins, x)) >= FEWEST_EFFECTIVE
-            if not is_held.all() and len(partition) > 1:
-                reach[end] = (min if end else max)(reach[end], x[max(int(np.argmin(is_held)) - 1, 0)])
-        return reach[0], reach[1]
-
     def _pooling(self, group: int, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Pooling:
         bins, moments = self._binned.layout.bins(group), self._binned.products[group].moments
         squares, cubes, fourths = sums.powers[bins].T
@@ -204,10 +191,17 @@ class Corrector:
         if self._clusters and basis.degree.p:
             df = self._at_the_ends(group, basis, unit_covariance, deriv, df)
         sums = replace(sums, scores=None) if deriv else sums  # a derivative has finer bins in a thin tail instead
-        correction = Correction(
-            df, self.overall_df(group), self._pooling(group, basis, unit_covariance, sums, has_link)
-        )
-        return replace(correction, reach=self._reach(group, basis, unit_covariance, correction))
+        pooling = self._pooling(group, basis, unit_covariance, sums, has_link)
+        correction = Correction(df, self.overall_df(group), pooling, partition.reach)
+        if not self._trims or not basis.degree.p:
+            return correction
+        return reach.while_on_enough_rows(correction, basis, unit_covariance, self._binned.mean_x(group))
+
+    def trimmed(self, curve: Curve, group: int) -> Curve:
+        """For a spline on the scale of y."""
+        if not self._trims or not curve.basis.degree.p or curve.deriv:
+            return curve
+        return reach.while_informative(curve, self._binned.mean_x(group), self._binned.y_range[group])
 
     def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
         partition = self._binned.partitions[group]

@@ -105,7 +105,10 @@ class Fitter:
         else:
             correction = corrector.of_spline(group, curve.basis, curve.deriv, sums, not is_identity(self.loss.link))
         one_cluster = {"one cluster": corrector.rests_on_one_cluster(group, is_global=sums is None)}
-        return replace(curve, without_error=curve.without_error | one_cluster, correction=correction)
+        curve = replace(curve, without_error=curve.without_error | one_cluster, correction=correction)
+        # With an offset, or on the index, the curve is in other units than y.
+        is_in_units_of_y = curve.link is self.loss.link and not self.binned.sample.roles.offsets
+        return corrector.trimmed(curve, group) if sums is not None and is_in_units_of_y else curve
 
     def curves(self, shape: Shape, derivs: Sequence[int], *, with_variance: bool) -> PerGroup[Curve]:
         """`derivs` has the derivative that each group's curve gives."""

@@ -84,24 +84,29 @@ def width_over_ideal(samples):
     return np.nanmedian(halves / (np.quantile(largest, 1 - LEVEL) * spread))
 
 
+def is_in_full(design, seed):
+    """Power and the uncorrected figures take only the first samples, which keeps the study under half an hour."""
+    return seed < (100 if design.options.keys() & {"quantile", "family"} else 200)
+
+
 def with_binsframe(name, seeds):
     design, draws = DESIGNS[name], [DESIGNS[name].draw(seed) for seed in seeds]
     stacked = pl.concat(frame.with_columns(sample=index) for index, (frame, _) in enumerate(draws))
-    found = [{} for _ in draws]
-    for suffix, is_corrected in (("", True), (" before", False)):
+    found, in_full = [{} for _ in draws], is_in_full(design, seeds[0])
+    for suffix, is_corrected in (("", True), (" before", False))[: 1 + in_full]:
         options = {"seed": seeds[0], "finite_sample": is_corrected, **design.call}
         each = {"by": "sample", "at": "group_mean", **options}
         curves = stacked.bins.reg("sine", "x", dots=False, ci=True, band=True, **each)
         for (index,), curve in curves.partition_by("sample", as_dict=True).items():
             found[index] |= of_limits(name, *draws[index], curve, suffix)
         each |= {"null": design.null} | ({} if design.null == "linear" else {"deriv": None})
-        tests = {"test": "line", "test power": "bent"} if is_corrected else {"test power": "bent"}
+        tests = ({"test": "line"} if is_corrected else {}) | ({"test power": "bent"} if in_full else {})
         for key, y in tests.items():
             for index, p_value in stacked.bins.test(y, "x", **each).drop_nulls("p_value")["sample", "p_value"].rows():
                 found[index][key + suffix] = p_value <= LEVEL
         options |= {"by": "group"} | ({"deriv": 1} if design.is_nested else {})
         tests = {"pwc": "sine"} if is_corrected else {}
-        tests |= {"pwc power": "shifted"} if is_corrected or design.is_normal else {}
+        tests |= {"pwc power": "shifted"} if in_full and (is_corrected or design.is_normal) else {}
         for (key, y), (own, (frame, _), seed) in itertools.product(
             tests.items(), zip(found, draws, seeds, strict=True)
         ):
@@ -132,13 +137,15 @@ def with_pair(name, seed):
     """The difference between two groups on one curve, which is 0."""
     design, found = PAIRED_DESIGNS[name], {}
     frame, _ = design.draw(seed)
-    for suffix, is_corrected in ((" before", False), ("", True)):
+    in_full = is_in_full(design, seed)
+    for suffix, is_corrected in ((" before", False), ("", True))[not in_full :]:
         options = {"by": "group", "seed": seed, "finite_sample": is_corrected, **design.call}
         curve = frame.bins.diff("sine", "x", dots=False, ci=True, **options)
         ci, band = (curve.filter(layer=layer) for layer in ("ci", "band"))
         found["ci" + suffix] = coverage(0, *ci["conf_low", "conf_high"]).mean()
         found["band" + suffix] = coverage(0, *band["conf_low", "conf_high"]).all()
-        found["pwc power" + suffix] = frame.bins.pwc("shifted", "x", **options)["p_value"].item() <= LEVEL
+        if in_full:
+            found["pwc power" + suffix] = frame.bins.pwc("shifted", "x", **options)["p_value"].item() <= LEVEL
     at_points = partial(np.interp, np.linspace(0.1, 0.9, 100), band["x"].to_numpy())
     return found | {
         "pwc": frame.bins.pwc("sine", "x", **options)["p_value"].item() <= LEVEL,
@@ -248,7 +255,8 @@ def cell(samples, column):
     known = [sample[column] for sample in samples if column in sample]
     if not known:
         return ""
-    return f"{100 * np.mean(known):.1f}" + ("" if len(known) >= 0.98 * len(samples) else f" (of {len(known)})")
+    is_whole = len(known) >= 0.98 * len(samples) or "power" in column or "before" in column
+    return f"{100 * np.mean(known):.1f}" + ("" if is_whole else f" (of {len(known)})")
 
 
 def print_row(*cells):
@@ -278,7 +286,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", nargs="*", default=[""], help="; ".join(STUDIES).replace("%", "%%"))
     parser.add_argument("--samples", type=int, default=400)
-    parser.add_argument("--peer-samples", type=int, default=400, help="for binsreg; 0 leaves it out")
+    parser.add_argument("--peer-samples", type=int, default=200, help="for binsreg; 0 leaves it out")
     parser.add_argument("--picture", help="save the bands' coverage as this image")
     parser.add_argument("--table", type=Path, help="save every design's figures as this CSV file")
     options = parser.parse_args()
