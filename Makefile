@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-large coverage-study gallery
+.PHONY: demo test lint bench bench-large coverage-study gallery docs
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/quickstart.py
@@ -27,6 +27,9 @@ coverage-study: $(VENV)/.has-dev
 
 gallery: $(VENV)/.has-test
 	$(BIN)/python tests/gallery.py
+
+docs: $(VENV)/.has-test
+	$(BIN)/python tests/pages.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -6,10 +6,9 @@ import inspect
 import pkgutil
 import re
 import runpy
-import warnings
-from pathlib import Path
 
 import pytest
+from pages import BLOCK, EXAMPLES, PAGES, ROOT, with_output
 
 import binsframe
 from binsframe import limits
@@ -18,28 +17,24 @@ from binsframe.output.figures.options import CHART_KEYWORDS
 from binsframe.request import manual
 from binsframe.request.options import ALL_DEFAULTS, KEYWORDS
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name)
-def test_code_blocks_run_without_a_warning(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_code_blocks_run_without_a_warning_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    with warnings.catch_warnings():  # a page may change the filters
-        for block in code_of(page):
-            exec(compile(block, str(page), "exec"), names)
-    assert names["binsframe"] is binsframe
+    assert with_output(page) == page.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r'\]\(([^)#]+)|src="([^"]+)"', page.read_text(encoding="utf-8"))
     assert [link or image for link, image in targets if not (page.parent / (link or image)).exists()] == []
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [path.name for path in (ROOT / "docs" / "images").iterdir() if f"images/{path.name}" not in text] == []
 
 
 def test_the_reference_names_every_option_and_column():
@@ -64,13 +59,12 @@ def test_every_limit_is_stated():
     assert sorted(stated) == sorted(f"{value:,}" for name, value in vars(limits).items() if name.startswith("MAX_"))
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
-def test_example_saves_the_picture_that_the_docs_show(script, tmp_path, monkeypatch):
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
+def test_example_saves_a_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     [saved] = tmp_path.iterdir()
     assert saved.stat().st_size > 2000
-    assert (ROOT / "docs" / "images" / f"{saved.stem}.png").exists()
 
 
 def test_docstring_examples():

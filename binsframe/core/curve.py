@@ -172,7 +172,8 @@ class Curve:
         misfit = zeros if pooling.misfit is None else self.basis.quadratic_form(pooling.misfit, bins, gradient)
         if pooling.sure_share is None:
             return Values(estimate, std_error, df, noise, zeros, skew, zeros, misfit)
-        least = noise * self.basis.along(pooling.sure_share).at(bins, t)
+        # At most the family's own variance: an overdispersed neighbour says nothing of a lone event here.
+        least = np.minimum(noise, unit) * self.basis.along(pooling.sure_share).at(bins, t)
         return Values(estimate, std_error, df, noise, least, zeros, DRIFT * skew, misfit)
 
     def gradients(self, points: Points) -> list[Gradient]:

@@ -178,9 +178,8 @@ class Corrector:
             return Pooling(windows, exposure, rows, unit_covariance, skew, None, None, misfit)
         unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
         dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
-        return Pooling(
-            windows, exposure, mass, unit_covariance, windows.ratio(cubes, squares), dispersion, share, misfit
-        )
+        skew = np.clip(windows.ratio(cubes, squares), -1, 1)  # that of one event, as no neighbour bounds it here
+        return Pooling(windows, exposure, mass, unit_covariance, skew, dispersion, share, misfit)
 
     def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
         partition = basis.partition

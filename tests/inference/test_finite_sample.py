@@ -53,6 +53,7 @@ class DenseCorrection:
             )
             self.reaches[j] = reach
             if family:
+                self.skew[j] = np.clip(self.skew[j], -1, 1)
                 self.noise[j] = max(self.noise[j], u @ u / curvature[inside].sum())
                 self.share[j] = min(len(set(bins[inside])) * (u**4).sum() / (u @ u) ** 2, 1)
 
@@ -104,7 +105,7 @@ class DenseCorrection:
     def margins(self, x, gaussian, *, uniform):
         x = np.asarray(x)
         variance, pooled, b, df = self.at(x)
-        more = {"least": self.along(self.share, x) * pooled, "misfit": self.misfit(x) * uniform}
+        more = {"least": self.along(self.share, x) * np.minimum(pooled, self.d(x)), "misfit": self.misfit(x) * uniform}
         return margins(gaussian, variance, pooled, b * (not self.has_link), df, drift=-b / 3 * self.has_link, **more)
 
 
@@ -218,6 +219,13 @@ def test_a_derivatives_band_is_split_in_a_long_tail_and_ends_at_the_fifth_row(si
     assert band["x"].abs().max() == x[-5] and band["bin"].unique().len() == 5
     assert corrected.bins.chart().to_dict()
     assert frame.bins.test("y", "x", null="concave", nbins=5)["p_value"].item() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore:Columns")
+def test_overdispersed_cities_do_not_widen_the_rates_of_small_counties():
+    counties = wooldridge.data("countymurders").query("year == 1996")
+    curve = counties.bins.reg("murders ~ log(density)", family="poisson", exposure="popul", nbins=8, ci=0, dots=False)
+    assert ((curve.conf_high - curve.conf_low) / (2 * 1.96 * curve.std_error)).max() < 1.15
 
 
 def test_a_selected_band_stops_where_it_would_be_wider_than_the_range_of_y():
