@@ -17,6 +17,16 @@ from binsframe.verbs.fit import Details, FitResult
 Placer = Callable[[Geometry, Details], tuple[Points, Points]]  # a series' points, and their references
 
 
+_ONE_BIN = (
+    "A contrast is 0 because x and the reference lie in one bin, and this layer is a step function. "
+    "Fit with ci=True for a curve that slopes within its bins."
+)
+
+
+def _share_a_bin(points: Points, reference: Points) -> bool:
+    return bool(((points.bin == reference.bin) & (points.bin >= 0) & (points.x != reference.x)).any())
+
+
 def _chosen(details: Details, layer: str | None, defaults: tuple[str, ...]) -> list[Contrastable]:
     names = list(dict.fromkeys(each.layer for each in details.contrastable))
     if layer is not None and (layer == "jump" or layer not in names):
@@ -45,6 +55,9 @@ def contrast_rows(
             for each in _chosen(details, layer, defaults):
                 curve, degree = each.curves.get(series.unit), each.degrees[series.unit]
                 columns = {} if curve is None else contrast_columns(curve, points, reference, conf_level)
+                if not degree.p and each.layer != "jump" and _share_a_bin(points, reference):
+                    with concerning(series.label):
+                        warn(InferenceWarning, "one bin", _ONE_BIN)
                 columns |= {"x": points.x, "x_reference": np.broadcast_to(reference.x, len(points))}
                 shared = {
                     "layer": "ci" if each.layer == "jump" else each.layer,

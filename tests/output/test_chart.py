@@ -275,7 +275,7 @@ def test_a_stored_frame_charts_as_the_original(dates):
 
 
 def test_a_frame_saved_by_the_first_release_still_charts():
-    drawing = draw(pl.read_csv(Path(__file__).parent / "curve_0_1.csv"), slope=True)
+    drawing = draw(pl.read_csv(Path(__file__).parent / "stored" / "curve_0_1.csv"), slope=True)
     assert (
         len(drawing.items("symbol")),
         len(drawing.paths("area")),

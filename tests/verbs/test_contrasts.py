@@ -135,6 +135,12 @@ def test_a_baselines_band_has_the_critical_value_of_the_differences():
     assert fit.glance()["critical_value"].item() == pytest.approx(np.quantile(abs(t).max(axis=1), 0.95), abs=0.04)
 
 
+def test_a_contrast_within_one_step_is_warned_of():
+    with pytest.warns(InferenceWarning, match="one bin.*ci=True"):
+        assert FRAME.bins.fit("y", "x", nbins=2).contrast(0.1, 0.11)["estimate"].item() == 0
+    assert FRAME.bins.fit("y", "x", nbins=2, ci=True).contrast(0.1, 0.11)["estimate"].item() != 0
+
+
 def test_dates_and_scans(streaming):
     frame = FRAME.with_columns(day=pl.date(2020, 1, 1) + pl.duration(days=(pl.col("x") * 1000).cast(int)))
     one, other = dt.date(2020, 8, 1), dt.date(2021, 3, 1)

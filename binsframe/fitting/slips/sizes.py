@@ -25,11 +25,12 @@ def _small_sample(basis: Basis, sizes: dict[str, float], margin: int, deriv: int
     if most > cutoffs:
         remedy = f"Pass nbins={most}, or fewer."
     elif counted.startswith("values") and not deriv:
-        remedy = "Pass nbins='distinct', and no degree, for the average at each value"
+        remedy = "Pass nbins='distinct', without any degree of your own, for the average at each value"
         remedy += ", and poly=1 for a jump." if cutoffs else "."
     else:
         remedy = "It needs more of them, however few the bins."
-    text = f"There are only {size:,.0f} {counted} for a curve of {basis.size:,} coefficients, so it is unreliable. "
+    text = f"There are only {size:,.0f} {counted} for a curve of {basis.size:,} coefficients. "
+    text += f"With {margin + basis.size:,} or fewer, it may be unreliable. "
     warn(InferenceWarning, "size", text + remedy)
 
 

@@ -93,8 +93,8 @@ def _statistic_note(result: Result) -> list[str]:
     if not metrics:
         return []
     return [
-        f"Statistic: {' or '.join(metrics)} of the t-statistics along the curve. The simulated p-value is corrected "
-        "for the finite sample, unless that was turned off, and the statistic is not, so both can be large."
+        f"Statistic: {' or '.join(metrics)} of the t-statistics along the curve. By default the p-value is corrected "
+        "for the finite sample, and the statistic is not."
     ]
 
 
@@ -222,7 +222,16 @@ def _contrasts(result: Result) -> Sheet:
     )
     columns += result.numbers(wording.p_value_text, p_value="p-value")
     meaning = "on the right of the cutoff less that on the left" if is_jump else "at x less that at the reference"
-    notes = [f"Each estimate is the curve {meaning}.", *_curve_notes(result, has_own_centres=False)]
+    fits = [
+        f"a polynomial of degree {degree:.0f}" if layer == "poly" else f"a spline of degree {degree:.0f}"
+        for layer, degree in rows.select("layer", "degree").drop_nulls().unique(maintain_order=True).rows()
+    ]
+    source = f" It comes from {fits[0]}." if len(fits) == 1 else ""
+    notes = [
+        f"Each estimate is the curve {meaning}.{source}",
+        "By default the limits and the p-value are corrected for the finite sample, and the s.e. is not.",
+        *_curve_notes(result, has_own_centres=False),
+    ]
     return Sheet(result.title("Jumps" if is_jump else "Contrasts"), columns, notes)
 
 
