@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 from cases import CASES, PEERS, make_data
-from measure import in_own_process, measure, quietly, timed
+from measure import in_own_process, measure, quietly
 
 
 def child(name, package, repeats):
@@ -61,9 +61,12 @@ def report(case, package, results):
     return cells, agrees
 
 
-def import_seconds(statement):
-    run = [sys.executable, "-c", statement]
-    return statistics.median(timed(lambda: subprocess.run(run, check=True))[0] for _ in range(5))
+def import_seconds():
+    """Beyond polars and pandas, in a new interpreter."""
+    code = (
+        "import time, polars, pandas; start = time.perf_counter(); import binsframe; print(time.perf_counter() - start)"
+    )
+    return statistics.median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 
 def main():
@@ -88,8 +91,7 @@ def main():
             print("| " + " | ".join(cells) + " |", flush=True)
             all_agree &= agrees
     print()
-    for statement in ("import binsframe", "import polars, pandas"):
-        print(f"`{statement}` in a new interpreter: {import_seconds(statement):.2f} s")
+    print(f"`import binsframe`, beyond polars and pandas: {import_seconds():.2f} s (target 0.15 s)")
     return int(not all_agree)
 
 

@@ -30,7 +30,7 @@ def _small_sample(basis: Basis, sizes: dict[str, float], margin: int, deriv: int
     else:
         remedy = "It needs more of them, however few the bins."
     text = f"There are only {size:,.0f} {counted} for a curve of {basis.size:,} coefficients. "
-    text += f"With {margin + basis.size:,} or fewer, it may be unreliable. "
+    text += f"With under {margin + basis.size + 1:,}, it may be unreliable. "
     warn(InferenceWarning, "size", text + remedy)
 
 
