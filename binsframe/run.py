@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import Any
 
 from binsframe.output import curves, results, summary, surfaces
@@ -63,8 +64,8 @@ _RESULTS = {
 
 
 def run(verb: str, data: Any, y: Any, axes: dict[str, Any], options: Any) -> Any:
-    request, frame = parse_request(verb, y, axes, options), as_frame(data)
-    if not request.verb.has_outcome:
-        frame = assign.prepared(frame, request)
-    with opened(frame, request) as sample:
-        return _RESULTS[verb](frame, sample, request)
+    request = parse_request(verb, y, axes, options)
+    with closing(as_frame(data)) as given:
+        frame = given if request.verb.has_outcome else assign.prepared(given, request)
+        with opened(frame, request) as sample:
+            return _RESULTS[verb](frame, sample, request)

@@ -27,17 +27,26 @@ def _reader(relation: Any) -> Any:
 class _Turn:
     """A reader's batches: those still in DuckDB, and those that were read ahead."""
 
+    reader: Any
     unread: Batches
-    must_finish: bool
+    call: threading.Event | None  # None if the user reads a result, which must get all its rows
     ahead: deque[Any] = field(default_factory=deque)
     is_cut_short: bool = False
 
+    def close(self) -> None:
+        """DuckDB may refuse every other query while a reader is open."""
+        self.unread.close()
+        self.reader.close()
+
     def give_way(self) -> None:
-        """The reader of a call that failed may never have been closed, and its rows are not worth keeping."""
-        if self.must_finish:
-            self.ahead.extend(self.unread)
-        else:
-            self.is_cut_short = True
+        """The reader of a pass that failed may still be open, and its rows are not worth keeping."""
+        try:
+            if self.call is None:
+                self.ahead.extend(self.unread)
+            else:
+                self.is_cut_short = True
+        finally:
+            self.close()
 
     def next(self) -> Any:
         if self.is_cut_short:
@@ -76,13 +85,23 @@ class _Connection:
             with closing(_reader(relation.limit(0))) as reader:
                 return reader.schema
 
-    def batches(self, relation: Any, positions: Sequence[int], must_finish: bool) -> Batches:
+    def end(self, call: threading.Event) -> None:
+        """polars reports a query's failure while its threads may still be reading, or be about to begin."""
+        with self._lock:
+            call.set()
+            if self._latest is not None and self._latest.call is call:
+                self._latest.give_way()
+
+    def batches(self, relation: Any, positions: Sequence[int], call: threading.Event | None) -> Batches:
+        """`call` is set once the call that wants these rows has ended."""
         columns = ", ".join(f"#{position + 1}" for position in positions)
         with self._lock:
+            if call is not None and call.is_set():
+                raise BinsError("The call that was reading this relation has ended.")
             self._make_way()
             # On a join itself, #n also counts the second copy of a shared key, which the relation does not show.
             reader = _reader(relation.project("*").project(columns))
-            turn = self._latest = _Turn((batch for batch in reader), must_finish)
+            turn = self._latest = _Turn(reader, (batch for batch in reader), call)
         try:
             while True:
                 with self._lock:
@@ -92,12 +111,12 @@ class _Connection:
                 yield batch
         finally:
             with self._lock:
-                turn.unread.close()
-                reader.close()
+                turn.close()
 
 
 class DuckDBFrame(ArrowFrame):
     def __init__(self, relation: Any) -> None:
+        self._call = threading.Event()
         with reading(duckdb.Error):
             self._connection = _Connection.of(relation)
             fields = self._connection.schema(relation)
@@ -111,4 +130,7 @@ class DuckDBFrame(ArrowFrame):
 
     def _batches(self, positions: Sequence[int]) -> Batches:
         with reading(duckdb.Error):
-            yield from self._connection.batches(self._data, positions, must_finish=self._is_result)
+            yield from self._connection.batches(self._data, positions, None if self._is_result else self._call)
+
+    def close(self) -> None:
+        self._connection.end(self._call)

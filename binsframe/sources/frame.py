@@ -87,6 +87,10 @@ class Frame(ABC):
         """Turns a result that begins with `groups` into the user's kind of frame. It holds no rows."""
         return _unchanged
 
+    def close(self) -> None:
+        """The call has ended, well or not, and must leave no reader open. A lazy result can still be read."""
+        return
+
 
 def _unchanged(result: pl.DataFrame) -> pl.DataFrame:
     return result

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from samples import assert_same, make_frame
 
 from binsframe import Bins, BinsError
+from binsframe.sources.inputs import as_frame
 
 FRAME = make_frame(500).select("x", "y", "w", "g", "firm")
 TABLE = FRAME.to_arrow()
@@ -150,3 +151,17 @@ def test_an_infinite_date_can_be_compared():
     relation = duckdb.connect().from_arrow(TABLE).project("x, if(x > 0.5, 'infinity'::date, date '2020-01-01') as t")
     curve = Bins(relation).reg(pl.col("t") > dt.date(2030, 1, 1), "x", spacing=[0.5])
     assert curve["estimate"].to_list() == pytest.approx([0, 1])
+
+
+def test_a_reader_that_a_failed_call_left_behind_does_not_hold_the_connection(streaming):
+    connection = duckdb.connect()
+    relation = connection.sql("select i::double as x, i % 7 as y from range(3000) as ids(i)")
+    frame = as_frame(relation)
+    next(stopped := frame._batches([0]))  # as a thread of polars may, after its query has failed
+    assert Bins(relation).reg("y", "x", nbins=2)["n"].to_list() == [1500, 1500]
+    next(running := frame._batches([0]))
+    frame.close()
+    assert connection.sql("select 1").fetchall() == [(1,)]
+    for batches in (stopped, running, frame._batches([0])):
+        with pytest.raises(BinsError):
+            next(batches)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
@@ -42,12 +43,10 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
     )
     columns = {alias: resolve_one(frame, "data", labels.get(name, name)) for alias, name in names.items()}
     columns |= {f"by{i}": replace(columns[f"by{i}"], is_label=True) for i in range(len(groups))}
-    source = frame.open(Projection(columns), Progress(False), numbered=True)[0]
-    rows = (
-        pl.concat(source.reduce("sampling", partial(_lowest_draws, style.sample, style.seed)))
-        .sort("draw")
-        .head(style.sample)
-    )
+    with closing(frame):
+        source = frame.open(Projection(columns), Progress(False), numbered=True)[0]
+        drawn = source.reduce("sampling", partial(_lowest_draws, style.sample, style.seed))
+    rows = pl.concat(drawn).sort("draw").head(style.sample)
     parts = [pl.lit(f"{name} = ") + pl.lit(labels_as_text(rows[f"by{i}"])) for i, name in enumerate(groups)]
     return rows.select(
         *(to_float(rows[f"y{i}"], f"data: {name!r}").alias(f"y{i}") for i, name in enumerate(outcomes)),
