@@ -11,7 +11,7 @@ from binsframe.core.arrays import Array, divide, moved_by
 from binsframe.core.average import Average
 from binsframe.core.equations.cholesky import square_root
 from binsframe.core.estimand import Gradient, Link, Loading, Values, covariance_between
-from binsframe.core.finite_sample import DRIFT, PLACES, Correction, Pooling
+from binsframe.core.finite_sample import DRIFT, PLACES, Correction
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import BinValues, clipped_edges
@@ -120,29 +120,31 @@ class Curve:
             variance = np.maximum(covariance_between(self.covariance, gradients, gradients), 0.0)
         return estimate, np.where(lost, np.nan, variance), gradient
 
-    def _noise(self, pooling: Pooling) -> Array:
+    @cached_property
+    def pooled_noise(self) -> Array:
         """ρ̄: the noise that the standard errors imply in each bin, pooled over its window."""
+        assert self.correction is not None and self.correction.pooling is not None
+        pooling = self.correction.pooling
         partition = self.basis.partition
         bins = np.repeat(np.arange(len(partition)), len(PLACES))
         _, variance, gradient = self._estimate(bins, partition.at_places(PLACES).ravel())
         known = ~np.isnan(variance)
         unit = np.bincount(bins, np.where(known, self.basis.quadratic_form(pooling.unit_covariance, bins, gradient), 0))
-        mass = pooling.mass * (unit > 0)
+        mass = pooling.moments[:, 0] * (unit > 0)
         noise = pooling.windows.ratio(mass * divide(np.bincount(bins, np.where(known, variance, 0.0)), unit), mass)
         return noise if pooling.dispersion is None else np.maximum(noise, pooling.dispersion)
 
     @cached_property
     def _noise_and_skew(self) -> tuple[BinValues, BinValues]:
         assert self.correction is not None and self.correction.pooling is not None
-        pooling = self.correction.pooling
-        return self.basis.along(self._noise(pooling)), self.basis.along(pooling.skew * (self.deriv == 0))
+        return self.basis.along(self.pooled_noise), self.basis.along(self.correction.pooling.skew * (self.deriv == 0))
 
     def _with_score_limits(self, means: Values, bins: Array) -> Values:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
         if self.correction is None or self.correction.pooling is None or np.isnan(self.boundary).all():
             return means
         exposure = self.correction.pooling.exposure[bins, 1 * (self.boundary[bins] > 0)]
-        unit = self.on_index._noise_and_skew[0].middle[bins] / exposure
+        unit = self.on_index.pooled_noise[bins] / exposure
         fills = ~np.isnan(self.boundary[bins]) & (unit > 0) & ~np.isnan(means.df)
         for marked in self.without_error.values():
             fills &= ~marked[bins]

@@ -58,7 +58,7 @@ class Pooling:
 
     windows: Windows
     exposure: Array  # bin × 2: how many events, and how many non-events, a small rate would give for each unit
-    mass: Array  # the weight of each bin, or its curvature under a link
+    moments: Array  # each bin's Σ ω tᵃ, or its Σ c tᵃ under a link
     unit_covariance: Array  # (B'ΩB)⁻¹, or (B'CB)⁻¹ under a link
     skew: Array  # each window's Σu³/Σu²
     dispersion: Array | None  # under a link, each window's Σu²/Σc

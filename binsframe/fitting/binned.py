@@ -154,6 +154,12 @@ class Binned:
         means = self.sums.also[self.layout.bins(group), 0] / self.products[group].moments[:, 0]
         return self.partitions[group].within_bins(means)
 
+    def is_at_an_extreme(self, group: int) -> Array:
+        """The bins in which y is always its least value, or always its greatest."""
+        y, mass = self.sample.summary(self.outcome), self.products[group].moments[:, 0]
+        means = self.totals(group).bins[:, 0] / mass + self.origin[group]
+        return np.asarray(np.minimum(means - y.low[group], y.high[group] - means) <= 1e-12 * y.range[group])
+
     def sums_of_squares(self) -> Later[Array]:
         """Each group's Σ ωy²."""
         return self.source.later("summing squares", partial(_sums_of_squares, self.layout.n_groups))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core import thin_tails
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, hankel
 from binsframe.core.curve import Curve
 from binsframe.core.finite_sample import (
     MOST_OF_ONE_CLUSTER,
@@ -67,6 +68,7 @@ class ScoreSums:
     curvature: Array | None  # each bin's Σ c tᵃ, unless c is the weight and there are no thin tails
     scores: Array | None  # with thin tails, each bin's Σ u tᵃ
     squares: Array | None  # and its Σ u² tᵃ
+    weights: Array | None  # and, without clusters, its Σ ω² tᵃ
     exposure: Array | None  # with an offset o, each bin's Σ ω exp(o) and Σ ω exp(−o)
 
 
@@ -76,8 +78,11 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
     # A variance that the loss knows does not move with the fit.
     cube = over(square * row.score, frequency) if row.square is None else np.zeros(batch.height)
     powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, cube, over(square**2, frequency))]
-    curvature = scores = squares = None
+    curvature = scores = squares = squared_weights = None
     if has_thin_tails:
+        if cluster_column(0) not in batch.columns:
+            weight = times(weights(batch), np.ones(batch.height))
+            squared_weights = replace(design, order=4 * design.order).moments(batch, over(weight**2, frequency))
         design = replace(design, order=design.order + 1)
         scores = design.moments(batch, row.score)
         squares = replace(design, order=2 * design.order).moments(batch, square)
@@ -87,7 +92,7 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
     if (offset := offsets(batch)) is not None:
         parts = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
         exposure = np.column_stack([np.bincount(bins, part, design.layout.n_bins) for part in parts])
-    return ScoreSums(np.column_stack(powers), curvature, scores, squares, exposure)
+    return ScoreSums(np.column_stack(powers), curvature, scores, squares, squared_weights, exposure)
 
 
 def _rests_on_one_cluster(table: Sparse) -> Array:
@@ -96,7 +101,7 @@ def _rests_on_one_cluster(table: Sparse) -> Array:
 
 
 def _squared_influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> Array:
-    """(bin, power) × point: the square of a row's influence at each place in these bins, as polynomials in t."""
+    """Bin × power × point: the square of a row's influence at each place in these bins, as polynomials in t."""
     partition, p = basis.partition, basis.degree.p
     at = np.repeat(bins, len(PLACES))
     gradient = basis.evaluate(at, partition.at_places(PLACES)[bins].ravel(), deriv)
@@ -105,7 +110,7 @@ def _squared_influence(basis: Basis, unit_covariance: Array, bins: Array, deriv:
     squares = np.zeros((len(partition), powers, len(at)))
     for power in range(p + 1):
         squares[:, power : power + p + 1] += polynomials[:, power, None] * polynomials
-    return squares.reshape(-1, len(at))
+    return squares
 
 
 class Corrector:
@@ -147,39 +152,53 @@ class Corrector:
         df = self._df(group, partition.sides())[partition.side]
         return Correction(np.tile(df[:, None], len(PLACES)), self.overall_df(group))
 
-    def _at_the_ends(self, group: int, basis: Basis, unit_covariance: Array, deriv: int, df: Array) -> Array:
-        """A few far rows can carry a spline's end, so there the clusters count by their share of its variance."""
-        assert self._by_cluster is not None
-        partition, binned = basis.partition, self._binned
-        is_outer = (partition.neighbours(1) < 0).any(axis=1)
-        ends = np.flatnonzero(np.isin(basis.first, basis.first[is_outer]) & _near_an_end(partition))
-        bins, powers, df = binned.layout.bins(group), 2 * binned.order + 1, df.copy()
-        influence = _squared_influence(basis, unit_covariance, ends, deriv, powers)
+    def _df_by_shares(self, group: int, influence: Array, sums: ScoreSums) -> Iterator[Array]:
+        """At each point, from each cluster's share of Σ ω influence, or without clusters from each row's."""
+        bins, powers = self._binned.layout.bins(group), influence.shape[1]
+        if self._by_cluster is None:
+            assert sums.weights is not None
+            total = np.einsum("ja,jan->n", self._binned.products[group].moments[:, :powers], influence)
+            squares = np.einsum("jan,jab,jbn->n", influence, hankel(sums.weights[bins], powers, powers), influence)
+            yield np.where(total > 0, degrees_of_freedom(total, squares), np.inf)
+            return
         for (_, moments), factor in zip(self._by_cluster.result(), self._clusters, strict=True):
             assert moments is not None
             own = moments[factor.of(group), bins.start * powers : bins.stop * powers]
-            parts = own[np.flatnonzero(np.diff(own.indptr))] @ influence
+            parts = own[np.flatnonzero(np.diff(own.indptr))] @ influence.reshape(-1, influence.shape[2])
             total = parts.sum(axis=0)
             found = np.where(total > 0, degrees_of_freedom(total, (parts**2).sum(axis=0)), np.inf)
-            found[parts.max(axis=0) > MOST_OF_ONE_CLUSTER * total] = np.nan
+            yield np.where(parts.max(axis=0) > MOST_OF_ONE_CLUSTER * total, np.nan, found)
+
+    def _at_the_ends(
+        self, group: int, basis: Basis, unit_covariance: Array, deriv: int, sums: ScoreSums, df: Array
+    ) -> Array:
+        """A few far rows can carry a spline's end, so there the clusters count by their share of its variance."""
+        partition, df = basis.partition, df.copy()
+        is_outer = (partition.neighbours(1) < 0).any(axis=1)
+        ends = np.flatnonzero(np.isin(basis.first, basis.first[is_outer]) & _near_an_end(partition))
+        order = self._binned.order if self._clusters else basis.degree.p
+        influence = _squared_influence(basis, unit_covariance, ends, deriv, 2 * order + 1)
+        for found in self._df_by_shares(group, influence, sums):
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
         return df
 
     def _pooling(self, group: int, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Pooling:
         bins, moments = self._binned.layout.bins(group), self._binned.products[group].moments
         squares, cubes, fourths = sums.powers[bins].T
-        windows, rows = Windows.of(basis.partition, squares, fourths), moments[:, 0]
+        # Without events, a bin's residuals are only the ripple of the fit. They would pass for many rows of noise.
+        has_noise, rows = ~self._binned.is_at_an_extreme(group), moments[:, 0]
+        windows = Windows.of(basis.partition, squares * has_noise, fourths * has_noise)
         curvature, misfit = moments if sums.curvature is None else sums.curvature[bins], None
         if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
             misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
         exposure = np.column_stack([rows, rows]) if sums.exposure is None else sums.exposure[bins]
         if not has_link:
             skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
-            return Pooling(windows, exposure, rows, unit_covariance, skew, None, None, misfit)
+            return Pooling(windows, exposure, moments, unit_covariance, skew, None, None, misfit)
         unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
         dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
         skew = np.clip(windows.ratio(cubes, squares), -1, 1)  # that of one event, as no neighbour bounds it here
-        return Pooling(windows, exposure, mass, unit_covariance, skew, dispersion, share, misfit)
+        return Pooling(windows, exposure, curvature, unit_covariance, skew, dispersion, share, misfit)
 
     def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
         partition = basis.partition
@@ -187,8 +206,8 @@ class Corrector:
         # A continuous spline leans on the bins on either side.
         along = basis.along(self._df(group, partition.neighbours(min(basis.degree.s, 1))))
         df = along.at(np.arange(len(partition))[:, None], PLACES)
-        if self._clusters and basis.degree.p:
-            df = self._at_the_ends(group, basis, unit_covariance, deriv, df)
+        if basis.degree.p and (self._clusters or thin_tails.has_any(basis)):
+            df = self._at_the_ends(group, basis, unit_covariance, deriv, sums, df)
         sums = replace(sums, scores=None) if deriv else sums  # a derivative has finer bins in a thin tail instead
         pooling = self._pooling(group, basis, unit_covariance, sums, has_link)
         correction = Correction(df, self.overall_df(group), pooling, partition.reach)

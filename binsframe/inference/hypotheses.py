@@ -10,6 +10,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand, Link
+from binsframe.core.lack_of_fit import less_polynomial
 from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import Points
 from binsframe.inference.process import Process, Simulation, Verdict
@@ -79,4 +80,11 @@ class Tester:
         if shift or (side != "equal" and polynomial.deriv):
             return self.against_values(bound + shift, side)
         index = polynomial.on_index.at(self.points).estimate
-        return self._verdict(bound, index if np.isfinite(index).all() else None, side)
+        if not np.isfinite(index).all():
+            return self._verdict(bound, None, side)
+        if side == "equal" and (rest := less_polynomial(self._curves[0], polynomial.basis.degree.p)) is not None:
+            # The correction never finds more than the papers' test does.
+            papers = (self._process if self._link is None else self._on_index).asymptotic_p_value(index, side)
+            p_value = max(papers, Process(self._simulation, rest, self.points).p_value(0.0, side))
+            return self._process.test(bound, side, p_value)
+        return self._verdict(bound, index, side)

@@ -135,6 +135,13 @@ class Process:
                 t, df = t[departure >= least], df[departure >= least]
         return self.extremes.p_value(statistic(as_gaussian(t, df), side, norm)[0], side)
 
+    def _statistic(self, bound: Array | float, side: Side) -> tuple[float, int]:
+        values, usable = self._values, self._usable
+        return statistic((values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm)
+
+    def asymptotic_p_value(self, bound: Array | float, side: Side) -> float:
+        return self.extremes.p_value(self._statistic(bound, side)[0], side)
+
     def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
         """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
         values, usable = self._values, self._usable
@@ -145,9 +152,7 @@ class Process:
                 f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0.",
             )
         p_value = self.p_value(bound, side) if p_value is None else p_value
-        value, worst = statistic(
-            (values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm
-        )
+        value, worst = self._statistic(bound, side)
         if np.isfinite(values.df).any() and departures(np.array(value), side) > _STRIKING and p_value > 0.05:
             text = (
                 "A large statistic has a p-value over 0.05 because the p-value is corrected for a finite sample, and "

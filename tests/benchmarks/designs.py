@@ -46,6 +46,7 @@ class Design:
     growing: bool = False  # the noise's scale runs from 0.25 to 1.75 along x
     steps: bool = False  # it is five times as large above 0.5
     apart: bool = False  # the second group has the larger x
+    control: bool = True  # without one, `test` is of the level and not of the slope
     origin: float = 0  # of the control
     clusters: int = 0
     paired: bool = False  # both groups have rows in every cluster
@@ -76,9 +77,12 @@ class Design:
         return family if family in ("logit", "probit", "poisson") else None
 
     @property
+    def has_control(self):
+        return self.control and not self.rate
+
+    @property
     def call(self):
-        """Events and zeros have no control, so that a test is of the level."""
-        return self.options if self.rate else {"controls": "w", **self.options}
+        return {"controls": "w", **self.options} if self.has_control else self.options
 
     def _clusters(self, rng):
         if self.x == "one large cluster":
@@ -155,7 +159,7 @@ class Design:
         if self.apart:
             group = 1 * (rng.random(self.rows) < expit((x - x.mean()) / x.std()))
         firm, year = rng.integers(20 if self.family else 50, size=self.rows), rng.integers(10, size=self.rows)
-        rest = 0 * w if self.rate else 0.5 * w
+        rest = 0.5 * w * self.has_control
         if "absorb" in self.options and not self.is_nested:
             for name, levels in {"firm": firm, "year": year}.items():
                 if name in self.options["absorb"]:
@@ -197,6 +201,10 @@ DESIGNS = {
     "normal noise": Design(peer=True),
     "noise that grows": Design(growing=True, signal=0.6),
     "noise that steps": Design(steps=True, signal=0.5),
+    "no control, normal noise": Design(control=False),
+    "no control, noise that grows": Design(control=False, growing=True, signal=0.6),
+    "no control, noise that steps": Design(control=False, steps=True, signal=0.5),
+    "no control, log-normal noise": Design(control=False, noise="log-normal"),
     "skewed x": Design(x="skewed"),
     "log-normal x": Design(x="log-normal", signal=1.5),
     "heaped x": Design(x="heaped"),

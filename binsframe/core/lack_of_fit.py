@@ -1,0 +1,62 @@
+"""A spline less the polynomial that is nearest to it: what the corrected test of a polynomial null looks at.
+
+The papers take the fitted polynomial as known. But it follows the noise, which hides departures if that is even,
+and it carries the noise of one stretch of x into another, which invents them if it is not.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from binsframe.core.arrays import Array, hankel
+from binsframe.core.curve import Curve
+from binsframe.core.splines.basis import Basis, global_basis
+
+_LEAST_NOISE = 1e-4  # of the greatest, so that no bin takes all of the weight
+
+
+def _products(basis: Basis, polynomial: Basis, moments: Array) -> Array:
+    """Σ b p′ over the rows, from each bin's sums of powers."""
+    width = polynomial.degree.p + 1
+    powers = np.zeros((len(moments), width, polynomial.size))
+    np.put_along_axis(powers, polynomial.active[:, None], polynomial.maps.transpose(0, 2, 1), axis=2)
+    return basis.collect(hankel(moments, basis.degree.p + 1, width) @ powers)
+
+
+def _holds_more(basis: Basis, degree: int) -> bool:
+    """Than the polynomials of this degree, on each side of its cutoffs."""
+    side = basis.partition.side
+    has_knot = np.bincount(side[1:], np.diff(basis.first) * (np.diff(side) == 0), side[-1] + 1) > 0
+    return basis.degree.p > degree or (basis.degree.p == degree and bool(has_knot.all()))
+
+
+def less_polynomial(curve: Curve, degree: int) -> Curve | None:
+    """On the index. None without the correction, or unless the spline is whole and holds more than such polynomials."""
+    basis, correction, covariance = curve.basis, curve.correction, curve.covariance
+    if correction is None or correction.pooling is None or covariance is None or not _holds_more(basis, degree):
+        return None
+    lacks_errors = any(marked.any() for marked in curve.without_error.values()) or np.isnan(correction.df).any()
+    if lacks_errors or curve.null_directions.size or not np.isnan(curve.boundary).all():
+        return None
+    pooling, polynomial = correction.pooling, global_basis(basis.partition, degree)
+    noise = curve.on_index.pooled_noise
+    if not noise.max() > 0:
+        return None
+    in_basis = pooling.unit_covariance @ _products(basis, polynomial, pooling.moments)
+    weighted = _products(basis, polynomial, pooling.moments / np.maximum(noise / noise.max(), _LEAST_NOISE)[:, None])
+    fitting = np.linalg.solve(weighted.T @ in_basis, weighted.T)
+
+    def rest(matrix: Array) -> Array:
+        return np.asarray(matrix - in_basis @ (fitting @ matrix))
+
+    pooling = replace(pooling, unit_covariance=rest(rest(pooling.unit_covariance).T), misfit=None)
+    return replace(
+        curve.on_index,
+        coefficients=rest(curve.coefficients),
+        origin=0.0,
+        average=None,
+        covariance=rest(rest(covariance[: basis.size, : basis.size]).T),
+        correction=replace(correction, pooling=pooling),
+    )
