@@ -13,6 +13,7 @@ from binsframe.core import thin_tails
 from binsframe.core.arrays import Array, Sparse, hankel
 from binsframe.core.curve import Curve
 from binsframe.core.finite_sample import (
+    FEWEST_EFFECTIVE,
     MOST_OF_ONE_CLUSTER,
     PLACES,
     Correction,
@@ -100,17 +101,21 @@ def _rests_on_one_cluster(table: Sparse) -> Array:
     return np.asarray(table.max(axis=1).toarray().ravel() > MOST_OF_ONE_CLUSTER * table.sum(axis=1))
 
 
-def _squared_influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> Array:
-    """Bin × power × point: the square of a row's influence at each place in these bins, as polynomials in t."""
+def _influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> tuple[Array, Array]:
+    """Bin × power × point: a row's influence at each place in these bins, and its square, as polynomials in t."""
     partition, p = basis.partition, basis.degree.p
     at = np.repeat(bins, len(PLACES))
     gradient = basis.evaluate(at, partition.at_places(PLACES)[bins].ravel(), deriv)
     coefficients = np.einsum("nak,na->kn", unit_covariance[basis.active[at]], gradient)
-    polynomials = np.einsum("jfa,jfn->jan", basis.maps, coefficients[basis.active])
-    squares = np.zeros((len(partition), powers, len(at)))
+    influence, squares = np.zeros((2, len(partition), powers, len(at)))
+    influence[:, : p + 1] = np.einsum("jfa,jfn->jan", basis.maps, coefficients[basis.active])
     for power in range(p + 1):
-        squares[:, power : power + p + 1] += polynomials[:, power, None] * polynomials
-    return squares
+        squares[:, power : power + p + 1] += influence[:, power, None] * influence[:, : p + 1]
+    return influence, squares
+
+
+def _df_of_shares(total: Array, squares: Array, least: float = 1.0) -> Array:
+    return np.where(total > 0, np.maximum(degrees_of_freedom(total, squares), least), np.inf)
 
 
 class Corrector:
@@ -152,22 +157,25 @@ class Corrector:
         df = self._df(group, partition.sides())[partition.side]
         return Correction(np.tile(df[:, None], len(PLACES)), self.overall_df(group))
 
-    def _df_by_shares(self, group: int, influence: Array, sums: ScoreSums) -> Iterator[Array]:
-        """At each point, from each cluster's share of Σ ω influence, or without clusters from each row's."""
-        bins, powers = self._binned.layout.bins(group), influence.shape[1]
+    def _df_by_shares(self, group: int, influence: Array, squared: Array, sums: ScoreSums) -> Iterator[Array]:
+        """At each point, from the clusters' shares of its variance, or without clusters from the rows'."""
+        bins, (_, powers, n_points) = self._binned.layout.bins(group), squared.shape
         if self._by_cluster is None:
             assert sums.weights is not None
-            total = np.einsum("ja,jan->n", self._binned.products[group].moments[:, :powers], influence)
-            squares = np.einsum("jan,jab,jbn->n", influence, hankel(sums.weights[bins], powers, powers), influence)
-            yield np.where(total > 0, degrees_of_freedom(total, squares), np.inf)
+            total = np.einsum("ja,jan->n", self._binned.products[group].moments[:, :powers], squared)
+            of_squares = hankel(sums.weights[bins], powers, powers)
+            # With fewer rows than five it is the window's variance that sets the limits, and that rests on enough.
+            yield _df_of_shares(total, np.einsum("jan,jab,jbn->n", squared, of_squares, squared), FEWEST_EFFECTIVE)
             return
         for (_, moments), factor in zip(self._by_cluster.result(), self._clusters, strict=True):
             assert moments is not None
             own = moments[factor.of(group), bins.start * powers : bins.stop * powers]
-            parts = own[np.flatnonzero(np.diff(own.indptr))] @ influence.reshape(-1, influence.shape[2])
-            total = parts.sum(axis=0)
-            found = np.where(total > 0, degrees_of_freedom(total, (parts**2).sum(axis=0)), np.inf)
-            yield np.where(parts.max(axis=0) > MOST_OF_ONE_CLUSTER * total, np.nan, found)
+            own = own[np.flatnonzero(np.diff(own.indptr))]
+            apart, together = own @ squared.reshape(-1, n_points), (own @ influence.reshape(-1, n_points)) ** 2
+            yield _df_of_shares(apart.sum(axis=0), (apart**2).sum(axis=0))
+            # If a cluster's rows all share one shock, a large one counts for more. That is the worst case.
+            yield _df_of_shares(together.sum(axis=0), (together**2).sum(axis=0), FEWEST_EFFECTIVE)
+            yield np.where(apart.max(axis=0) > MOST_OF_ONE_CLUSTER * apart.sum(axis=0), np.nan, np.inf)
 
     def _at_the_ends(
         self, group: int, basis: Basis, unit_covariance: Array, deriv: int, sums: ScoreSums, df: Array
@@ -177,8 +185,8 @@ class Corrector:
         is_outer = (partition.neighbours(1) < 0).any(axis=1)
         ends = np.flatnonzero(np.isin(basis.first, basis.first[is_outer]) & _near_an_end(partition))
         order = self._binned.order if self._clusters else basis.degree.p
-        influence = _squared_influence(basis, unit_covariance, ends, deriv, 2 * order + 1)
-        for found in self._df_by_shares(group, influence, sums):
+        influence, squared = _influence(basis, unit_covariance, ends, deriv, 2 * order + 1)
+        for found in self._df_by_shares(group, influence, squared, sums):
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
         return df
 

@@ -156,8 +156,8 @@ class Process:
         if np.isfinite(values.df).any() and departures(np.array(value), side) > _STRIKING and p_value > 0.05:
             text = (
                 "A large statistic has a p-value over 0.05 because the p-value is corrected for a finite sample, and "
-                "the statistic is not: its standard error there rests on few rows, events or clusters. "
-                "Report the p-value."
+                "the statistic is not: its standard error there rests on few rows, events or clusters, or leaves out "
+                "the error of a fitted polynomial. Report the p-value."
             )
             warn(InferenceWarning, "corrected", text)
         return Verdict(value, p_value, float(self._points.x[usable][worst]))

@@ -229,10 +229,10 @@ DESIGNS = {
     "the same, growing along a skewed x": Design(noise="net wealth", growing=True, x="skewed", rows=9275, signal=0.4),
     "log-normal noise": Design(noise="log-normal"),
     "60% zeros (gifts)": Design(noise="gifts", rate=1, signal=4),
-    "95% zeros (time in prison)": Design(noise="time in prison", rate=1, signal=4),
+    "95% zeros (time in prison)": Design(noise="time in prison", rate=1, signal=8),
     **{
         f"events at {rate:.0%}, {name}": Design(
-            options, rate=rate, signal=10 if options else 4, peer=rate == 0.03 and not options
+            options, rate=rate, signal=10 if options else 8, peer=rate == 0.03 and not options
         )
         for rate in (0.03, 0.01)
         for name, options in RARE.items()

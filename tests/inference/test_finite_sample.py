@@ -13,6 +13,8 @@ from samples import assert_same, layer, make_frame, quietly
 from scipy import stats
 
 from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, InferenceWarning, Lp, Poly
+from binsframe.core.splines.grids import loose_points
+from binsframe.inference import hypotheses
 
 FRAME = make_frame(900, 5).with_columns(skewed=pl.col("y").exp() ** 2, rare=1.0 * (pl.col("y") > 2.6))
 NBINS = 7
@@ -81,14 +83,19 @@ class DenseCorrection:
         return values[np.searchsorted(self.edges[1:-1], x)]
 
     def df_at(self, x):
-        """In an end bin, each cluster also counts by its share of d at five points, from the three outer bins' rows."""
-        df, (_, bins, spline, _, weight) = self.along(self.df, x), self.rows
-        for end in (0, NBINS - 1) if self.labels is not None and self.degree else ():
-            influence = self.dense.gradient(self.points[end])[:, :-1] @ self.unit @ spline.T
-            parts = np.array([np.bincount(self.labels, weight * own**2 * (abs(bins - 3) > 0)) for own in influence])
-            least = np.minimum(
-                parts.sum(axis=1) ** 2 / (parts**2).sum(axis=1) - 1, self.along(self.df, self.points[end])
-            )
+        """In an end bin, clusters, or in a thin tail rows, also count by their share of the variance at five points."""
+        df, (_, bins, spline, _, _), weight = self.along(self.df, x), self.rows, self.dense.weight
+        widths, unit = np.diff(self.edges), np.linalg.inv(spline.T @ (weight[:, None] * spline))
+        is_counted = self.labels is not None or widths[[0, -1]].max() > 2 * widths.mean()
+        for end in (0, NBINS - 1) if is_counted and self.degree else ():
+            influence = self.dense.gradient(self.points[end])[:, :-1] @ unit @ spline.T
+            shares = [weight * influence**2]
+            if self.labels is not None:
+                members = (self.labels[:, None] == np.unique(self.labels)) * (weight * (bins != 3))[:, None]
+                shares = [influence**2 @ members, (influence @ members) ** 2]
+            found = [own.sum(axis=1) ** 2 / (own**2).sum(axis=1) - 1 for own in shares]
+            found[-1] = np.maximum(found[-1], 5)
+            least = np.min([*found, self.along(self.df, self.points[end])], axis=0)
             df = np.where(np.searchsorted(self.edges[1:-1], x) == end, np.interp(x, self.points[end], least), df)
         return df
 
@@ -284,6 +291,47 @@ def test_a_bin_without_events_has_about_wilsons_limit(family):
         first = pl.DataFrame({"x": np.arange(1000), "y": y}).bins.reg("y", "x", nbins=5, ci=0, family=family)[5]
     assert first["conf_low"].item() == pytest.approx(0, abs=1e-9)
     assert 0.5 < first["conf_high"].item() / sm.stats.proportion_confint(0, 200, method="wilson")[1] < 1.1
+
+
+def test_a_line_through_a_stretch_without_events_keeps_room_for_some():
+    """The fit ripples there, and its small residuals must not pass for the noise."""
+    x = np.arange(2000)
+    frame = pl.DataFrame({"x": x, "y": (x < 1000) & (x % 50 == 0)})
+    last = frame.bins.reg("y", "x", nbins=16, band=True, dots=False).filter(bin=16)
+    assert last["std_error"].max() < 1e-5 and last["conf_high"].min() > 0.01
+
+
+@pytest.mark.parametrize(("degree", "cutoffs"), [(1, None), (0, None), (1, 0.4)])
+def test_a_polynomial_null_is_judged_by_the_splines_distance_from_its_nearest_polynomial(degree, cutoffs, monkeypatch):
+    seen, found = [], hypotheses.less_polynomial
+    monkeypatch.setattr(hypotheses, "less_polynomial", lambda *given: seen.append(given[0]) or found(*given))
+    FRAME.bins.test("y", "x", null=Poly(degree), nbins=NBINS, cutoffs=cutoffs, nsims=50)
+    [curve], x, y = seen, FRAME["x"].to_numpy(), FRAME["y"].to_numpy()
+    edges, right = curve.basis.partition.edges, x >= (cutoffs or 0)
+    hinges = [np.maximum(x - knot, 0) for knot in edges[1:-1]]
+    spline = np.column_stack([x**0, x, *hinges, *([right] if cutoffs else [])])
+    polynomial = np.column_stack(
+        [x**power * side for power in range(degree + 1) for side in (right, ~right) if side.any()]
+    )
+    fit = sm.OLS(y, spline).fit(cov_type="HC1")
+    root = curve.pooled_noise[np.searchsorted(edges[1:-1], x), None] ** -0.5
+    rest = spline - polynomial @ np.linalg.lstsq(root * polynomial, root * spline, rcond=None)[0]
+    values = found(curve, degree).at(loose_points(x))
+    assert_allclose(values.estimate, rest @ fit.params, atol=1e-8)
+    assert_allclose(values.std_error**2, ((rest @ fit.cov_params()) * rest).sum(axis=1), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*A large statistic")
+def test_the_noise_of_one_stretch_does_not_reject_a_line_in_another():
+    rng = np.random.default_rng(0)
+    x = rng.random(100_000)
+    frame = pl.DataFrame(
+        {"x": x, "y": x + rng.normal(size=len(x)) * np.where(x > 0.3, 1, 0.05), "g": np.arange(len(x)) % 100}
+    )
+    corrected, papers = (
+        frame.bins.test("y", "x", by="g", nbins=10, nsims=200, finite_sample=on) for on in (True, False)
+    )
+    assert (corrected["p_value"] <= 0.05).sum() <= 8 < 30 < (papers["p_value"] <= 0.05).sum()
 
 
 @pytest.mark.parametrize(("rows", "reach"), [(900, 2), (12_000, 0)])

@@ -57,7 +57,7 @@ def test_limits_are_cut_at_the_end_that_needs_it():
     "curve",
     [
         reg(ci=True, band=True, nbins=None),
-        reg(y="v", band=3, line=3, nbins=10),
+        reg(y="v", band=3, line=3, nbins=10, finite_sample=False),
         reg(y="v", band=True, by=pl.int_range(1200) < 40, nbins=3),
         with_wide_limits(reg(band=True), range(1, 7), 30),
     ],
