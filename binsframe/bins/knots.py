@@ -124,7 +124,9 @@ class Spacing:
             knots = self._even_knots(rows, shares)
         else:
             masses = self._segment_mass(self.knot_order)
-            bounds_of = [np.r_[0.0, np.cumsum(mass[own > 0])] for mass, own in zip(masses, rows, strict=True)]
+            bounds_of = [
+                np.concatenate([[0.0], mass[own > 0].cumsum()]) for mass, own in zip(masses, rows, strict=True)
+            ]
             knots = self.knot_order.quantiles(list(map(even_steps, bounds_of, shares)))
             knots = self._below_top_heaps(self._with_a_knot(knots), shares)
         if DISTINCT in nbins:
@@ -176,6 +178,8 @@ class _Draft:
 
     @classmethod
     def of(cls, knots: Array, cutoffs: Array, rows: Array) -> _Draft:
+        if not len(cutoffs):
+            return cls(np.sort(knots), *np.zeros((2, len(knots)), dtype=bool))
         # A knot on a cutoff comes after it, and so closes a bin of no width for a heap there.
         both = np.concatenate([cutoffs, knots])
         order = np.argsort(both, kind="stable")

@@ -136,9 +136,7 @@ class Selector:
     def _bears_pilot(self, partition: Partition, size: float) -> bool:
         is_sparse = self._binning.check_bins and partition.distinct.min() < self._degree.p + 2
         coefficients = self._degree.raised().size(len(partition)) + self._degree.raised().s * partition.is_cutoff.sum()
-        return bool(
-            not is_sparse and np.diff(partition.edges).min() > 0 and size > self._binning.min_df[1] + coefficients + 1
-        )
+        return bool(not is_sparse and partition.widths.all() and size > self._binning.min_df[1] + coefficients + 1)
 
     def _plug_in(self, pilots: PerGroup[int]) -> PerGroup[Constants]:
         if self._binning.selector == "rot" or not pilots.results:

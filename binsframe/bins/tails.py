@@ -17,7 +17,7 @@ _LAST_TRUSTED = 5  # the row, counted from the end, at which bands and tests sto
 
 def _ranks(partition: Partition, end: int) -> Array:
     """Counted from an end that is too wide: the last row trusted, and the medians of its bin and of each outer half."""
-    widths, count = np.diff(partition.edges), partition.count[end]
+    widths, count = partition.widths, partition.count[end]
     if len(widths) < 2 or partition.is_cutoff[end] or widths[end] <= _TOO_WIDE * widths[-2 if end else 1]:
         return np.zeros(0)
     halvings = max(int(np.floor(np.log2(count / _FEWEST_SPLIT))) + 1, 0)

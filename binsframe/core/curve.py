@@ -62,6 +62,10 @@ class Curve:
         assert self.covariance is not None
         return square_root(self.covariance) if self.shared_root is None else self.shared_root
 
+    @cached_property
+    def _has_boundary(self) -> bool:
+        return not np.isnan(self.boundary).all()
+
     def _index(self, bins: Array, x: Array, deriv: int) -> tuple[Array, Array]:
         local = self.coefficients[self.basis.active.T].take(bins, axis=1).T
         gradient = self.basis.evaluate(bins, x, deriv)
@@ -96,20 +100,23 @@ class Curve:
 
     def _is_unidentified(self, bins: Array, gradient: Array) -> Array:
         found = np.zeros(len(bins), dtype=bool)
-        if self.null_directions.shape[1]:
-            affected = np.flatnonzero(self.basis.bins_of(moved_by(self.null_directions))[bins])
-            local = gradient[affected]
-            moved = np.einsum("na,nar->nr", local, self.null_directions[self.basis.active[bins[affected]]])
-            found[affected] = ~(np.abs(moved).max(axis=1) <= 1e-6 * np.abs(local).max(axis=1))
+        affected = np.flatnonzero(self.basis.bins_of(moved_by(self.null_directions))[bins])
+        local = gradient[affected]
+        moved = np.einsum("na,nar->nr", local, self.null_directions[self.basis.active[bins[affected]]])
+        found[affected] = ~(np.abs(moved).max(axis=1) <= 1e-6 * np.abs(local).max(axis=1))
         return found
 
     def _estimate(self, bins: Array, x: Array) -> tuple[Array, Array, Array]:
         """The estimate and its variance, with NaN where there is none, and its gradient."""
         estimate, gradients = self._linearise(bins, x)
-        gradient, boundary = gradients[0].values, self.boundary[bins]
-        lost = self._is_unidentified(bins, gradient) | ~np.isnan(boundary) | ~np.isfinite(estimate)
-        # At the end of its range the index is infinite, and the mean is flat.
-        at_boundary = np.nan if self.link is None else (boundary * 0 if self.deriv else boundary)
+        gradient, lost = gradients[0].values, ~np.isfinite(estimate)
+        at_boundary: Array | float = np.nan
+        if self.null_directions.shape[1]:
+            lost |= self._is_unidentified(bins, gradient)
+        if self._has_boundary:
+            lost |= ~np.isnan(boundary := self.boundary[bins])
+            if self.link is not None:  # at the end of its range the index is infinite, and the mean is flat
+                at_boundary = boundary * 0 if self.deriv else boundary
         estimate = np.where(lost, at_boundary, estimate)
         if self.covariance is None:
             return estimate, np.full(len(bins), np.nan), gradient
@@ -126,7 +133,7 @@ class Curve:
         assert self.correction is not None and self.correction.pooling is not None
         pooling = self.correction.pooling
         partition = self.basis.partition
-        bins = np.repeat(np.arange(len(partition)), len(PLACES))
+        bins = np.arange(len(partition)).repeat(len(PLACES))
         _, variance, gradient = self._estimate(bins, partition.at_places(PLACES).ravel())
         known = ~np.isnan(variance)
         unit = np.bincount(bins, np.where(known, self.basis.quadratic_form(pooling.unit_covariance, bins, gradient), 0))
@@ -141,7 +148,7 @@ class Curve:
 
     def _with_score_limits(self, means: Values, bins: Array) -> Values:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
-        if self.correction is None or self.correction.pooling is None or np.isnan(self.boundary).all():
+        if self.correction is None or self.correction.pooling is None or not self._has_boundary:
             return means
         exposure = self.correction.pooling.exposure[bins, 1 * (self.boundary[bins] > 0)]
         unit = self.on_index.pooled_noise[bins] / exposure
@@ -180,8 +187,11 @@ class Curve:
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
+        gradients = self._linearise(bins, points.x)[1]
+        if not self._has_boundary:
+            return gradients
         is_fitted = np.isnan(self.boundary[bins, None])
-        return [replace(own, values=np.where(is_fitted, own.values, 0.0)) for own in self._linearise(bins, points.x)[1]]
+        return [replace(own, values=np.where(is_fitted, own.values, 0.0)) for own in gradients]
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.root, self.stream, self.gradients(points))]

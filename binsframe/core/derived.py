@@ -31,8 +31,8 @@ class Difference:
             variance -= 2 * covariance_between(
                 self.cross, self.group.gradients(points), self.reference.gradients(points)
             )
-        both: Any = map(np.column_stack, zip(one.columns, other.columns, strict=True))
-        values = Values(*both).combined(np.array([1.0, -1.0]), variance)
+        both: Any = map(np.array, zip(one.columns, other.columns, strict=True))
+        values = Values(*both).combined(np.array([[1.0], [-1.0]]), variance)
         return values if self.cross is None else self._as_dependent(values, one, other)
 
     def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:
@@ -124,7 +124,8 @@ class Combination:
         if self.curve.covariance is not None:
             gradients = self.gradients(points)
             variance = np.maximum(covariance_between(self.curve.covariance, gradients, gradients), 0.0)
-        return self._of_bins[0].combined(self._weights(points), variance)
+        of_bins: Any = (column[:, None] for column in self._of_bins[0].columns)
+        return Values(*of_bins).combined(self._weights(points).T, variance)
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.curve.root, self.curve.stream, self.gradients(points))]

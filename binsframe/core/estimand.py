@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -168,19 +168,20 @@ class Values:
         return np.where(low <= self.estimate, low, np.nan), np.where(high >= self.estimate, high, np.nan)
 
     def combined(self, weights: Array, variance: Array) -> Values:
-        """Weighted sums along the last axis, whose own variance is given. A term of weight 0 may be unknown."""
+        """Weighted sums along the first axis, whose own variance is given. A term of weight 0 may be unknown."""
 
         def total(column: Array, power: int) -> Array:
-            return np.asarray(np.where(weights != 0, weights**power * column, 0.0).sum(axis=-1))
+            return np.asarray(np.where(weights != 0, weights**power * column, 0.0).sum(axis=0))
 
         apart, pooled = total(self.std_error**2, 2), total(self.pooled, 2)
         # What correlation does to the estimated variance, it is taken to do to the pooled one.
         variance = np.where(variance < 1e-12 * apart, 0.0, variance + 0 * apart)
         correlated, largest = divide(variance, apart, 1.0), np.maximum(self.std_error**2, self.pooled)
-        shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2)[:, None])
-        return replace(
-            Values.asymptotic(total(self.estimate, 1), np.sqrt(variance)),
-            df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=-1), np.inf),  # Welch's
+        shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2))
+        return Values(
+            total(self.estimate, 1),
+            np.sqrt(variance),
+            df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=0), np.inf),  # Welch's
             pooled=pooled * correlated,
             least=total(self.least, 2) * correlated,
             skew=divide(total(self.skew * self.pooled, 3), pooled),

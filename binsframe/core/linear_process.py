@@ -17,7 +17,7 @@ _MOST_BEND = 0.5  # of the process, in a gap
 class LinearProcess:
     """Z at a point is a weighted sum of a few coefficients. Those of several curves are laid end to end."""
 
-    columns: Array  # point × active coefficient
+    columns: Array  # active coefficient × point
     weights: Array  # the same: the gradient over the standard error
     std_error: Array
     spread: Array  # each coefficient's standard deviation
@@ -26,27 +26,27 @@ class LinearProcess:
     def of(cls, loadings: list[Loading], std_error: Array) -> LinearProcess:
         starts = starts_of([len(own.root) for own in loadings])
         parts = [(start, part) for start, own in zip(starts, loadings, strict=False) for part in own.gradients]
-        columns = [start + part.columns for start, part in parts]
-        weights = np.hstack([part.values for _, part in parts]) / std_error[:, None]
+        columns = [start + part.first + step for start, part in parts for step in range(part.values.shape[1])]
+        weights = np.concatenate([part.values.T for _, part in parts]) / std_error
         spread = np.sqrt(np.concatenate([np.einsum("ab,ab->a", own.root, own.root) for own in loadings]))
-        return cls(np.hstack(columns), weights, std_error, spread)
+        return cls(np.array(columns), weights, std_error, spread)
 
     def __len__(self) -> int:
         return len(self.std_error)
 
     def at(self, points: Array, draws: Array) -> Array:
         """Point × draw, for neighbouring points, which only a few coefficients move."""
-        columns = self.columns[points]
+        columns = self.columns.take(points, axis=1)
         is_used = np.bincount(columns.ravel(), minlength=len(draws)) > 0
-        places = np.cumsum(is_used) - 1
+        places = is_used.cumsum() - 1
         dense = np.zeros((len(points), places[-1] + 1))
-        dense[np.arange(len(points))[:, None], places[columns]] = self.weights[points]
+        dense[np.arange(len(points)), places[columns]] = self.weights.take(points, axis=1)
         return np.asarray(dense @ (draws if dense.shape[1] == len(draws) else draws[is_used]))
 
     def in_gaps(self, points: Array, gaps: Array, draws: Array, sims: Array) -> Array:
-        """A row for each pair of a gap and a draw. `points` has a row for each gap, all in one piece."""
-        coefficients = draws[self.columns[points[gaps, 0]], sims[:, None]]
-        return np.asarray((self.weights[points][gaps] @ coefficients[:, :, None])[:, :, 0])
+        """A column for each pair of a gap and a draw. `points` has a column for each gap, all in one piece."""
+        coefficients = draws[self.columns.take(points[0, gaps], axis=1), sims]
+        return np.asarray(np.einsum("asn,an->sn", self.weights.take(points, axis=1).take(gaps, axis=2), coefficients))
 
     def largest_deviate(self, draws: Array) -> float:
         """Of any coefficient in any draw, in standard deviations."""
@@ -63,16 +63,16 @@ class Gaps:
     """
 
     anchors: Array
-    points: Array  # gap × point; a short gap is filled up with its left anchor
+    points: Array  # point × gap; a short gap is filled up with its left anchor
     least_stretch: Array
     most_stretch: Array
     bend: Array
 
     @classmethod
     def of(cls, process: LinearProcess, largest_deviate: float) -> Gaps:
-        changes = (process.columns[1:] != process.columns[:-1]).any(axis=1)
-        is_first, is_last, points = np.append(True, changes), np.append(changes, True), np.arange(len(process))
-        since_first = points - np.maximum.accumulate(np.where(is_first, points, 0))
+        begins, points = np.ones(len(process) + 1, dtype=bool), np.arange(len(process))
+        begins[1:-1] = (process.columns[:, 1:] != process.columns[:, :-1]).any(axis=0)
+        is_last, since_first = begins[1:], points - np.maximum.accumulate(points * begins[:-1])
         for stride in _STRIDES:
             gaps = cls._between(process, np.flatnonzero(is_last | (since_first % stride == 0)), largest_deviate)
             if gaps.bend.max(initial=0.0) <= _MOST_BEND:
@@ -81,17 +81,23 @@ class Gaps:
 
     @classmethod
     def _between(cls, process: LinearProcess, anchors: Array, largest_deviate: float) -> Gaps:
-        left, right = anchors[:-1, None], anchors[1:, None]
-        steps = np.arange((right - left).max(initial=1))
-        steps = np.where(steps < right - left, steps, 0)
+        left, right = anchors[:-1], anchors[1:]
+        steps = np.arange((right - left).max(initial=1))[:, None]
+        steps = steps * (steps < right - left)
         points, share = left + steps, steps / (right - left)
         std_error, weights = process.std_error, process.weights
-        from_left, from_right = (1 - share) * std_error[left], share * std_error[right]
-        from_left, from_right = from_left / std_error[points], from_right / std_error[points]
-        remainder = weights[points] - from_left[:, :, None] * weights[left] - from_right[:, :, None] * weights[right]
-        bend = largest_deviate * (np.abs(remainder) @ process.spread[process.columns[anchors[:-1]]][:, :, None])
+        own_error = std_error.take(points)
+        from_left, from_right = (1 - share) * std_error[left] / own_error, share * std_error[right] / own_error
+        remainder = weights.take(points, axis=1)
+        remainder -= from_left * weights.take(left, axis=1)[:, None]
+        remainder -= from_right * weights.take(right, axis=1)[:, None]
+        bend = np.einsum("asg,ag->sg", np.abs(remainder), process.spread[process.columns.take(left, axis=1)])
         stretch = from_left + from_right
-        return cls(anchors, points, stretch.min(axis=1), stretch.max(axis=1), bend.max(axis=(1, 2)) + 1e-9)
+        return cls(anchors, points, stretch.min(axis=0), stretch.max(axis=0), largest_deviate * bend.max(axis=0) + 1e-9)
+
+    def most_within(self, value: float) -> float:
+        """What Z can reach anywhere, if it is at most this positive value at every anchor."""
+        return float((self.most_stretch * value + self.bend).max(initial=value))
 
     def needed_at_an_end(self, value: float) -> Array:
         """What Z must reach at one of each gap's anchors, if it is to reach this value within the gap."""

@@ -17,7 +17,7 @@ from binsframe.core.threads import blocks, in_parallel
 Side = Literal["equal", "at_most", "at_least"]
 
 _DRAWS_A_BLOCK = 2048
-_VALUES_A_BLOCK = 80_000  # of the process; so many stay in the processor's cache
+_VALUES_A_BLOCK = 120_000  # of the process; so many stay in the processor's cache
 _POINTS_A_BLOCK, _POINTS_A_TASK = 500, 2000
 _MOST_KEPT_DRAWS = 20_000_000  # values
 _MOST_CACHED_DRAWS = 150_000
@@ -57,7 +57,8 @@ def _blocks_for(n_points: int, draws: Array) -> list[slice]:
 
 def _extremes_over(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
     """Each draw's maximum, its minimum with the sign changed, and its share of the Lq norm, over some points."""
-    highest, deepest, norm = found = np.zeros((3, draws.shape[1])) + np.array([[-np.inf], [-np.inf], [0.0]])
+    highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
+    found[:2] = -np.inf
     for some in _blocks_for(len(points), draws):
         values = process.at(points[some], draws)
         np.maximum(highest, values.max(axis=0), out=highest)
@@ -70,6 +71,8 @@ def _extremes_over(process: LinearProcess, draws: Array, q: float, points: Array
 
 def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
     task = partial(_extremes_over, process, draws, q)
+    if len(points) <= _POINTS_A_TASK:
+        return task(points)
     parts = np.array(list(in_parallel(task, [points[some] for some in blocks(len(points), _POINTS_A_TASK)])))
     found: Array = parts.max(axis=0)
     if q < math.inf:
@@ -86,13 +89,14 @@ class Extremes:
 
     def __init__(self, loadings: list[Loading], std_error: Array, nsims: int, seed: int, q: float = math.inf) -> None:
         self._process = process = LinearProcess.of(loadings, std_error)
-        draws: Iterable[Array] = map(np.vstack, zip(*(_draws(own, nsims, seed) for own in loadings), strict=True))
+        each = [_draws(own, nsims, seed) for own in loadings]
+        draws: Iterable[Array] = each[0] if len(each) == 1 else map(np.vstack, zip(*each, strict=True))
         self._gaps, points = None, np.arange(len(process))
         if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
             self._draws = draws = list(draws)
             self._gaps = Gaps.of(process, max(map(process.largest_deviate, draws)))
             points = self._gaps.anchors
-        found = np.hstack([_extremes(process, block, q, points) for block in draws])
+        found = np.concatenate([_extremes(process, block, q, points) for block in draws], axis=1)
         self._at_anchors, self._norm = found[:2], found[2] if q < math.inf else None
 
     def _between_anchors(self, gaps: Gaps, side: Side, draws: Array, least: float) -> Array:
@@ -101,8 +105,8 @@ class Extremes:
         for some in _blocks_for(len(needed), draws):
             ends = departures(self._process.at(gaps.anchors[some.start : some.stop + 1], draws), side)
             gap, sim = np.divmod(np.flatnonzero(np.maximum(ends[:-1], ends[1:]) >= needed[some]), draws.shape[1])
-            values = self._process.in_gaps(gaps.points[some], gap, draws, sim)
-            np.maximum.at(found, sim, departures(values, side).max(axis=1))
+            values = self._process.in_gaps(gaps.points[:, some], gap, draws, sim)
+            np.maximum.at(found, sim, departures(values, side).max(axis=0))
         return found
 
     def _greatest(self, side: Side, exact_within: tuple[float, float]) -> Array:
@@ -121,7 +125,8 @@ class Extremes:
         """The value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._at_anchors.shape[1]) - 1
         at_least = np.partition(self._at_anchors.max(axis=0), rank)[rank]
-        return float(np.partition(self._greatest("equal", (at_least, np.inf)), rank)[rank])
+        at_most = at_least if self._gaps is None else self._gaps.most_within(at_least)
+        return float(np.partition(self._greatest("equal", (at_least, at_most)), rank)[rank])
 
     def p_value(self, statistic: float, side: Side) -> float:
         departure = -statistic if side == "at_least" else statistic

@@ -16,16 +16,20 @@ from binsframe.core.splines.partition import Partition
 _WIDE, _VERY_WIDE = 2.0, 4.0  # widths, over the bins' mean, at which the allowance begins and is complete
 
 
-def end_shares(partition: Partition) -> Array:
+def _end_widths(partition: Partition) -> tuple[float, float]:
+    """Over the bins' mean."""
+    mean = partition.width / len(partition) or 1.0
+    return partition.widths[0] / mean, partition.widths[-1] / mean
+
+
+def _end_shares(partition: Partition) -> Array:
     """How much of the allowance the first and the last bin get."""
-    widths = np.diff(partition.edges)
-    relative = widths[[0, -1]] / (widths.mean() or 1.0)
-    return np.clip((relative - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0)
+    return np.asarray(np.clip((np.array(_end_widths(partition)) - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0))
 
 
 def has_any(basis: Basis) -> bool:
     """A step function is left alone: it is biased in every bin, and is not offered as a correction of bias."""
-    return bool(basis.degree.p and end_shares(basis.partition).any())
+    return bool(basis.degree.p and max(_end_widths(basis.partition)) > _WIDE)
 
 
 def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Array) -> Array:
@@ -37,7 +41,7 @@ def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Ar
     powers, factor = basis.degree.p + 2, basis.factor(curvature)
     gram, of_squares = hankel(curvature, powers, powers), hankel(squares, powers, powers)
     meat = np.zeros((basis.size, basis.size))
-    for end, outward, share in zip((0, -1), (-1.0, 1.0), end_shares(basis.partition), strict=True):
+    for end, outward, share in zip((0, -1), (-1.0, 1.0), _end_shares(basis.partition), strict=True):
         q = np.zeros((len(gram), powers))
         q[end] = polypow([1.0, outward], powers - 1)  # it leaves the bin's inner edge smoothly
         whole = q[end] @ of_squares[end] @ q[end]

@@ -47,7 +47,7 @@ def bearable_basis(partition: Partition, degree: Degree, is_global: bool, binnin
 
 
 def _values_in_bins(partition: Partition, binning: Binning) -> Array:
-    return partition.distinct if binning.check_bins else np.where(np.diff(partition.edges) > 0, np.inf, 1)
+    return partition.distinct if binning.check_bins else np.where(partition.widths > 0, np.inf, 1)
 
 
 def joined_bins(basis: Basis, binning: Binning) -> Array:

@@ -9,12 +9,13 @@ import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
-from binsframe.core.finite_sample import FEWEST_EFFECTIVE, Correction
+from binsframe.core.finite_sample import FEWEST_EFFECTIVE, Correction, t_critical_value
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
 
 _TYPICAL_CRITICAL_VALUE = 3.0  # a band's own depends on where it stops
+_LARGEST_T = t_critical_value(_TYPICAL_CRITICAL_VALUE, np.array([FEWEST_EFFECTIVE]))[0]
 _STEPS = np.linspace(0, 1, 64) ** 2
 
 
@@ -32,6 +33,25 @@ def _as_far_as(
     return replace(correction, reach=(reach[0], reach[1]))
 
 
+def _at_the_edges(covariance: Array) -> Array:
+    """A spline's variance at the least and the greatest x, where one of its functions is 1."""
+    return np.array([covariance[0, 0], covariance[-1, -1]])
+
+
+def _ends_have_enough(correction: Correction) -> bool:
+    return bool(correction.df[[0, -1]].min() >= FEWEST_EFFECTIVE)
+
+
+def _is_plainly_narrow(curve: Curve, y_range: float) -> bool:
+    """The cheap sign, from a bound on se* at the two edges."""
+    assert curve.correction is not None and curve.correction.pooling is not None and curve.covariance is not None
+    correction, pooling = curve.correction, curve.correction.pooling
+    if curve.link is not None or pooling.misfit is not None or not _ends_have_enough(correction):
+        return False
+    pooled = _at_the_edges(pooling.unit_covariance) * curve.pooled_noise[[0, -1]]
+    return bool(2 * _LARGEST_T * np.sqrt(np.maximum(_at_the_edges(curve.covariance), pooled).max()) <= y_range)
+
+
 def while_on_enough_rows(correction: Correction, basis: Basis, unit_covariance: Array, dots: Array) -> Correction:
     """That is five rows, and five degrees of freedom."""
 
@@ -41,12 +61,16 @@ def while_on_enough_rows(correction: Correction, basis: Basis, unit_covariance: 
         df = correction.df_at(bins, basis.partition.position(bins, x))
         return np.asarray((unit <= 1 / FEWEST_EFFECTIVE) & (df >= FEWEST_EFFECTIVE))
 
+    if _at_the_edges(unit_covariance).max() <= 1 / FEWEST_EFFECTIVE and _ends_have_enough(correction):
+        return correction
     return _as_far_as(holds, correction, basis.partition, dots)
 
 
 def while_informative(curve: Curve, dots: Array, y_range: float) -> Curve:
     """Limits that lie further apart than the least and the greatest y say nothing."""
     assert curve.correction is not None
+    if _is_plainly_narrow(curve, y_range):
+        return curve
 
     def holds(points: Points) -> Array:
         low, high = curve.at(points).limits(_TYPICAL_CRITICAL_VALUE, uniform=True)

@@ -95,7 +95,7 @@ def about_errors(curve: Curve, is_clustered: bool) -> None:
             text = f"The standard error is null in {_bins(partition, chosen)}, {_CAUSES[cause].format(**remedies)}"
             warn(InferenceWarning, cause, text.strip())
             is_known = is_known & ~marked
-    if correction is None:
+    if correction is None or correction.df.min() >= FEWEST_EFFECTIVE:
         return
     x = partition.at_places(PLACES)
     if (ends := (np.isnan(correction.df) & (x >= curve.reach[0]) & (x <= curve.reach[1])).any(axis=1) & is_known).any():

@@ -50,8 +50,10 @@ class Geometry:
         return np.concatenate([self.low[:1], self.partition.edges[1:-1], self.high[-1:]])
 
     def dots(self, layers: Layers) -> Points:
-        grid = bin_grid(self.low, self.high, layers.dots_grid)
         means = loose_points(self.means, np.arange(len(self.means)))
+        if layers.dots_at_mean and not layers.dots_grid:
+            return means
+        grid = bin_grid(self.low, self.high, layers.dots_grid)
         points = means.joined(grid) if layers.dots_at_mean else grid
         return replace(points, anchor=points.x)
 

@@ -96,8 +96,8 @@ class Pair:
         return np.asarray(lowest[is_common] + above[is_common] / total[is_common])
 
     def paired(self, curves: PerGroup[Curve], across: Across) -> Paired:
-        """Each group has normal draws of its own, unless the two share clusters."""
-        one, other = (replace(curves[group], stream=group + 1) for group in (self.group, self.reference))
+        """The curves are those of `with_own_draws`. Two groups that share clusters come to share their draws."""
+        one, other = self.curves(curves)
         cross = None if one.covariance is None else across(self.group, self.reference)
         if cross is not None:
             one, other, cross = jointly(one, other, cross)
@@ -106,6 +106,10 @@ class Pair:
             return Paired((one, other), cross, None)
         targets = self._common_means(*partitions)
         return Paired((one, other), cross, (moved_to(one, targets), moved_to(other, targets)))
+
+
+def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:
+    return curves.map(lambda curve, group: replace(curve, stream=group + 1), curves.numbers())
 
 
 def refuse_incomparable(sample: Sample, deriv: int, has_unreachable_shares: bool = False) -> None:

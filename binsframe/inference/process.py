@@ -64,7 +64,7 @@ class Simulation:
         if support is None:
             check_simulation(self.nsims, self.grid * (len(edges) - 1))
         points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
-        return points.where(self.in_range(points.x))
+        return points if self.x_range == (-np.inf, np.inf) else points.where(self.in_range(points.x))
 
     def critical_value(self, estimand: Estimand, points: Points, conf_level: float) -> float:
         """The Gaussian one, of a band over these points."""

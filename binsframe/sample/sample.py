@@ -28,7 +28,7 @@ from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Later, Source
 from binsframe.sources.text import as_text
-from binsframe.sources.totals import Table, tabulate
+from binsframe.sources.totals import Table
 
 
 @dataclass(frozen=True)
@@ -168,20 +168,34 @@ class Sample:
         if not self.clusters or not self.effects:
             return nested
         levels = [level_column(len(self.categorical) + index) for index in range(len(self.effects))]
-        tables = self.encoded.reduce("checking nesting", partial(_cluster_ranges, levels, len(self.clusters)))
-        for index, (factor, table) in enumerate(zip(self.effects, tables, strict=True)):
-            ranges = table.sorted()
-            for least, greatest in zip(table.least, table.greatest, strict=True):
-                spans = (ranges[least] != ranges[greatest]).to_numpy()
+        task = partial(_ClusterRanges.of, levels, len(self.clusters), int(self.level_starts[-1]))
+        ranges = self.encoded.reduce("checking nesting", task)
+        for index, factor in enumerate(self.effects):
+            own = factor.numbering(self.first_levels(len(self.categorical) + index))
+            for spans in ranges.least[:, own] != ranges.greatest[:, own]:
                 nested[:, index] |= np.bincount(factor.group, spans, self.n_groups) == 0
         return nested
 
 
-def _cluster_ranges(levels: list[str], n_columns: int, batch: pl.DataFrame) -> tuple[Table, ...]:
-    least, greatest = (
-        {f"{end} {index}": pl.col(cluster_column(index)) for index in range(n_columns)} for end in ("least", "greatest")
-    )
-    return tuple(tabulate(batch, [level], {}, least, greatest) for level in levels)
+@dataclass(frozen=True)
+class _ClusterRanges:
+    """Cluster column × level: the least and the greatest number of a cluster among the level's rows."""
+
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def of(cls, levels: list[str], n_columns: int, n_levels: int, batch: pl.DataFrame) -> _ClusterRanges:
+        greatest = np.zeros((n_columns, n_levels), dtype=np.uint32)
+        least = ~greatest
+        for level, index in itertools.product(levels, range(n_columns)):
+            codes, clusters = batch[level].to_numpy().astype(np.intp), batch[cluster_column(index)].to_numpy()
+            np.minimum.at(least[index], codes, clusters)
+            np.maximum.at(greatest[index], codes, clusters)
+        return cls(least, greatest)
+
+    def __add__(self, other: _ClusterRanges) -> _ClusterRanges:
+        return _ClusterRanges(np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest))
 
 
 def cluster_subsets(n_columns: int) -> list[tuple[int, ...]]:

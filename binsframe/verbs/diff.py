@@ -16,7 +16,7 @@ from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.inference.pair_bins import pair_geometries
-from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable
+from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Simulation
 from binsframe.limits import MAX_DEGREE
 from binsframe.request.records import Layers, Request
@@ -58,6 +58,7 @@ def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     bins, level = model.bins, request.inference.conf_level
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     fitted = fit_layers(model, _like_with_like(request, model), request.scale)
+    fitted = [replace(each, curves=with_own_draws(each.curves)) for each in fitted]
     if not bins.deriv:
         sample.groups.map(relative_level, sample.nested)
     geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))

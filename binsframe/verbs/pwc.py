@@ -16,7 +16,7 @@ from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.functions import evaluate
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable
+from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
@@ -58,7 +58,7 @@ def pwc(sample: Sample, request: Request) -> list[Comparison]:
     needs = Needs(deriv, (layer,), by_value=not deriv and may_take_values(request, (layer,)), compares=True)
     for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
-        bins, curves = model.bins, model.curves(layer)
+        bins, curves = model.bins, with_own_draws(model.curves(layer))
         if not deriv:
             sample.groups.map(relative_level, sample.nested)
         outcomes.append(pairs.map(partial(_compare, simulation, request, model, curves)))

@@ -1,7 +1,7 @@
 """The normal equations and sandwich once fixed effects are partialled out.
 
 The demeaned columns are X̃ = X − F A. They are never formed: every product with them is a product of
-level sums. The first factor's rows of A stay sparse, and are made dense only a block at a time.
+level sums. The first factor's rows of A are worked out only a block at a time.
 """
 
 from __future__ import annotations
@@ -44,10 +44,9 @@ class AbsorbedSystem(System):
         assert products.levels is not None
         self.regressors, self.effects = regressors, effects
         self._offset, first = regressors.controls.n_dummies, effects.n_first
-        self._by_level = rows_of(regressors.cross(products.levels), self._offset)
-        self._first_means = effects.first_means(rows_of(self._by_level, 0, first))
+        self._levels = products.levels
         raw = regressors.gram(products).dense()
-        within_first, right = raw.copy(), rows_of(self._by_level, first).toarray()
+        within_first, right = raw.copy(), self._sums(slice(first, len(effects.weight)))
         for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw))):
             within_first -= square
             right -= cross
@@ -64,10 +63,35 @@ class AbsorbedSystem(System):
         self._factor = StepFactor(demeaned, raw, regressors.basis.size, regressors.dummies, collinear, left_out)
         self.left_out = self.dropped if like is None else like.left_out
 
+    def _sums(self, levels: slice | Array) -> Array:
+        """Some rows of F'ΩX."""
+        offset = self._offset
+        keys = slice(levels.start + offset, levels.stop + offset) if isinstance(levels, slice) else levels + offset
+        return self.regressors.dense_cross(self._levels, keys)
+
+    def _first_means(self, levels: slice | Array) -> Array:
+        means = self._sums(levels)
+        means *= self.effects.inverse_weight[levels, None]
+        return means
+
+    def _of_effects(self, effects: Array) -> Array:
+        """X'ΩF times a value for each level."""
+        levels, values = self._levels, np.concatenate([np.zeros(self._offset), effects])
+        by_bin = (levels.bins.T @ values).reshape(len(self.regressors.basis.first), -1)
+        by_level = levels.levels.T @ values if self._offset else values[:0]
+        return self.regressors.project(RawVector(by_bin, values @ levels.numeric, by_level))
+
+    def _of_fit(self, coefficients: Array) -> Array:
+        """F'ΩX times the coefficients."""
+        levels, raw = self._levels, self.regressors.expand(np.append(coefficients, 0 * self.effects.weight))
+        by_bin = np.zeros((len(raw.bins), levels.bins.shape[1] // len(raw.bins)))
+        by_bin[:, : raw.bins.shape[1]] = raw.bins
+        fitted = levels.bins @ by_bin.ravel() + levels.numeric @ raw.numeric
+        return np.asarray(fitted + levels.levels @ raw.levels if self._offset else fitted)[self._offset :]
+
     def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
         """What some levels of the first factor explain of X'ΩX, and of the other factors' sums of X."""
-        sums = rows_of(self._by_level, levels.start, levels.stop).toarray()
-        shares = rows_of(self.effects.shares, levels.start, levels.stop)
+        sums, shares = self._sums(levels), rows_of(self.effects.shares, levels.start, levels.stop)
         return sums.T @ (sums * self.effects.inverse_weight[levels, None]), shares.T @ sums
 
     def solve(self, right: Array) -> Array:
@@ -80,9 +104,10 @@ class AbsorbedSystem(System):
     def regress(self, totals: RawVector, negligible: float = 0.0) -> Array:
         effects, by_level = self.effects, totals.levels[self._offset :]
         first, others = by_level[: effects.n_first], by_level[effects.n_first :]
-        explained = self._first_means.T @ first + self._other_effects.T @ (others - effects.shares.T @ first)
+        explained = self._of_effects(np.append(first, 0 * others) * effects.inverse_weight)
+        explained += self._other_effects.T @ (others - effects.shares.T @ first)
         coefficients = self.solve(self.regressors.project(totals) - explained)
-        fitted = self._by_level @ coefficients
+        fitted = self._of_fit(coefficients)
         norm = np.sqrt((by_level**2 + fitted**2) @ effects.inverse_weight)
         return np.concatenate([coefficients, effects.solve(by_level - fitted, max(effects.tol * norm, negligible))])
 
@@ -97,7 +122,7 @@ class AbsorbedSystem(System):
         return float(self.regressors.controls.shares @ self._constant)
 
     def curve_influence(self, influence: Array) -> Array:
-        means = self._by_level.T @ self._constant
+        means = self._of_effects(self._constant)
         level: Array = self._constant_square * influence[-1] - means @ influence[:-1]
         return self.regressors.at_point(influence) + level
 
@@ -111,7 +136,7 @@ class AbsorbedSystem(System):
 
     def _on_first(self, levels: slice | Array) -> Array:
         """The same on a block of the first factor's dummies."""
-        on_x = self.effects.shares[levels] @ self._other_effects - self._first_means[levels].toarray()
+        on_x = self.effects.shares[levels] @ self._other_effects - self._first_means(levels)
         return np.column_stack([on_x, self._constant[levels]])
 
     def _split(self, totals: KeyedTotals) -> tuple[Sparse, Sparse, Sparse]:
@@ -157,7 +182,8 @@ class AbsorbedSystem(System):
     def leverage(self) -> Leverage:
         """For one absorbed factor, where a row's share of its level is known exactly."""
         inverse = self.solve(np.eye(self.regressors.size))
-        solved = self._first_means @ inverse
-        own = self.effects.inverse_weight + self._first_means.multiply(solved).sum(axis=1)
+        means = self._first_means(slice(0, self.effects.n_first))
+        solved = means @ inverse
+        own = self.effects.inverse_weight + np.einsum("lc,lc->l", means, solved)
         square = raw_rows(self.regressors, raw_rows(self.regressors, inverse).T)
         return Leverage(self.regressors.basis.degree.p + 1, square, raw_rows(self.regressors, solved.T).T, own)

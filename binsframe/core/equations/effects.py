@@ -30,13 +30,11 @@ class Effects:
         self._inner = table[first:, first:]
         self._cross = table[:first, first:]
         # The mean of the other factors' dummies within each level of the first.
-        self.shares = self.first_means(self._cross)
+        cross = self._cross
+        means = cross.data * np.repeat(self.inverse_weight[:first], np.diff(cross.indptr))
+        self.shares = sparse.csr_array((means, cross.indices.copy(), cross.indptr), shape=cross.shape)
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
-
-    def first_means(self, sums: Sparse) -> Sparse:
-        means = sums.data * np.repeat(self.inverse_weight[: self.n_first], np.diff(sums.indptr))
-        return sparse.csr_array((means, sums.indices.copy(), sums.indptr), shape=sums.shape)
 
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""

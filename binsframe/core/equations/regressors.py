@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, rows_of
 from binsframe.core.equations.cholesky import Arrow
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
 from binsframe.core.splines.basis import Basis
@@ -75,6 +75,21 @@ class Regressors:
             terms = sparse.hstack([terms, totals.levels[:, : self.controls.n_dummies]], format="csr")
             terms = terms[:, self.controls.used]
         return sparse.hstack([by_basis, terms], format="csr")
+
+    def dense_cross(self, totals: KeyedTotals, keys: slice | Array) -> Array:
+        """The same for a block of keys."""
+
+        def rows(table: Sparse) -> Sparse:
+            return rows_of(table, keys.start, keys.stop) if isinstance(keys, slice) else table[keys]
+
+        by_basis = rows(totals.bins) @ self.basis.operator(totals.bins.shape[1] // len(self.basis.first))
+        terms, size = totals.numeric[keys], self.basis.size
+        if self.controls.n_dummies:
+            terms = np.hstack([terms, rows(totals.levels)[:, : self.controls.n_dummies].toarray()])
+        by_basis.resize((len(terms), self.size))
+        block: Array = by_basis.toarray()
+        block[:, size:] = terms[:, self.controls.used]
+        return block
 
     def project(self, totals: RawVector) -> Array:
         """X'u from Z'u."""

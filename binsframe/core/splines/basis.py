@@ -84,7 +84,7 @@ class Basis:
 
     def mass_under(self, moments: Array) -> Array:
         """For each function, the weight of the bins where it is active. Its sum of squares rounds on that scale."""
-        return np.bincount(self.active.ravel(), np.repeat(moments[:, 0], self.degree.p + 1), self.size)
+        return np.bincount(self.active.ravel(), moments[:, 0].repeat(self.degree.p + 1), self.size)
 
     def factor(self, moments: Array) -> BandFactor:
         """Solves with Σ b b', less the functions that the rows cannot tell from others, or from 0."""
@@ -93,6 +93,8 @@ class Basis:
 
     def scatter(self, local: Array) -> Array:
         """Add values held by bin and active function into one for each function."""
+        if local.ndim == 2:
+            return np.bincount(self.active.ravel(), local.ravel(), self.size)
         total = np.zeros((self.size, *local.shape[2:]))
         np.add.at(total, self.active, local)
         return total
@@ -109,7 +111,8 @@ class Basis:
     def operator(self, powers: int) -> Sparse:
         """The maps as one sparse matrix, from `powers` powers a bin to the functions."""
         bins, function, power = np.indices(self.maps.shape).reshape(3, -1)
-        places = (bins * powers + power, self.first[bins] + function)
+        # With wider indices here, scipy would widen those of the large table that it is multiplied with.
+        places = ((bins * powers + power).astype(np.int32), (self.first[bins] + function).astype(np.int32))
         return sparse.csr_array((self.maps.ravel(), places), shape=(len(self.first) * powers, self.size))
 
     def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
@@ -126,7 +129,7 @@ class Basis:
     def quadratic_form(self, matrix: Array, bins: Array, local: Array) -> Array:
         """g'Mg at each point, for a g that is zero but for the functions active there."""
         blocks = matrix[self.active.T[:, None], self.active.T].take(bins, axis=2)
-        return np.asarray(np.maximum(((blocks * local.T).sum(axis=1) * local.T).sum(axis=0), 0.0))
+        return np.asarray(np.maximum(np.einsum("abn,an,bn->n", blocks, local.T, local.T), 0.0))
 
     def along(self, values: Array) -> BinValues:
         """A value for each bin as a function of x, which is continuous if the spline is."""
@@ -139,20 +142,22 @@ def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
     """The basis whose knots are the kept inner edges. No smoothness holds across a cutoff."""
     p, edges = degree.p, partition.edges
     repeats = np.where(partition.is_cutoff, p + 1, np.where(keep, p - degree.s + 1, 0))
-    knots = np.repeat(edges, np.concatenate([[p + 1], repeats, [p + 1]]).astype(np.int64))
-    first = starts_of(repeats)
+    first, maps = starts_of(repeats), np.ones((len(partition), 1, 1))
+    if not p:
+        return Basis(partition, degree, first, maps)
+    knots = edges.repeat(np.concatenate([[p + 1], repeats, [p + 1]]))
     centre, scale = partition.centre[:, None], partition.scale[:, None, None]
-    maps = np.ones((len(partition), 1, 1))
     # The Cox–de Boor recursion, carried out on polynomials in t.
     for order in range(1, p + 1):
         upper = first[:, None] + p + 1 + np.arange(order)
         low, high = knots[upper - order], knots[upper]
         term = maps / (high - low)[:, :, None]
         maps = np.zeros((len(partition), order + 1, order + 1))
-        maps[:, :-1, :-1] += (high - centre)[:, :, None] * term
-        maps[:, :-1, 1:] -= scale * term
+        maps[:, :-1, :-1] = (high - centre)[:, :, None] * term
         maps[:, 1:, :-1] += (centre - low)[:, :, None] * term
-        maps[:, 1:, 1:] += scale * term
+        term *= scale
+        maps[:, :-1, 1:] -= term
+        maps[:, 1:, 1:] += term
     return Basis(partition, degree, first, maps)
 
 

@@ -23,7 +23,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
-    def where(self, keep: Array) -> Points:
+    def where(self, keep: Array | slice) -> Points:
         return Points(self.x[keep], self.bin[keep], self.anchor[keep])
 
     def joined(self, other: Points) -> Points:
@@ -33,9 +33,8 @@ class Points:
         return both.where(np.lexsort((x, bins))).unique()
 
     def unique(self) -> Points:
-        fresh = np.ones(len(self), dtype=bool)
-        fresh[1:] = (self.x[1:] != self.x[:-1]) | (self.bin[1:] != self.bin[:-1])
-        return self if fresh.all() else self.where(fresh)
+        is_fresh = (self.x[1:] != self.x[:-1]) | (self.bin[1:] != self.bin[:-1])
+        return self if is_fresh.all() else self.where(np.append(True, is_fresh))
 
 
 def loose_points(x: Array, bins: Array | None = None) -> Points:
@@ -49,11 +48,11 @@ def bin_grid(left: Array, right: Array, points: int, *, lefts: bool = False, rig
     x = left[:, None] + steps * ((right - left) / (points + 1))[:, None]
     if rights:
         x[:, -1] = right
-    bins = np.repeat(np.arange(len(left)), len(steps))
-    return Points(x.ravel(), bins, (left + (right - left) / 2)[bins]).unique()
+    bins = np.arange(len(left)).repeat(len(steps))
+    return Points(x.ravel(), bins, (left + (right - left) / 2).repeat(len(steps))).unique()
 
 
 def supremum_grid(edges: Array, points: int) -> Points:
     """The grid of each bin, and the inner knots, each from the bin on its left."""
     grid = bin_grid(edges[:-1], edges[1:], points, rights=True)
-    return grid if edges[-2] == edges[-1] else grid.where(np.arange(len(grid) - 1))
+    return grid if edges[-2] == edges[-1] else grid.where(slice(-1))

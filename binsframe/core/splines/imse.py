@@ -70,7 +70,7 @@ def mean_squared_bias(basis: Basis, richer: Array, moments: Array, deriv: int) -
     `richer` is the pilot fit one degree up, as a polynomial in each bin.
     """
     p, partition = basis.degree.p, basis.partition
-    top, width = differentiate(richer, p + 1, partition.scale), np.diff(partition.edges)[:, None]
+    top, width = differentiate(richer, p + 1, partition.scale), partition.widths[:, None]
 
     def leading_error(order: int) -> Array:
         error: Array = top * width**order * _bernoulli_in_t(order)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.arrays import Array, Sparse, starts_of
 from binsframe.core.splines.grids import Points, loose_points
 
 
@@ -24,6 +24,21 @@ def incidence(members: Array, n_columns: int) -> Sparse:
     return sparse.csr_array(
         (np.ones(present.sum()), members[present], starts_of(present.sum(axis=1))), shape=(len(members), n_columns)
     )
+
+
+def _shifted(side: Array, bins: Array, steps: Array) -> Array:
+    around = bins[:, None] + steps
+    is_inside = (around >= 0) & (around < len(side))
+    return np.where(is_inside & (side.take(around, mode="clip") == side[bins, None]), around, -1)
+
+
+@lru_cache(maxsize=64)
+def _neighbours(is_cutoff: bytes, reach: int) -> Array:
+    """Many groups have as many bins as another."""
+    side = starts_of(np.frombuffer(is_cutoff, dtype=bool))
+    found = _shifted(side, np.arange(len(side)), np.arange(-reach, reach + 1))
+    found.flags.writeable = False
+    return found
 
 
 @dataclass(frozen=True)
@@ -65,14 +80,18 @@ class Partition:
         return thresholds(self.edges[1:-1], self.is_cutoff)
 
     @cached_property
+    def widths(self) -> Array:
+        return np.asarray(self.edges[1:] - self.edges[:-1])
+
+    @cached_property
     def centre(self) -> Array:
-        return self.edges[:-1] + np.diff(self.edges) / 2
+        return np.asarray(self.edges[:-1] + self.widths / 2)
 
     @cached_property
     def scale(self) -> Array:
         # In a bin of no width t is 0, and any scale of the right size will do.
-        half_width = np.diff(self.edges) / 2
-        return np.where(half_width > 0, half_width, half_width.max() or 1.0)
+        half_width = self.widths / 2
+        return half_width if half_width.all() else np.where(half_width > 0, half_width, half_width.max() or 1.0)
 
     @property
     def width(self) -> float:
@@ -84,10 +103,10 @@ class Partition:
 
     def at_places(self, t: Array) -> Array:
         """Bin × place: x at these values of t."""
-        return np.asarray(self.edges[:-1, None] + np.diff(self.edges)[:, None] * (t + 1) / 2)
+        return np.asarray(self.edges[:-1, None] + self.widths[:, None] * ((t + 1) / 2))
 
     def locate(self, x: Array) -> Array:
-        return np.searchsorted(self.thresholds, x, side="left")
+        return self.thresholds.searchsorted(x)
 
     def position(self, bins: Array, x: Array) -> Array:
         """t."""
@@ -100,17 +119,12 @@ class Partition:
 
     def neighbours(self, reach: int) -> Array:
         """A row for each bin: itself and the bins within reach, with −1 for those past an end or a cutoff."""
-        return self._shifted(np.arange(len(self)), np.arange(-reach, reach + 1))
+        return _neighbours(self.is_cutoff.tobytes(), reach)
 
     def beyond(self, bins: Array, reach: int, step: int) -> Array | None:
         """For these bins, those that lie so many steps past their neighbours. None once there are no more."""
-        found = self._shifted(bins, np.array([-reach - step, reach + step]))
+        found = _shifted(self.side, bins, np.array([-reach - step, reach + step]))
         return found if (found >= 0).any() else None
-
-    def _shifted(self, bins: Array, steps: Array) -> Array:
-        around = bins[:, None] + steps
-        is_inside = (around >= 0) & (around < len(self))
-        return np.where(is_inside & (self.side.take(around, mode="clip") == self.side[bins, None]), around, -1)
 
     def windows(self, reach: int) -> Sparse:
         """The same as a bin × bin table of ones."""
@@ -122,16 +136,23 @@ class Partition:
 
     def interpolated(self, values: Array) -> BinValues:
         """Straight lines between the bins' midpoints, and flat towards an end, a cutoff or a NaN."""
-        slopes = divide(np.diff(values), np.diff(self.centre))
-        slopes[self.is_cutoff | np.isnan(slopes)] = 0.0
-        return BinValues(values, np.append(0.0, slopes) * self.scale, np.append(slopes, 0.0) * self.scale)
+        slopes = np.zeros(len(values) + 1)
+        slopes[1:-1] = (values[1:] - values[:-1]) / self._between_centres
+        slopes[np.isnan(slopes)] = 0.0
+        return BinValues(values, slopes[:-1] * self.scale, slopes[1:] * self.scale)
+
+    @cached_property
+    def _between_centres(self) -> Array:
+        """NaN where no line is to join them."""
+        distances = self.centre[1:] - self.centre[:-1]
+        return np.where(self.is_cutoff | (distances <= 0), np.nan, distances)
 
     def within_bins(self, means: Array) -> Array:
         """Each bin's mean of x, with any rounding that took it out of the bin undone."""
         if self.values is not None and len(self.values) == len(self):
             return self.values
-        lowest = np.append(self.edges[0], np.nextafter(self.thresholds, np.inf))
-        means = np.clip(means, lowest, np.append(self.thresholds, self.edges[-1]))
+        lowest = np.concatenate([self.edges[:1], np.nextafter(self.thresholds, np.inf)])
+        means = np.minimum(np.maximum(means, lowest), np.concatenate([self.thresholds, self.edges[-1:]]))
         return means if self.values is None else np.where(self.distinct == 1, self.mean_values, means)
 
     def averages(self, heights: Array) -> Array:
@@ -193,12 +214,15 @@ def clipped_edges(edges: Array, low: float, high: float) -> Array:
 
 def merged(amounts: Array, keep: Array) -> Array:
     """The totals of the bins that remain between the kept knots."""
-    totals: Array = np.add.reduceat(amounts, np.flatnonzero(np.concatenate([[True], keep])))
-    return totals
+    if keep.all():
+        return amounts
+    return np.asarray(np.add.reduceat(amounts, np.flatnonzero(np.concatenate([[True], keep]))))
 
 
 def share_bins(nbins: int, rows: Array) -> Array:
     """Apportion the bins by the segments' row counts, leaving none without a bin."""
+    if len(rows) == 1:
+        return np.array([max(nbins, 1)])
     ideal = nbins * rows / rows.sum()
     shares = np.maximum(np.floor(ideal), 1).astype(np.int64)
     while shares.sum() < nbins:
@@ -210,9 +234,9 @@ def share_bins(nbins: int, rows: Array) -> Array:
 
 def even_steps(bounds: Array, shares: Array) -> Array:
     """The points that cut each interval between `bounds` into its share of equal parts."""
-    parts = shares - 1
-    segment = np.repeat(np.arange(len(shares)), parts)
-    step = np.arange(parts.sum()) - starts_of(parts)[segment] + 1
+    parts, widths = shares - 1, bounds[1:] - bounds[:-1]
+    segment = np.arange(len(shares)).repeat(parts)
+    step = np.arange(len(segment)) - starts_of(parts)[segment] + 1
     # Multiplying before dividing keeps a rank that is a whole number exact.
-    steps: Array = bounds[segment] + np.diff(bounds)[segment] * step / shares[segment]
+    steps: Array = bounds[segment] + widths[segment] * step / shares[segment]
     return steps

@@ -28,7 +28,7 @@ def _plainly_varies(binned: Binned, system: System, group: int) -> bool:
     mass, mean_t = moments[:, 0], moments[:, 1] / moments[:, 0]
     means = partition.centre - partition.centre[0] + partition.scale * mean_t
     means -= mass @ means / mass.sum()
-    contrast = np.pad(mass * means, (0, system.regressors.size - basis.size))
+    contrast = np.concatenate([mass * means, np.zeros(system.regressors.size - basis.size)])
     between, within = mass @ means**2, partition.scale**2 @ (moments[:, 2] - mass * mean_t**2)
     return bool(between**2 > (2 * within + 1e-6 * between) * (contrast @ system.solve(contrast)))
 

@@ -56,8 +56,8 @@ class Buckets:
     def passing(self, targets: Array, slack: float) -> tuple[Array, Array]:
         """The buckets where the cumulative mass reaches each target, and where it passes it."""
         last, margin = len(self.low) - 1, slack * self.cumulative[-1]
-        reach = np.searchsorted(self.cumulative, targets - margin, side="left")
-        return np.minimum(reach, last), np.minimum(np.searchsorted(self.cumulative, targets + margin, "right"), last)
+        reach = self.cumulative.searchsorted(targets - margin)
+        return np.minimum(reach, last), np.minimum(self.cumulative.searchsorted(targets + margin, "right"), last)
 
     def bounds(self, breaks: Array) -> Array:
         """The first bucket of each interval between the breaks, followed by the number of buckets."""
@@ -65,7 +65,7 @@ class Buckets:
 
     def upto(self, breaks: Array) -> Array:
         """How many buckets lie wholly at or below each break."""
-        return np.searchsorted(self.high, breaks, side="right")
+        return self.high.searchsorted(breaks, "right")
 
 
 @dataclass(frozen=True)

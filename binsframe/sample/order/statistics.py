@@ -211,11 +211,12 @@ class Order:
             return np.asarray(buckets.open[np.diff(bounds)[interval] < enough[group]])
 
         self._settle(in_sparse_intervals)
-        return [np.diff(buckets.bounds(own)) for buckets, own in zip(self.groups, breaks, strict=True)]
+        return [bounds[1:] - bounds[:-1] for bounds in map(Buckets.bounds, self.groups, breaks)]
 
     def distinct_upto(self, enough: Array) -> Array:
         """Each group's distinct values, counted no further than needed to reach `enough`."""
-        return np.concatenate(self.distinct_between([np.zeros(0)] * len(self.groups), enough))
+        self._settle(lambda group, buckets: buckets.open[: None if len(buckets.low) < enough[group] else 0])
+        return np.array([len(buckets.low) for buckets in self.groups])
 
     def rows_a_value(self) -> Array:
         """Among the values that have been looked at, which is a cheap sign of ties."""
