@@ -132,6 +132,8 @@ class Notes:
 
     def warn(self) -> None:
         """Give the warnings, at the first line outside this package."""
+        if not self._topics:
+            return
         package = Path(__file__).parent
         frame, level = inspect.currentframe(), 1
         while frame is not None and (

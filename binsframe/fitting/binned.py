@@ -32,7 +32,9 @@ BinStep = Callable[[pl.DataFrame, pl.Expr], pl.DataFrame]  # adds `bin`, perhaps
 
 def _with_outcome(binner: BinStep, outcome: pl.Expr, unused: tuple[str, ...], batch: pl.DataFrame) -> pl.DataFrame:
     binned = binner(batch, outcome.alias("y"))
-    return pl.DataFrame([column for column in binned.get_columns() if column.name not in unused])
+    for name in set(unused).intersection(binned.columns):
+        binned.drop_in_place(name)  # the frame is our own, and `drop` would run a query
+    return binned
 
 
 def _least_squares_sums(design: Design, batch: pl.DataFrame) -> Sums:

@@ -48,6 +48,12 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
     return columns | by_point
 
 
+def _by_row(texts: list[str | None], block_of_row: Array) -> pl.Series:
+    """Most are the same in every block, and repeating a text costs a tenth of gathering it."""
+    column = pl.Series(texts, dtype=pl.String)
+    return column.new_from_index(0, len(block_of_row)) if len(set(texts)) == 1 else column.gather(block_of_row)
+
+
 def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tuple[dict[str, Any], Array]:
     """The columns of a curve frame, and each row's group or pair."""
     blocks = [(each, layer) for each in series for layer in each.layers]
@@ -64,7 +70,7 @@ def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tup
         start += size
     texts = [(layer.name, layer.scale, each.label, each.model, each.outcome, term) for each, layer in blocks]
     names = ["layer", "scale", "series", "model", "outcome", "term"]
-    columns |= pl.DataFrame(texts, schema=dict.fromkeys(names, pl.String), orient="row")[block_of_row].to_dict()
+    columns |= {name: _by_row([own[index] for own in texts], block_of_row) for index, name in enumerate(names)}
     return columns, np.array([each.unit for each, _ in blocks])[block_of_row]
 
 

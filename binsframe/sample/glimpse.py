@@ -31,7 +31,8 @@ class Glimpse:
         count = batch.height if complete is None else len(complete)
         rows = np.arange(count - 1, -1, -_step(count))[::-1]
         rows = rows if complete is None else complete[rows]
-        values = np.array([batch[alias].gather(rows).to_numpy() for alias in sums])
+        columns = (batch[alias] if len(rows) == batch.height else batch[alias].gather(rows) for alias in sums)
+        values = np.array([column.to_numpy() for column in columns])
         return cls(tuple(sums), values, values[:, -1] if count else None, np.array(list(sums.values())))
 
     def __add__(self, later: Glimpse) -> Glimpse:

@@ -211,7 +211,8 @@ def describe_rows(roles: Roles, rows: Source) -> Sample:
     profile = rows.reduce("finding groups", partial(profile_batch, roles, terms))
     groups = profile.groups.sorted()
     check_groups(groups.height)
-    keys = groups.select(*aliases(roles.by), pl.int_range(pl.len(), dtype=pl.UInt32).alias(GROUP))
+    numbers = pl.Series(GROUP, np.arange(groups.height, dtype=np.uint32))
+    keys = pl.DataFrame([*map(groups.get_column, aliases(roles.by)), numbers])
     factors = []
     for term, levels in zip(terms, profile.levels, strict=True):
         group = look_up(levels.frame, keys) if roles.by else pl.lit(0, pl.UInt32)

@@ -4,6 +4,7 @@ import pytest
 
 from binsframe import limits
 from binsframe.sample.order.distinct import ValueSample
+from binsframe.sample.order.locate import Locator
 from binsframe.sample.order.statistics import order_of
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import MemorySource
@@ -48,3 +49,14 @@ def test_distinct_values_are_estimated_closely(distinct, heap, monkeypatch):
     x = np.r_[np.resize(np.random.default_rng(1).random(distinct), 200_000 - heap), np.zeros(heap)]
     source = MemorySource(list(pl.DataFrame({"x": x}).iter_slices(50_000)), Progress(False))
     assert ValueSample(source, "x", np.array([200_000.0])).distinct()[0] == pytest.approx(distinct, rel=0.04)
+
+
+@pytest.mark.parametrize("origin", [0, -3, 1e9])
+@pytest.mark.parametrize("spread", [1e-3, 1, 1e90])
+def test_values_on_and_beside_the_breaks_are_located_exactly(origin, spread):
+    rng = np.random.default_rng(0)
+    breaks = np.unique(origin + spread * np.cumsum(rng.uniform(0.1, 1, 40)))
+    near = [breaks, np.nextafter(breaks, np.inf), np.nextafter(breaks, -np.inf), [-1e100, 1e100]]
+    rows = pl.DataFrame({"x": np.concatenate([*near, origin + spread * rng.uniform(-5, 30, 20_000)])})
+    found = rows.select(Locator.of([breaks]).interval(rows, "x")).to_series()
+    assert found.to_list() == np.searchsorted(breaks, rows["x"]).tolist()
