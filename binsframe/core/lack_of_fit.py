@@ -46,7 +46,7 @@ def less_polynomial(curve: Curve, degree: int) -> Curve | None:
         return None
     in_basis = pooling.unit_covariance @ _products(basis, polynomial, pooling.moments)
     weighted = _products(basis, polynomial, pooling.moments / np.maximum(noise / noise.max(), _LEAST_NOISE)[:, None])
-    fitting = np.linalg.solve(weighted.T @ in_basis, weighted.T)
+    fitting = np.linalg.lstsq(weighted.T @ in_basis, weighted.T, rcond=None)[0]
 
     def rest(matrix: Array) -> Array:
         return np.asarray(matrix - in_basis @ (fitting @ matrix))

@@ -196,3 +196,10 @@ def test_a_date_format_reads_alike_in_both(layout, label):
     assert draw(curve, **options).texts("axis-label") == tick_labels(plot(curve, **options).xaxis) == [label]
     with pytest.raises(BinsError, match="'%K' is not understood"):
         curve.bins.chart(x_format="%Y %K")
+
+
+def test_the_caption_says_when_a_dot_lies_past_the_band():
+    curve = reg(band=True, nbins=6)
+    assert "outer dot" not in caption(plot(curve))
+    short = curve.filter((pl.col("layer") == "dots") | (pl.col("bin") < 6))
+    assert "a band at 1 outer dot, past the end" in caption(plot(short))

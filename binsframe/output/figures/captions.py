@@ -120,6 +120,15 @@ def _without_limits(curves: Curves) -> list[str]:
     return [f"limits that cannot be estimated, in {wording.counted(count, 'bin')}"] if count else []
 
 
+def _past_the_band(curves: Curves) -> list[str]:
+    """A band stops where the rows give out, and that of a difference where either group's do."""
+    series = ["panel", "key"]
+    ends = curves.layer("band").group_by(series).agg(first=pl.min("x"), last=pl.max("x"))
+    dots = curves.layer("dots").drop_nulls("estimate").select(*series, "x").join(ends, on=series)
+    count = dots.filter(~pl.col("x").is_between("first", "last")).height
+    return [f"a band at {wording.counted(count, 'outer dot')}, past the end of its range"] if count else []
+
+
 def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel]) -> list[str]:
     inside, shown = view.inside(points), 0
     for name, panel in panels.items():
@@ -132,7 +141,7 @@ def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel
 def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panels: dict[str, Panel]) -> str:
     dots = curves.layer("dots").drop_nulls("x")
     parts = _cropped_x(curves, view, marks.style) + _cropped_y(marks.everything, panels)
-    parts += _cut_limits(marks.everything, panels) + _without_limits(curves)
+    parts += _cut_limits(marks.everything, panels) + _without_limits(curves) + _past_the_band(curves)
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):
         parts.append(f"{wording.counted(empty, 'bin')} without an estimate")
