@@ -60,6 +60,7 @@ def test_every_limit_is_stated():
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
+@pytest.mark.slow
 def test_example_saves_a_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")

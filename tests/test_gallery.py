@@ -1,8 +1,10 @@
 """A small seeded part of the gallery: first calls on real data."""
 
 import gallery
+import pytest
 
 
+@pytest.mark.slow
 def test_first_calls_on_real_data_are_mostly_clean():
     faults = [gallery.one_call(seed)[1] for seed in range(5000, 5120)]
     answered = [own for own in faults if "refused" not in own]

@@ -18,6 +18,7 @@ def both_ways(frame, verb, factors, **options):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_absorbing_equals_dummies_on_unbalanced_panels(seed):
     rng = np.random.default_rng(seed)
     factors = [["firm"], ["year", "firm"], ["firm", "year", "region"]][seed % 3]

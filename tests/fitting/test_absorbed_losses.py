@@ -52,6 +52,7 @@ OPTIONS = [
 
 @pytest.mark.parametrize("seed", range(len(OPTIONS)))
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_absorb_equals_dummies(name, seed):
     (y, family), options = LOSSES[name], dict(OPTIONS[seed])
     frame, factors = make_panel(seed, 900 * (1 + ("by" in options))), options.pop("factors")

@@ -25,6 +25,7 @@ def evaluation_point(at, frame, group, controls, weights):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_random_options_match_dense_statsmodels(seed):
     rng, frame = np.random.default_rng(seed), make_frame(900, seed)
     p = int(rng.integers(4))

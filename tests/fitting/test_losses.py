@@ -236,6 +236,7 @@ def test_losses_that_reduce_to_least_squares_do_in_every_verb(df, verb):
 
 
 @pytest.mark.parametrize("model", [{"family": "logit"}, {"quantile": [0.3, 0.6]}, {"family": "huber"}])
+@pytest.mark.slow
 def test_every_loss_finds_a_shift_between_groups_and_bootstraps(model):
     frame = FRAME.with_columns(share=pl.col("share") * 0.7 + 0.3 * (pl.col("g") == "b"))
     options = {"by": "g", "controls": "w", "nbins": 3, **model}

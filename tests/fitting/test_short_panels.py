@@ -64,6 +64,7 @@ def test_hubers_errors_are_those_of_dummies_where_an_effect_is_not_unique(effect
 
 
 @pytest.mark.parametrize("periods", [2, 4])
+@pytest.mark.slow
 def test_the_bootstrap_has_the_sandwichs_errors_for_level_and_slope(periods):
     frame, options = panel(periods, 600 // periods, 0), {"absorb": "unit", "nbins": 1, "ci": 0, "poly": 1}
     analytic, drawn = (frame.bins.reg("y", "x", **options, **own) for own in ({}, {"vcov": "bootstrap", "nboot": 400}))

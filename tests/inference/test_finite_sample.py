@@ -205,6 +205,7 @@ def test_a_band_holds_a_curve_that_bends_in_a_thin_tail():
 
 @pytest.mark.parametrize("vcov", [{}, {"vcov": "bootstrap", "nboot": 30}])
 @pytest.mark.parametrize("loss", [{"quantile": 0.5}, {"family": "huber"}, {"family": Lp(1.5)}])
+@pytest.mark.slow
 def test_every_loss_allows_for_a_thin_tail_in_any_unit(loss, vcov):
     frame = thin_tailed(1).with_columns(cents=100 * pl.col("y"))
     band, in_cents = (frame.bins.reg(y, "x", nbins=14, band=True, dots=False, **loss, **vcov) for y in ("y", "cents"))

@@ -30,6 +30,7 @@ def numbers(labels):
 
 @pytest.mark.parametrize("bins", [[1], [4, 12], [10, 11, 12]])
 @pytest.mark.parametrize("options", [{}, {"by": "g"}])
+@pytest.mark.slow
 def test_a_few_huge_limits_are_cut_off(bins, options):
     usual = reg(nbins=12, ci=True, band=(0, 0), **options)
     curve = with_wide_limits(usual, bins)
@@ -121,6 +122,7 @@ def test_other_numbers_keep_their_fractions(x, options):
     ],
 )
 @pytest.mark.parametrize("panels", [2, 3])
+@pytest.mark.slow
 def test_tick_labels_do_not_touch(x, options, panels):
     curve = reg(FRAME.with_columns(x=x), by=pl.col("firm") % panels)
     figure = Figure(layout="constrained")

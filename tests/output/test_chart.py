@@ -262,6 +262,7 @@ def positions(drawing):
 
 
 @pytest.mark.parametrize("dates", [False, True])
+@pytest.mark.slow
 def test_a_stored_frame_charts_as_the_original(dates):
     frame = FRAME.with_columns(x=(pl.col("x") * 900).cast(pl.Int32).cast(pl.Date)) if dates else FRAME
     curve = reg(frame, nbins=8, line=1, band=True, poly=1, by="times")

@@ -268,6 +268,7 @@ purplegreen brownbluegreen viridis_r redblue_r"""
 
 
 @pytest.mark.parametrize("colors", [None, *SCHEMES.split()])
+@pytest.mark.slow
 def test_each_cell_gets_its_number_in_a_colour_that_reads(colors):
     options = {"annotate": True, "colors": colors, "color_range": (0.2, 4.6), "note": ""}
     ax, drawing = plot(GRID, **options), draw(GRID, **options)

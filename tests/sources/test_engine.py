@@ -83,6 +83,7 @@ def test_row_numbers_and_counts_have_64_bits(streaming):
     assert table.frame["rows"].item() == 600 * 2**24
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_can_call():
     script = """
 import threading, numpy as np, polars as pl, binsframe

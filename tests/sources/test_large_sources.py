@@ -152,6 +152,7 @@ def test_assign_stays_lazy(kind, streaming):
     assert computed["bin"].equals(FRAME.bins.assign("x", nbins=4, by="g")["bin"])
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_in_mid_run_changes_nothing(tmp_path):
     rows, passes = make_frame(4000).to_pandas(), tmp_path / "passes"
     passes.mkdir()

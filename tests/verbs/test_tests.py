@@ -74,6 +74,7 @@ def test_named_hypotheses_reject_the_false_and_keep_the_true():
     assert result["p_value"].min() == 1 / 2001
 
 
+@pytest.mark.slow
 def test_true_nulls_are_rejected_at_about_their_level():
     frames = [simulated(lambda x: x, seed, rows=1000) for seed in range(100)]
     options = {"controls": "year", "nbins": 4, "nsims": 300, "sim_grid": 10}
