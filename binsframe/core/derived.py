@@ -33,6 +33,8 @@ class Difference:
             )
         both: Any = map(np.array, zip(one.columns, other.columns, strict=True))
         values = Values(*both).combined(np.array([[1.0], [-1.0]]), variance)
+        if one.is_probability and np.isfinite(values.df).any():  # uncorrected limits stay the papers'
+            values = replace(values, largest=1.0)
         return values if self.cross is None else self._as_dependent(values, one, other)
 
     def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:

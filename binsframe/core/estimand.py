@@ -33,6 +33,11 @@ def is_log(link: Link | None) -> bool:
     return "Log" in {kind.__name__ for kind in type(link).__mro__}
 
 
+def extreme_means(link: Link) -> Array:
+    with np.errstate(all="ignore"):
+        return np.sort(link.inverse(np.array([-1e12, 1e12])))
+
+
 @dataclass(frozen=True)
 class Gradient:
     """Of the estimate at each point, in a run of a curve's coefficients."""
@@ -86,6 +91,7 @@ class Values:
     drift: Array  # how that of a GLM's index does, which no neighbour bounds
     misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
     index: tuple[Values, Link] | None = None  # a GLM's level takes its limits from here, which keeps them in range
+    largest: float = np.inf  # that a limit can be in size
 
     @classmethod
     def asymptotic(cls, estimate: Array, std_error: Array) -> Values:
@@ -124,16 +130,19 @@ class Values:
         """Where limits lie apart. Among events they can, even where no row has one."""
         return np.asarray((self.std_error > 0) | ((self.std_error == 0) & (self.pooled * np.abs(self.skew) > 0)))
 
+    @property
+    def is_probability(self) -> bool:
+        return self.index is not None and np.allclose(extreme_means(self.index[1]), [0, 1])
+
     def limits(self, gaussian: float, *, uniform: bool) -> tuple[Array, Array]:
         """`gaussian` is the critical value that would hold if the standard errors were known."""
         if self.index is None:
-            return self._own_limits(gaussian, uniform)
+            low, high = np.clip(self._own_limits(gaussian, uniform), -self.largest, self.largest)
+            return low, high
         index, link = self.index
         limits = np.array(self._limits_through(index, link, gaussian, uniform))
         if (lacks_index := np.isnan(index.std_error) & self.has_room).any():
-            with np.errstate(all="ignore"):
-                possible = np.sort(link.inverse(np.array([-1e12, 1e12])))
-            limits = np.where(lacks_index, np.clip(self._own_limits(gaussian, uniform), *possible), limits)
+            limits = np.where(lacks_index, np.clip(self._own_limits(gaussian, uniform), *extreme_means(link)), limits)
         return limits[0], limits[1]
 
     @property
