@@ -84,9 +84,14 @@ def width_over_ideal(samples):
     return np.nanmedian(halves / (np.quantile(largest, 1 - LEVEL) * spread))
 
 
+def samples_for(design, count):
+    """A loss that is fitted by iteration takes half as many, which keeps the study under half an hour."""
+    return count // 2 if design.options.keys() & {"quantile", "family"} else count
+
+
 def is_in_full(design, seed):
-    """Power and the uncorrected figures take only the first samples, which keeps the study under half an hour."""
-    return seed < (100 if design.options.keys() & {"quantile", "family"} else 200)
+    """Power and the uncorrected figures take only the first samples."""
+    return seed < samples_for(design, 200)
 
 
 def with_binsframe(name, seeds):
@@ -231,6 +236,7 @@ def with_binsreg(name, seed):
     return {"ci": ci.mean(), "band": band.all(), "test": p_value <= LEVEL}
 
 
+EVERY_DESIGN = DESIGNS | JUMP_DESIGNS | SPREAD_DESIGNS | PAIRED_DESIGNS | SURFACE_DESIGNS
 STUDIES = {
     **dict.fromkeys(DESIGNS, with_binsframe),
     **dict.fromkeys(JUMP_DESIGNS | SPREAD_DESIGNS, with_contrast),
@@ -285,7 +291,7 @@ def draw_picture(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("texts", nargs="*", default=[""], help="; ".join(STUDIES).replace("%", "%%"))
-    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--samples", type=int, default=400, help="for least squares; other losses take half")
     parser.add_argument("--peer-samples", type=int, default=200, help="for binsreg; 0 leaves it out")
     parser.add_argument("--picture", help="save the bands' coverage as this image")
     parser.add_argument("--table", type=Path, help="save every design's figures as this CSV file")
@@ -297,17 +303,22 @@ def main():
     print("|---|" + "--:|" * len(COLUMNS))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
 
-        def run(package, name, count, title):
+        def submit(package, name, count):
             batches = [range(count)[start : start + SAMPLES_A_CALL] for start in range(0, count, SAMPLES_A_CALL)]
-            samples = [own for some in pool.map(partial(some_samples, package, name), batches) for own in some]
+            return pool.map(partial(some_samples, package, name), batches)
+
+        # All are queued at once, so that no core waits for the last batch of a design.
+        queued = {}
+        for name in names:
+            queued[name] = submit(STUDIES[name], name, samples_for(EVERY_DESIGN[name], options.samples))
+            if name in DESIGNS and DESIGNS[name].peer and options.peer_samples:
+                queued[f"{name}, by binsreg"] = submit(with_binsreg, name, options.peer_samples)
+        for title, batches in queued.items():
+            samples = [own for some in batches for own in some]
             table.append([title, *(cell(samples, column) for column in COLUMNS)])
             print_row(*table[-1])
-            return samples
-
-        for name in names:
-            results[name] = run(STUDIES[name], name, options.samples, name)
-            if name in DESIGNS and DESIGNS[name].peer and options.peer_samples:
-                run(with_binsreg, name, options.peer_samples, f"{name}, by binsreg")
+            if title in STUDIES:
+                results[title] = samples
         if options.texts == [""]:
             print("\n| Surface | Rows | Error of the selected grid over the best grid's |\n|---|--:|--:|")
             for name, rows in itertools.product(SURFACES, (2000, 20_000)):
