@@ -27,6 +27,10 @@ from binsframe.sample.sample import cluster_subsets
 from binsframe.sources.source import Source
 
 _TOO_FLAT = 'The loss has too little curvature at the fit for a sandwich. Use vcov="bootstrap".'
+_LOST_LEVEL = (
+    "The loss has too little curvature in one level of a categorical control for a sandwich, as when the fit all but "
+    "separates its rows. Name that control in absorb."
+)
 
 
 def require_enough(count: float, n_coefficients: int, n_clusters: float | None) -> None:
@@ -162,6 +166,8 @@ class Sandwich:
         def covariance(system: System, fit: GroupFit, group: int) -> Covariance:
             n, k = self._sample.count[group], self._n_coefficients(group, n_clusters is not None)
             require_enough(n, k, None if n_clusters is None else n_clusters[group])
+            if system.has_lost_level:
+                raise Failure(_LOST_LEVEL)
             size = system.regressors.basis.size
             flat = system.dropped & ~fit.system.left_out[: len(system.dropped)]
             if fit.infinite is not None:

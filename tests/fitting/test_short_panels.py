@@ -8,7 +8,7 @@ import wooldridge
 from numpy.testing import assert_allclose
 from samples import layer, quietly
 
-from binsframe import Huber
+from binsframe import BinsError, Huber
 
 LINKS = sm.families.links
 
@@ -24,18 +24,38 @@ def panel(periods, units, seed):
     return pd.DataFrame({"y": 0.7 * x + rng.normal(size=units)[unit] + rng.normal(size=len(x)), "x": x, "unit": unit})
 
 
+def binary_panel(periods, seed):
+    return panel(periods, 100, seed).assign(y=lambda rows: 1 * (rows.y > 0))
+
+
+def probit(frame, role, **options):
+    with quietly():
+        return frame.bins.reg("y", "x", family="probit", nbins=4, scale="link", **{role: "unit"}, **options)
+
+
 @pytest.mark.parametrize("role", ["absorb", "categorical"])
 @pytest.mark.parametrize(("periods", "seed"), [(2, 3), (3, 1), (3, 2)])
 def test_probit_with_effects(periods, seed, role):
-    frame = panel(periods, 100, seed).assign(y=lambda rows: 1 * (rows.y > 0))
+    frame = binary_panel(periods, seed)
     movers = frame[frame.groupby("unit").y.transform("nunique") > 1]
     theirs = sm.Probit(movers.y.to_numpy(), with_dummies(movers, 4, "unit")).fit(disp=0)
-    # In two periods the spline all but separates a unit, whose dummy then has no standard error.
-    has_ci = periods > 2 or role == "absorb"
-    with quietly():
-        curve = frame.bins.reg("y", "x", family="probit", nbins=4, scale="link", ci=has_ci, **{role: "unit"})
-    assert_allclose(layer(curve, "dots")["estimate"], theirs.params[:4], atol=1e-6)
-    assert layer(curve, "ci")["estimate"].is_finite().sum() == 4 * has_ci
+    assert_allclose(probit(frame, role).estimate, theirs.params[:4], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_probit_errors_are_the_same_for_effects_and_dummies(seed):
+    errors = (probit(binary_panel(3, seed), role, ci=True, dots=False).std_error for role in ("absorb", "categorical"))
+    assert_allclose(*errors, rtol=1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("dots", [True, False])
+@pytest.mark.parametrize(("periods", "seed"), [(2, 3), (3, 2)])
+def test_dummies_refuse_errors_where_the_spline_all_but_separates_a_unit(periods, seed, dots):
+    frame = binary_panel(periods, seed)
+    with pytest.raises(BinsError, match="Name that control in absorb"):
+        probit(frame, "categorical", ci=True, dots=dots)
+    errors = layer(probit(frame, "absorb", ci=True, dots=dots), "ci")["std_error"]
+    assert errors.is_between(0.1, 5).sum() == 4
 
 
 @pytest.mark.filterwarnings("ignore:The Log link")

@@ -70,6 +70,8 @@ class System:
     out, and another only if its pivot is pure rounding, unless the system is `strict`.
     """
 
+    has_lost_level = False  # checked only if `strict`
+
     def __init__(
         self, regressors: Regressors, products: Products, like: System | None = None, *, strict: bool = False
     ) -> None:
@@ -95,6 +97,11 @@ class System:
             if steps.dropped[:n_basis].sum() > self.dropped[:n_basis].sum():
                 self._factor = steps
         self.left_out: Array = self.dropped if like is None else like.left_out
+        if strict and len(dummies := regressors.dummies):
+            # If the level without a dummy has no curvature, the pivots may miss it. The inflation of variance cannot.
+            inflation = (self.inverse().diagonal() * gram.diagonal())[dummies]
+            is_lost = (self.dropped & ~left_out)[dummies] | (np.abs(inflation) * COLLINEAR > 1)
+            self.has_lost_level = bool(is_lost.any())
 
     @property
     def dropped(self) -> Array:
