@@ -68,10 +68,15 @@ class PerGroup(Generic[T]):
         for group, result in self.results.items():
             try:
                 with concerning(self.labels[group]):
-                    results[group] = recipe(result, *(other[group] for other in others))
+                    results[group] = recipe(result, *[other[group] for other in others])
             except Failure as failure:
                 failures[group] = Failure(*failure.args)  # without the traceback, which would hold the rows
         return PerGroup(self.labels, results, failures)
+
+    def together(self, step: Callable[[dict[int, T]], dict[int, U]]) -> PerGroup[U]:
+        """Run a step that takes all groups' results at once, as on stacked arrays. It neither warns nor fails."""
+        found = step(self.results)
+        return PerGroup(self.labels, {group: found[group] for group in self.results}, self.failures)
 
 
 def report(what: str, *outcomes: PerGroup[Any]) -> None:

@@ -11,10 +11,11 @@ from binsframe.bins.cells import Grid, occupied_cells
 from binsframe.bins.choice import choose_bins, place_bins
 from binsframe.bins.selection import Selection
 from binsframe.core.arrays import Array, moved_by
-from binsframe.core.splines.basis import Degree, full_basis
+from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.cells import Cells
 from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
+from binsframe.fitting.bases import full_bases
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit
@@ -93,9 +94,7 @@ def _selected(sample: Sample, outcome: Variable, axes: list[_Axis], stopping: St
         pilot = nbins.copy()
         grid = occupied_cells(sample, [axis.partitions(own) for axis, own in zip(axes, pilot.T, strict=True)])
         binned = Binned.of(sample, outcome, list(grid.cells), controls, stopping, 0, binner=grid.binner)
-        solution = LeastSquares().solve(
-            binned, sample.groups.map(lambda g, cells: full_basis(cells, CONSTANT), grid.cells)
-        )
+        solution = LeastSquares().solve(binned, full_bases(binned.partitions_of(sample.groups), CONSTANT))
         constants = solution.fits.map(_constants, Sandwich(binned, solution).covariances("robust"))
         for group, (bias, variance) in constants.results.items():
             candidates = [axis.candidates(group, own) for axis, own in zip(axes, distinct, strict=True)]

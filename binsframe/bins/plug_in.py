@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.splines import imse
-from binsframe.core.splines.basis import Degree, full_basis
+from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.imse import Constants
+from binsframe.core.splines.stack import stacks
+from binsframe.fitting.bases import full_bases
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.covariance import Covariance
-from binsframe.fitting.losses.base import GroupFit
-from binsframe.fitting.losses.least_squares import LeastSquares, solution_at
+from binsframe.fitting.losses.base import GroupFit, coefficients_of
+from binsframe.fitting.losses.least_squares import least_squares_fits, solution_at
 from binsframe.fitting.sandwich import Sandwich
 from binsframe.groups import PerGroup
 
 
 def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> PerGroup[GroupFit]:
-    fits = LeastSquares().solve(binned, groups.map(lambda group: full_basis(binned.partitions[group], degree))).fits
+    fits = least_squares_fits(binned, full_bases(binned.partitions_of(groups), degree))
     return fits.only(group for group, fit in fits.results.items() if not fit.null_directions.size)
 
 
@@ -38,6 +42,21 @@ def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> P
     return covariances.only(covariances.results)
 
 
+def _mean_errors(
+    binned: Binned, fits: PerGroup[GroupFit], richer: PerGroup[GroupFit], deriv: int, covariances: dict[int, Covariance]
+) -> dict[int, Array]:
+    """Each group's mean over the rows of the squared bias, and of the variance."""
+    found: dict[int, Array] = {}
+    polynomials = coefficients_of(binned.layout, richer).bins
+    for stack in stacks({group: fits[group].regressors.basis for group in covariances}):
+        bins, matrix = stack.among(binned.layout.bin_starts), stack.matrix([covariances[g].curve for g in stack.groups])
+        moments = binned.sums.products.moments[bins]
+        bias = imse.squared_bias(stack.basis, polynomials[bins], moments, deriv)
+        totals = stack.by_group(np.column_stack([bias, imse.variance(stack.basis, matrix, moments, deriv)]))
+        found |= dict(zip(stack.groups, totals / stack.by_group(moments[:, :1]), strict=True))
+    return found
+
+
 def plug_in(
     binned: Binned, pilots: PerGroup[int], degree: Degree, deriv: int, size: Array, distinct: Array
 ) -> PerGroup[Constants]:
@@ -45,11 +64,8 @@ def plug_in(
     richer = _identified_fits(binned, pilots.numbers(), degree.raised())
     fits = _identified_fits(binned, richer.numbers(), degree)
 
-    def constants(covariance: Covariance, fit: GroupFit, richer: GroupFit, nbins: int, group: int) -> Constants:
-        basis, moments = fit.regressors.basis, binned.products[group].moments
-        unit = basis.partition.width ** (2 * deriv)  # to x on the unit interval
-        bias2 = unit * imse.mean_squared_bias(basis, richer.regressors.expand(richer.theta).bins, moments, deriv)
-        variance = unit * imse.mean_variance(basis, covariance.curve, moments, deriv)
+    def constants(mean_errors: Array, nbins: int, group: int) -> Constants:
+        bias2, variance = (mean_errors * binned.partitions[group].width ** (2 * deriv)).tolist()  # x on [0, 1]
         if variance <= (1e-11 * binned.y_range[group]) ** 2:
             variance = 0.0
         return Constants(
@@ -57,5 +73,6 @@ def plug_in(
             variance * size[group] / float(nbins) ** (1 + 2 * deriv),
         )
 
-    found = _covariances(binned, fits, distinct).map(constants, fits, richer, pilots, binned.groups)
+    mean_errors = _covariances(binned, fits, distinct).together(partial(_mean_errors, binned, fits, richer, deriv))
+    found = mean_errors.map(constants, pilots, binned.groups)
     return found.only(group for group, own in found.results.items() if own.variance > 0)

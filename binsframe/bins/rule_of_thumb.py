@@ -11,15 +11,16 @@ import polars as pl
 from binsframe.core.arrays import Array, hankel, in_blocks
 from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines import imse
-from binsframe.core.splines.basis import differentiate, global_basis
+from binsframe.core.splines.basis import differentiate
 from binsframe.core.splines.imse import Constants
 from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.stack import end_to_end
 from binsframe.fitting import remarks
-from binsframe.fitting.bases import lacks_values
+from binsframe.fitting.bases import global_bases, lacks_values
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, times, weights
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
-from binsframe.fitting.losses.least_squares import LeastSquares
+from binsframe.fitting.losses.least_squares import least_squares_fits
 from binsframe.fitting.slips.variation import varying_fits
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import spread, sum_by_group
@@ -100,6 +101,15 @@ def _mean_noise(
     return residual, np.where(conditional > 0, conditional, residual) if power else residual
 
 
+def _mean_roughness(binned: Binned, fits: PerGroup[GroupFit], moments: Array, p: int) -> Array:
+    """The (p+1)-th derivative is a line in t, so its weighted mean square is a quadratic form in the moments."""
+    layout, widths = binned.layout, np.array([own.width or 1.0 for own in binned.partitions])
+    scale = end_to_end(binned.partitions).scale / binned.of_bins(widths)
+    line = differentiate(coefficients_of(layout, fits).bins, p + 1, scale)
+    squares = np.einsum("ja,jab,jb->j", line, hankel(moments, 2, 2), line)
+    return np.asarray(np.add.reduceat(squares, layout.bin_starts[:-1]) / binned.sample.count)
+
+
 def rule_of_thumb(
     binned: Binned, groups: list[int], p: int, deriv: int, *, is_even: bool, announce: bool
 ) -> PerGroup[Constants]:
@@ -111,19 +121,15 @@ def rule_of_thumb(
         "choosing bins", partial(_weighted_moments, binned.design(2), reference, roughness_power)
     )
     usable = binned.groups.only(group for group in groups if not lacks_values(binned.partitions[group], 1))
-    bases = usable.map(lambda group: global_basis(binned.partitions[group], p + 2))
-    fits = varying_fits(binned, LeastSquares().solve(binned, bases))
+    fits = least_squares_fits(binned, global_bases(binned.partitions_of(usable), p + 2))
+    fits = varying_fits(binned, fits, is_least_squares=True)
     if announce:
         fits.map(lambda fit: remarks.dropped_controls(fit.system))
     residual, noise = _mean_noise(binned, fits, reference, noise_power, squares.result())
-
-    def constants(fit: GroupFit, group: int) -> Constants:
-        partition = binned.partitions[group]
-        # The (p+1)-th derivative is a line in t, so its weighted mean square is a quadratic form in the moments.
-        line = differentiate(fit.regressors.expand(fit.theta).bins, p + 1, partition.scale / partition.width)
-        square = np.einsum("ja,jab,jb->", line, hankel(moments.result()[binned.layout.bins(group)], 2, 2), line)
-        return imse.rule_of_thumb(p, deriv, noise[group], square / binned.sample.count[group])
-
     # Without noise more bins are always better, and the rule has no answer.
     noisy = fits.only(group for group in fits.results if residual[group] > (1e-10 * binned.y_range[group]) ** 2)
-    return noisy.map(constants, binned.groups).updated(fits.failed())
+    if not noisy.results:
+        return fits.failed()
+    roughness = _mean_roughness(binned, noisy, moments.result(), p)
+    constants = noisy.map(lambda _, *means: imse.rule_of_thumb(p, deriv, *means), noise, roughness)
+    return constants.updated(fits.failed())

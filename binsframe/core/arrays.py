@@ -1,5 +1,6 @@
 """Array aliases and small helpers shared by the numerics."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
@@ -16,6 +17,11 @@ def starts_of(sizes: Any) -> Array:
     starts = np.zeros(len(sizes) + 1, dtype=np.int64)
     starts[1:] = sizes
     return starts.cumsum(out=starts)
+
+
+def slices_of(starts: Array) -> list[slice]:
+    """The runs themselves."""
+    return list(itertools.starmap(slice, itertools.pairwise(starts.tolist())))
 
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:

@@ -23,7 +23,7 @@ class Curve:
 
     basis: Basis
     coefficients: Array
-    origin: float
+    origin: Array  # for each bin
     null_directions: Array  # changes to β that the rows cannot see
     boundary: Array  # in a bin where a GLM's mean is at the end of its range, that value; elsewhere NaN
     link: Link | None = None
@@ -69,7 +69,7 @@ class Curve:
     def _index(self, bins: Array, x: Array, deriv: int) -> tuple[Array, Array]:
         local = self.coefficients[self.basis.active.T].take(bins, axis=1).T
         gradient = self.basis.evaluate(bins, x, deriv)
-        return np.einsum("na,na->n", gradient, local) + (0.0 if deriv else self.origin), gradient
+        return np.einsum("na,na->n", gradient, local) + (0.0 if deriv else self.origin[bins]), gradient
 
     def _through_link(self, index: Array) -> tuple[Array, Array]:
         """The mean, or for a marginal effect its slope in the index, and that's derivatives: in the index first."""

@@ -134,7 +134,7 @@ class Values:
     def is_probability(self) -> bool:
         return self.index is not None and np.allclose(extreme_means(self.index[1]), [0, 1])
 
-    def limits(self, gaussian: float, *, uniform: bool) -> tuple[Array, Array]:
+    def limits(self, gaussian: float | Array, *, uniform: bool) -> tuple[Array, Array]:
         """`gaussian` is the critical value that would hold if the standard errors were known."""
         if self.index is None:
             low, high = np.clip(self._own_limits(gaussian, uniform), -self.largest, self.largest)
@@ -150,7 +150,7 @@ class Values:
         """A mean that has no index has limits, but no standard error."""
         return self.std_error if self.index is None else self.std_error + 0 * self.index[0].std_error
 
-    def _own_limits(self, gaussian: float, uniform: bool) -> tuple[Array, Array]:
+    def _own_limits(self, gaussian: float | Array, uniform: bool) -> tuple[Array, Array]:
         t, misfit = finite_sample.t_critical_value(gaussian, self.df), self.misfit if uniform else 0.0
         suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.least, self.df)
         skew, drift = (np.maximum([-own, own], 0) for own in (self.skew, self.drift))
@@ -163,7 +163,7 @@ class Values:
         below, above = np.minimum(distance(suggested, drift), distance(explained, skew + drift))
         return self.estimate - below, self.estimate + above
 
-    def _limits_through(self, index: Values, link: Link, gaussian: float, uniform: bool) -> tuple[Array, Array]:
+    def _limits_through(self, index: Values, link: Link, gaussian: float | Array, uniform: bool) -> tuple[Array, Array]:
         ends = index.limits(gaussian, uniform=uniform)
         if 0 < getattr(link, "power", 1) != 1:
             # Under a root such as the square root, the mean is 0 at an index of 0, and would fold back beyond it.

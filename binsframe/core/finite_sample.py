@@ -6,6 +6,8 @@ A supremum finds the one place where a standard error came out too small. docs/m
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -25,29 +27,39 @@ _DOUBT = 10.0  # a standard error may be too small by this share of itself, over
 class Windows:
     """The bins around each bin, over which its noise is pooled."""
 
-    near: Array  # bin × neighbour, with −1 for none
-    far: list[tuple[Array, Array]]  # for each widening: the bins that needed it, and what they gained
+    partition: Partition
+    widenings: Array  # how many steps each window goes beyond its bin's neighbours
 
     @classmethod
     def of(cls, partition: Partition, squares: Array, fourths: Array) -> Windows:
         """Each is widened until its variance rests on enough rows. The arrays are each bin's Σu² and Σu⁴."""
-        powers = np.array([np.append(squares, 0.0), np.append(fourths, 0.0)])
-        near, far = partition.neighbours(POOLED_REACH), []
-        bins, totals, step = np.arange(len(partition)), powers[:, near].sum(axis=2), 0
+        powers, widenings = np.array([np.append(squares, 0.0), np.append(fourths, 0.0)]), np.zeros(len(partition), int)
+        bins, totals, step = np.arange(len(partition)), powers[:, partition.neighbours(POOLED_REACH)].sum(axis=2), 0
         while (is_thin := totals[0] ** 2 <= FEWEST_EFFECTIVE * totals[1]).any():
             bins, step = bins[is_thin], step + 1
             if (gained := partition.beyond(bins, POOLED_REACH, step)) is None:
                 break
-            far.append((bins, gained))
+            widenings[bins] = step
             totals = totals[:, is_thin] + powers[:, gained].sum(axis=2)
-        return cls(near, far)
+        return cls(partition, widenings)
+
+    @cached_property
+    def _members(self) -> list[tuple[Array | slice, Array]]:
+        """For the neighbours and for each widening: the bins, and a row for each of what it gains, or −1."""
+        found: list[tuple[Array | slice, Array]] = [(slice(None), self.partition.neighbours(POOLED_REACH))]
+        for step in range(1, self.widenings.max() + 1):
+            bins = np.flatnonzero(self.widenings >= step)
+            if (gained := self.partition.beyond(bins, POOLED_REACH, step)) is None:
+                break
+            found.append((bins, gained))
+        return found
 
     def ratio(self, top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
         """Of the two sums over each window."""
         values = np.zeros((2, len(top) + 1))
         values[:, :-1] = top, bottom
-        totals = values[:, self.near].sum(axis=2)
-        for bins, gained in self.far:
+        totals = np.zeros((2, len(top)))
+        for bins, gained in self._members:
             totals[:, bins] += values[:, gained].sum(axis=2)
         return divide(totals[0], totals[1], otherwise)
 
@@ -64,6 +76,13 @@ class Pooling:
     dispersion: Array | None  # under a link, each window's Σu²/Σc
     sure_share: Array | None  # and the share of the pooled variance that is kept however small a standard error is
     misfit: Array | None  # a covariance that stands for the bias in thin tails of x
+    BY_BIN: ClassVar = ("exposure", "moments", "skew", "dispersion", "sure_share")
+
+    def part(self, partition: Partition, bins: slice, unit_covariance: Array, misfit: Array | None) -> Pooling:
+        """One group's, from that of a stack."""
+        by_bin: Any = {name: None if (own := getattr(self, name)) is None else own[bins] for name in self.BY_BIN}
+        windows = Windows(partition, self.windows.widenings[bins])
+        return Pooling(windows=windows, unit_covariance=unit_covariance, misfit=misfit, **by_bin)
 
 
 @dataclass(frozen=True)
@@ -101,12 +120,15 @@ def bounds_on_variance(variance: Array, pooled: Array, least: Array, df: Array) 
     return np.maximum(variance, pooled), np.maximum(variance * (1 + _DOUBT / df) ** 2, least)
 
 
-def t_critical_value(gaussian: float, df: Array) -> Array:
+def t_critical_value(gaussian: float | Array, df: Array) -> Array:
     """The value with the same tail under t."""
-    values, where = np.unique(df, return_inverse=True)
+    # The quantile is slow, and neighbouring points often share one.
+    gaussian, is_fresh = np.broadcast_to(gaussian, df.shape), np.ones(len(df), dtype=bool)
+    is_fresh[1:] = (df[1:] != df[:-1]) | (gaussian[1:] != gaussian[:-1])
+    gaussian, df = gaussian[is_fresh], df[is_fresh]
     with np.errstate(all="ignore"):
-        student = -special.stdtrit(values, special.ndtr(-gaussian))
-    return np.asarray(np.where(np.isfinite(values), np.maximum(student, gaussian), gaussian)[where])
+        student = -special.stdtrit(df, special.ndtr(-gaussian))
+    return np.asarray(np.where(np.isfinite(df), np.maximum(student, gaussian), gaussian)[is_fresh.cumsum() - 1])
 
 
 def as_gaussian(t: Array, df: Array) -> Array:

@@ -55,7 +55,7 @@ def less_polynomial(curve: Curve, degree: int) -> Curve | None:
     return replace(
         curve.on_index,
         coefficients=rest(curve.coefficients),
-        origin=0.0,
+        origin=0 * curve.origin,
         average=None,
         covariance=rest(rest(covariance[: basis.size, : basis.size]).T),
         correction=replace(correction, pooling=pooling),

@@ -10,7 +10,9 @@ from binsframe.core.arrays import Array, starts_of
 from binsframe.core.estimand import Loading
 
 _STRIDES = (26, 5, 1)  # between anchors: the longest is taken whose gaps are nearly straight
-_MOST_BEND = 0.5  # of the process, in a gap
+_MOST_BEND = 0.11  # of the process in a gap, for each standard deviation of its coefficients
+_ROUNDING = 1e-9
+_MORE_THAN_ANY_DEVIATE = 100
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class LinearProcess:
     weights: Array  # the same: the gradient over the standard error
     std_error: Array
     spread: Array  # each coefficient's standard deviation
+    roots: list[tuple[Array, int]]  # of each curve's covariance, with the stream of its normal draws
 
     @classmethod
     def of(cls, loadings: list[Loading], std_error: Array) -> LinearProcess:
@@ -29,10 +32,17 @@ class LinearProcess:
         columns = [start + part.first + step for start, part in parts for step in range(part.values.shape[1])]
         weights = np.concatenate([part.values.T for _, part in parts]) / std_error
         spread = np.sqrt(np.concatenate([np.einsum("ab,ab->a", own.root, own.root) for own in loadings]))
-        return cls(np.array(columns), weights, std_error, spread)
+        return cls(np.array(columns), weights, std_error, spread, [(own.root, own.stream) for own in loadings])
 
     def __len__(self) -> int:
         return len(self.std_error)
+
+    def part(self, points: slice, coefficients: slice) -> LinearProcess:
+        """One group's, from that of a stacked curve."""
+        [(root, stream)], first = self.roots, coefficients.start
+        roots = [(root[coefficients, : coefficients.stop - first], stream)]
+        columns, weights = self.columns[:, points] - first, np.ascontiguousarray(self.weights[:, points])
+        return LinearProcess(columns, weights, self.std_error[points], self.spread[coefficients], roots)
 
     def at(self, points: Array, draws: Array) -> Array:
         """Point × draw, for neighbouring points, which only a few coefficients move."""
@@ -66,21 +76,21 @@ class Gaps:
     points: Array  # point × gap; a short gap is filled up with its left anchor
     least_stretch: Array
     most_stretch: Array
-    bend: Array
+    bend: Array  # if no coefficient is drawn beyond one standard deviation, until `within` says otherwise
 
     @classmethod
-    def of(cls, process: LinearProcess, largest_deviate: float) -> Gaps:
+    def of(cls, process: LinearProcess) -> Gaps:
         begins, points = np.ones(len(process) + 1, dtype=bool), np.arange(len(process))
         begins[1:-1] = (process.columns[:, 1:] != process.columns[:, :-1]).any(axis=0)
         is_last, since_first = begins[1:], points - np.maximum.accumulate(points * begins[:-1])
         for stride in _STRIDES:
-            gaps = cls._between(process, np.flatnonzero(is_last | (since_first % stride == 0)), largest_deviate)
+            gaps = cls._between(process, np.flatnonzero(is_last | (since_first % stride == 0)))
             if gaps.bend.max(initial=0.0) <= _MOST_BEND:
                 break
         return gaps
 
     @classmethod
-    def _between(cls, process: LinearProcess, anchors: Array, largest_deviate: float) -> Gaps:
+    def _between(cls, process: LinearProcess, anchors: Array) -> Gaps:
         left, right = anchors[:-1], anchors[1:]
         steps = np.arange((right - left).max(initial=1))[:, None]
         steps = steps * (steps < right - left)
@@ -93,7 +103,21 @@ class Gaps:
         remainder -= from_right * weights.take(right, axis=1)[:, None]
         bend = np.einsum("asg,ag->sg", np.abs(remainder), process.spread[process.columns.take(left, axis=1)])
         stretch = from_left + from_right
-        return cls(anchors, points, stretch.min(axis=0), stretch.max(axis=0), largest_deviate * bend.max(axis=0) + 1e-9)
+        return cls(anchors, points, stretch.min(axis=0), stretch.max(axis=0), bend.max(axis=0))
+
+    def part(self, points: slice) -> Gaps:
+        """Those among a run of whole pieces."""
+        first, stop = self.anchors.searchsorted([points.start, points.stop]).tolist()
+        own = slice(first, stop - 1)
+        anchors, within = self.anchors[first:stop] - points.start, self.points[:, own] - points.start
+        return Gaps(anchors, within, self.least_stretch[own], self.most_stretch[own], self.bend[own])
+
+    def within(self, process: LinearProcess, draws: list[Array]) -> Gaps:
+        """With the bend that these draws can give. For straight pieces they need not be looked at."""
+        deviate = 0.0
+        if self.bend.max(initial=0.0) * _MORE_THAN_ANY_DEVIATE > _ROUNDING / 2:
+            deviate = max(map(process.largest_deviate, draws))
+        return Gaps(self.anchors, self.points, self.least_stretch, self.most_stretch, deviate * self.bend + _ROUNDING)
 
     def most_within(self, value: float) -> float:
         """What Z can reach anywhere, if it is at most this positive value at every anchor."""

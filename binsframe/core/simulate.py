@@ -10,7 +10,6 @@ from typing import Any, Literal
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.estimand import Loading
 from binsframe.core.linear_process import Gaps, LinearProcess
 from binsframe.core.threads import blocks, in_parallel
 
@@ -34,15 +33,15 @@ def _few_normals(seed: int, stream: int, size: int, nsims: int) -> Array:
     return np.random.default_rng([seed, stream]).standard_normal((size, nsims))
 
 
-def _draws(loading: Loading, nsims: int, seed: int) -> Iterator[Array]:
+def _draws(root: Array, stream: int, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of a curve's coefficients."""
-    size = loading.root.shape[1]
+    size = root.shape[1]
     if nsims <= _DRAWS_A_BLOCK and size * nsims <= _MOST_CACHED_DRAWS:
-        yield loading.root @ _few_normals(seed, loading.stream, size, nsims)
+        yield root @ _few_normals(seed, stream, size, nsims)
         return
-    generator = np.random.default_rng([seed, loading.stream])
+    generator = np.random.default_rng([seed, stream])
     for sims in blocks(nsims, _DRAWS_A_BLOCK):
-        yield loading.root @ generator.standard_normal((size, sims.stop - sims.start))
+        yield root @ generator.standard_normal((size, sims.stop - sims.start))
 
 
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
@@ -87,14 +86,15 @@ class Extremes:
     anchors, and the points between two anchors are visited only in the draws where they could change the answer.
     """
 
-    def __init__(self, loadings: list[Loading], std_error: Array, nsims: int, seed: int, q: float = math.inf) -> None:
-        self._process = process = LinearProcess.of(loadings, std_error)
-        each = [_draws(own, nsims, seed) for own in loadings]
+    def __init__(
+        self, process: LinearProcess, nsims: int, seed: int, q: float = math.inf, gaps: Gaps | None = None
+    ) -> None:
+        self._process, each = process, [_draws(root, stream, nsims, seed) for root, stream in process.roots]
         draws: Iterable[Array] = each[0] if len(each) == 1 else map(np.vstack, zip(*each, strict=True))
         self._gaps, points = None, np.arange(len(process))
         if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
             self._draws = draws = list(draws)
-            self._gaps = Gaps.of(process, max(map(process.largest_deviate, draws)))
+            self._gaps = (gaps or Gaps.of(process)).within(process, draws)
             points = self._gaps.anchors
         found = np.concatenate([_extremes(process, block, q, points) for block in draws], axis=1)
         self._at_anchors, self._norm = found[:2], found[2] if q < math.inf else None

@@ -14,13 +14,14 @@ ItemT = TypeVar("ItemT")
 ResultT = TypeVar("ResultT")
 
 _MOST_THREADS = 8
+_THREAD_NAME = "binsframe-pool"
 
 
 @cache
 def _pool(_process: int) -> tuple[ThreadPoolExecutor, int]:
     """Keyed by process, since threads do not survive a fork. A user who limits polars limits this too."""
     threads = min(int(os.environ.get("POLARS_MAX_THREADS") or os.cpu_count() or 1), _MOST_THREADS)
-    return ThreadPoolExecutor(threads, thread_name_prefix="binsframe"), threads
+    return ThreadPoolExecutor(threads, thread_name_prefix=_THREAD_NAME), threads
 
 
 def is_called_back() -> bool:
@@ -44,8 +45,9 @@ def _submit(pool: ThreadPoolExecutor, task: Callable[[ItemT], ResultT], item: It
 
 
 def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
-    """The results in order, with no more items under way than there are threads. Tasks must not nest."""
-    if (isinstance(items, list) and len(items) == 1) or is_called_back():
+    """The results in order, with no more items under way than there are threads. A task's own tasks run in turn."""
+    is_nested = threading.current_thread().name.startswith(_THREAD_NAME)
+    if (isinstance(items, list) and len(items) == 1) or is_nested or is_called_back():
         yield from map(task, items)
         return
     pool, threads = _pool(os.getpid())

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.core.splines.basis import Basis, Degree, global_basis, spline_basis
+from binsframe.core.splines.basis import Basis, Degree
 from binsframe.core.splines.partition import Partition, merged, surviving_knots
+from binsframe.core.splines.stack import spline_bases
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning
 from binsframe.sample.variables import Variable
@@ -30,8 +32,9 @@ def lacks_values(partition: Partition, p: int) -> bool:
     return bool(merged(partition.distinct, partition.is_cutoff).min() <= p)
 
 
-def bearable_basis(partition: Partition, degree: Degree, is_global: bool, binning: Binning, x: Variable) -> Basis:
-    """A bin with too few values of x joins a neighbour."""
+def _bearable(
+    partition: Partition, degree: Degree, is_global: bool, binning: Binning, x: Variable
+) -> tuple[Partition, Degree, Array]:
     if partition.count.min() < (binning.min_bin_size or 1):
         raise Failure(f"There are too few rows for min_bin_size={binning.min_bin_size}. Lower it.")
     if lacks_values(partition, degree.p):
@@ -41,9 +44,24 @@ def bearable_basis(partition: Partition, degree: Degree, is_global: bool, binnin
             f"{degree.p + 1} distinct values. Use a lower degree or derivative."
         )
     if is_global:
-        return global_basis(partition, degree.p)
-    keep = surviving_knots(_values_in_bins(partition, binning), degree.p + 1, partition.is_cutoff)
-    return spline_basis(partition, degree, keep)
+        return partition, degree, partition.is_cutoff
+    return partition, degree, surviving_knots(_values_in_bins(partition, binning), degree.p + 1, partition.is_cutoff)
+
+
+def bearable_bases(partitions: PerGroup[Partition], shape: Shape, binning: Binning, x: Variable) -> PerGroup[Basis]:
+    """A bin with too few values of x joins a neighbour."""
+    bearable = partial(_bearable, is_global=shape.is_global, binning=binning, x=x)
+    return partitions.map(bearable, shape.degrees).together(spline_bases)
+
+
+def full_bases(partitions: PerGroup[Partition], degree: Degree) -> PerGroup[Basis]:
+    """With a knot at every inner edge."""
+    return partitions.map(lambda own: (own, degree, np.ones(len(own) - 1, dtype=bool))).together(spline_bases)
+
+
+def global_bases(partitions: PerGroup[Partition], p: int) -> PerGroup[Basis]:
+    """One polynomial between each pair of cutoffs."""
+    return partitions.map(lambda own: (own, Degree(p, p), own.is_cutoff)).together(spline_bases)
 
 
 def _values_in_bins(partition: Partition, binning: Binning) -> Array:

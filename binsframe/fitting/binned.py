@@ -14,7 +14,7 @@ from binsframe.core.arrays import Array, starts_of
 from binsframe.core.equations.absorbed import AbsorbedSystem
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Controls, Regressors
-from binsframe.core.equations.sums import Layout, Products, RawVector, Sums
+from binsframe.core.equations.sums import BasisProducts, Layout, Products, RawVector, Sums
 from binsframe.core.equations.system import System
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
@@ -115,6 +115,9 @@ class Binned:
     def groups(self) -> PerGroup[int]:
         return self.sample.groups
 
+    def partitions_of(self, groups: PerGroup[int]) -> PerGroup[Partition]:
+        return groups.map(self.partitions.__getitem__)
+
     @property
     def x(self) -> Variable:
         return self.sample.roles.x
@@ -156,11 +159,13 @@ class Binned:
         means = self.sums.also[self.layout.bins(group), 0] / self.products[group].moments[:, 0]
         return self.partitions[group].within_bins(means)
 
-    def is_at_an_extreme(self, group: int) -> Array:
+    @cached_property
+    def is_at_an_extreme(self) -> Array:
         """The bins in which y is always its least value, or always its greatest."""
-        y, mass = self.sample.summary(self.outcome), self.products[group].moments[:, 0]
-        means = self.totals(group).bins[:, 0] / mass + self.origin[group]
-        return np.asarray(np.minimum(means - y.low[group], y.high[group] - means) <= 1e-12 * y.range[group])
+        y = self.sample.summary(self.outcome)
+        origin, low, high, spread = map(self.of_bins, (self.origin, y.low, y.high, y.range))
+        means = self.sums.totals.bins[:, 0] / self.sums.products.moments[:, 0] + origin
+        return np.asarray(np.minimum(means - low, high - means) <= 1e-12 * spread)
 
     def sums_of_squares(self) -> Later[Array]:
         """Each group's Σ ωy²."""
@@ -226,7 +231,8 @@ class Binned:
     def regressors(self, basis: Basis, group: int) -> Regressors:
         return Regressors(basis, self.controls(group))
 
-    def least_squares(self, regressors: Regressors, group: int) -> System:
+    def least_squares(self, regressors: Regressors, group: int, known: BasisProducts | None = None) -> System:
+        products = self.products[group] if known is None else self.products[group].knowing(known)
         if not regressors.controls.absorbed:
-            return System(regressors, self.products[group])
-        return AbsorbedSystem(regressors, self.products[group], self.effects(group))
+            return System(regressors, products)
+        return AbsorbedSystem(regressors, products, self.effects(group))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -23,7 +23,8 @@ from binsframe.core.finite_sample import (
     sure_share,
 )
 from binsframe.core.splines.basis import Basis
-from binsframe.core.splines.partition import Partition, incidence
+from binsframe.core.splines.partition import Partition, runs_table
+from binsframe.core.splines.stack import end_to_end, stacks
 from binsframe.fitting import reach
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
@@ -96,11 +97,6 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
     return ScoreSums(np.column_stack(powers), curvature, scores, squares, squared_weights, exposure)
 
 
-def _rests_on_one_cluster(table: Sparse) -> Array:
-    """`table` has the clusters' weights along each row."""
-    return np.asarray(table.max(axis=1).toarray().ravel() > MOST_OF_ONE_CLUSTER * table.sum(axis=1))
-
-
 def _influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> tuple[Array, Array]:
     """Bin × power × point: a row's influence at each place in these bins, and its square, as polynomials in t."""
     partition, p = basis.partition, basis.degree.p
@@ -133,29 +129,44 @@ class Corrector:
         elif binned.weighted:
             self._squares = binned.source.later("summing weights", partial(_squared_weights, binned.design(0)))
 
-    def _cluster_tables(self, group: int) -> list[Sparse]:
+    def _cluster_tables(self) -> list[Sparse]:
         """Bin × cluster, for each cluster column."""
-        tables, bins = self._by_cluster.result() if self._by_cluster else (), self._binned.layout.bins(group)
-        return [table[bins, factor.of(group)] for (table, _), factor in zip(tables, self._clusters, strict=True)]
+        return [table for table, _ in self._by_cluster.result()] if self._by_cluster else []
 
-    def _df(self, group: int, pools: Array) -> Array:
-        """Each row of `pools` lists a set of bins, filled up with −1."""
-        mass = self._binned.products[group].moments[:, 0]
+    def _df(self, pools: Sparse, bins: Array | slice = slice(None)) -> Array:
+        """Each row of `pools` has ones at a set of these bins."""
+        mass = self._binned.sums.products.moments[:, 0]
         if self._clusters:
-            members = incidence(pools, len(mass))
-            squares = np.max([((members @ table) ** 2).sum(axis=1) for table in self._cluster_tables(group)], axis=0)
+            squares = np.max([((pools @ table[bins]) ** 2).sum(axis=1) for table in self._cluster_tables()], axis=0)
         else:
-            own = mass if self._squares is None else self._squares.result()[self._binned.layout.bins(group)]
-            squares = np.append(own, 0.0)[pools].sum(axis=1)
-        return degrees_of_freedom(np.append(mass, 0.0)[pools].sum(axis=1), squares)
+            squares = pools @ (mass if self._squares is None else self._squares.result())[bins]
+        return degrees_of_freedom(pools @ mass[bins], squares)
 
-    def overall_df(self, group: int) -> float:
-        return float(self._df(group, np.arange(len(self._binned.partitions[group]))[None])[0])
+    @cached_property
+    def overall_df(self) -> list[float]:
+        """Of each group."""
+        return list(self._df(runs_table(self._binned.layout.bin_starts)).tolist())
 
-    def of_polynomial(self, group: int) -> Correction:
-        partition = self._binned.partitions[group]
-        df = self._df(group, partition.sides())[partition.side]
-        return Correction(np.tile(df[:, None], len(PLACES)), self.overall_df(group))
+    def _rests_on_one_cluster(self, pools: Sparse | None = None) -> Array:
+        """For each bin, or each pool of them."""
+        found = np.zeros(self._binned.layout.n_bins if pools is None else pools.shape[0], dtype=bool)
+        for table in self._cluster_tables():
+            pooled = table if pools is None else pools @ table
+            found |= pooled.max(axis=1).toarray().ravel() > MOST_OF_ONE_CLUSTER * pooled.sum(axis=1)
+        return found
+
+    def _attached(self, curve: Curve, correction: Correction, one_cluster: Array) -> Curve:
+        return replace(curve, without_error=curve.without_error | {"one cluster": one_cluster}, correction=correction)
+
+    def polynomials(self, curves: dict[int, Curve]) -> dict[int, Curve]:
+        """Global polynomials with their correction."""
+        bins, found = end_to_end(self._binned.partitions), {}
+        df = np.tile(self._df(bins.sides())[bins.side, None], len(PLACES))
+        one_cluster = self._rests_on_one_cluster(bins.sides())[bins.side]
+        for group, curve in curves.items():
+            own = self._binned.layout.bins(group)
+            found[group] = self._attached(curve, Correction(df[own], self.overall_df[group]), one_cluster[own])
+        return found
 
     def _df_by_shares(self, group: int, influence: Array, squared: Array, sums: ScoreSums) -> Iterator[Array]:
         """At each point, from the clusters' shares of its variance, or without clusters from the rows'."""
@@ -190,51 +201,62 @@ class Corrector:
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
         return df
 
-    def _pooling(self, group: int, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Pooling:
-        bins, moments = self._binned.layout.bins(group), self._binned.products[group].moments
-        squares, cubes, fourths = sums.powers[bins].T
+    def _pooling(
+        self, bins: Array | slice, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool
+    ) -> Pooling:
+        """Of a stack, but for the misfit."""
+        moments, (squares, cubes, fourths) = self._binned.sums.products.moments[bins], sums.powers[bins].T
         # Without events, a bin's residuals are only the ripple of the fit. They would pass for many rows of noise.
-        has_noise, rows = ~self._binned.is_at_an_extreme(group), moments[:, 0]
+        has_noise, rows = ~self._binned.is_at_an_extreme[bins], moments[:, 0]
         windows = Windows.of(basis.partition, squares * has_noise, fourths * has_noise)
-        curvature, misfit = moments if sums.curvature is None else sums.curvature[bins], None
-        if sums.scores is not None and sums.squares is not None and thin_tails.has_any(basis):
-            misfit = thin_tails.misfit_covariance(basis, sums.scores[bins], curvature, sums.squares[bins])
+        curvature = moments if sums.curvature is None else sums.curvature[bins]
         exposure = np.column_stack([rows, rows]) if sums.exposure is None else sums.exposure[bins]
         if not has_link:
             skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
-            return Pooling(windows, exposure, moments, unit_covariance, skew, None, None, misfit)
-        unit_covariance, mass = basis.factor(curvature).solve(np.eye(basis.size)), curvature[:, 0]
+            return Pooling(windows, exposure, moments, unit_covariance, skew, None, None, None)
+        unit_covariance, mass = basis.factor(curvature).solve(basis.identity()), curvature[:, 0]
         dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
         skew = np.clip(windows.ratio(cubes, squares), -1, 1)  # that of one event, as no neighbour bounds it here
-        return Pooling(windows, exposure, curvature, unit_covariance, skew, dispersion, share, misfit)
+        return Pooling(windows, exposure, curvature, unit_covariance, skew, dispersion, share, None)
 
-    def of_spline(self, group: int, basis: Basis, deriv: int, sums: ScoreSums, has_link: bool) -> Correction:
-        partition = basis.partition
-        unit_covariance = basis.factor(self._binned.products[group].moments).solve(np.eye(basis.size))
-        # A continuous spline leans on the bins on either side.
-        along = basis.along(self._df(group, partition.neighbours(min(basis.degree.s, 1))))
-        df = along.at(np.arange(len(partition))[:, None], PLACES)
-        if basis.degree.p and (self._clusters or thin_tails.has_any(basis)):
-            df = self._at_the_ends(group, basis, unit_covariance, deriv, sums, df)
-        sums = replace(sums, scores=None) if deriv else sums  # a derivative has finer bins in a thin tail instead
-        pooling = self._pooling(group, basis, unit_covariance, sums, has_link)
-        correction = Correction(df, self.overall_df(group), pooling, partition.reach)
+    def _misfit(self, group: int, curve: Curve, sums: ScoreSums) -> Array | None:
+        """A derivative has finer bins in a thin tail instead."""
+        if sums.scores is None or curve.deriv or not thin_tails.has_any(curve.basis):
+            return None
+        assert sums.curvature is not None and sums.squares is not None
+        bins = self._binned.layout.bins(group)
+        return thin_tails.misfit_covariance(curve.basis, sums.scores[bins], sums.curvature[bins], sums.squares[bins])
+
+    def _of_spline(
+        self, group: int, curve: Curve, sums: ScoreSums, unit_covariance: Array, df: Array, pooling: Pooling
+    ) -> Correction:
+        basis = curve.basis
+        if basis.degree.p and (self._clusters or (sums.weights is not None and thin_tails.has_any(basis))):
+            df = self._at_the_ends(group, basis, unit_covariance, curve.deriv, sums, df)
+        correction = Correction(df, self.overall_df[group], pooling, basis.partition.reach)
         if not self._trims or not basis.degree.p:
             return correction
-        return reach.while_on_enough_rows(correction, basis, unit_covariance, self._binned.mean_x(group))
+        return reach.while_on_enough_rows(correction, basis, unit_covariance, partial(self._binned.mean_x, group))
 
-    def trimmed(self, curve: Curve, group: int) -> Curve:
-        """For a spline on the scale of y."""
-        if not self._trims or not curve.basis.degree.p or curve.deriv:
-            return curve
-        return reach.while_informative(curve, self._binned.mean_x(group), self._binned.y_range[group])
-
-    def rests_on_one_cluster(self, group: int, is_global: bool) -> Array:
-        partition = self._binned.partitions[group]
-        found = np.zeros(len(partition), dtype=bool)
-        for table in self._cluster_tables(group):
-            if is_global:
-                found |= _rests_on_one_cluster(incidence(partition.sides(), len(partition)) @ table)[partition.side]
-            else:
-                found |= _rests_on_one_cluster(table)
+    def splines(self, sums: ScoreSums, has_link: bool, curves: dict[int, Curve]) -> dict[int, Curve]:
+        """Splines with their correction."""
+        layout, one_cluster, found = self._binned.layout, self._rests_on_one_cluster(), {}
+        for stack in stacks({group: curve.basis for group, curve in curves.items()}):
+            bins, basis = stack.among(layout.bin_starts), stack.basis
+            unit = basis.factor(self._binned.sums.products.moments[bins]).solve(basis.identity())
+            # A continuous spline leans on the bins on either side.
+            along = basis.along(self._df(basis.partition.windows(min(basis.degree.s, 1)), bins))
+            df = along.at(np.arange(len(basis.partition))[:, None], PLACES)
+            pooling = self._pooling(bins, basis, unit, sums, has_link)
+            blocks = stack.blocks(unit), stack.blocks(pooling.unit_covariance)
+            for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
+                curve = curves[group]
+                own_pooling = pooling.part(curve.basis.partition, own, pooled_unit, self._misfit(group, curve, sums))
+                correction = self._of_spline(group, curve, sums, own_unit, df[own], own_pooling)
+                found[group] = self._attached(curve, correction, one_cluster[layout.bins(group)])
         return found
+
+    def trimmed(self, curves: dict[int, Curve]) -> dict[int, Curve]:
+        """For corrected splines on the scale of y."""
+        levels = {group: own for group, own in curves.items() if self._trims and own.basis.degree.p and not own.deriv}
+        return curves | reach.while_informative(levels, self._binned.mean_x, self._binned.y_range)

@@ -18,6 +18,7 @@ from scipy import sparse
 from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.stack import end_to_end
 from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
 from binsframe.sample.factors import group_runs, level_column, of_group
 from binsframe.sample.order.locate import Locator
@@ -40,12 +41,8 @@ class Binner:
 
     @classmethod
     def of(cls, partitions: Sequence[Partition], *, with_position: bool) -> Binner:
-        return cls(
-            Locator.of([partition.thresholds for partition in partitions]),
-            np.concatenate([partition.centre for partition in partitions]),
-            1 / np.concatenate([partition.scale for partition in partitions]),
-            with_position,
-        )
+        bins = end_to_end(partitions)
+        return cls(Locator.of([own.thresholds for own in partitions]), bins.centre, 1 / bins.scale, with_position)
 
     def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
         binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))

@@ -14,7 +14,7 @@ from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
 from binsframe.errors import LimitError
 from binsframe.fitting.averaging import averaged
-from binsframe.fitting.bases import Shape, bearable_basis, check_size
+from binsframe.fitting.bases import Shape, bearable_bases, check_size
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.correction import Corrector, ScoreSums, score_sums
@@ -44,8 +44,7 @@ class Fitter:
     def solution(self, shape: Shape) -> Solution:
         if shape not in self._solutions:
             binned = self.binned
-            basis = partial(bearable_basis, is_global=shape.is_global, binning=self.binning, x=binned.x)
-            bases = binned.groups.map(binned.partitions.__getitem__).map(basis, shape.degrees)
+            bases = bearable_bases(binned.partitions_of(binned.groups), shape, self.binning, binned.x)
             if binned.has_effects:
                 check_size(bases)
             solution = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
@@ -72,9 +71,8 @@ class Fitter:
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
         regressors, link = fit.regressors, self.loss.link if self.scale == "response" else None
         coefficients, nulls, boundary = regressors.curve(fit.theta), fit.null_directions, fit.boundary_of_bins
-        return Curve(
-            regressors.basis, coefficients, origin + fit.lift, nulls, boundary, link, deriv, average=fit.average
-        )
+        origins = np.full(len(boundary), origin + fit.lift)
+        return Curve(regressors.basis, coefficients, origins, nulls, boundary, link, deriv, average=fit.average)
 
     def _without_rounding(self, curve: Curve, covariance: Array, group: int) -> Array:
         """An exact fit leaves a variance of pure rounding, which would pass for a tiny real one."""
@@ -98,17 +96,17 @@ class Fitter:
         matrix = self._without_rounding(curve, covariance.curve if curve.average is None else covariance.whole, group)
         return replace(curve, covariance=matrix, without_error=without_error)
 
-    def _corrected(self, corrector: Corrector, sums: ScoreSums | None, curve: Curve, group: int) -> Curve:
+    def _corrected(self, curves: PerGroup[Curve], sums: ScoreSums | None) -> PerGroup[Curve]:
         """A global polynomial has no `sums`."""
+        corrector, link = self.corrector, self.loss.link
+        if corrector is None or not curves.results:
+            return curves
         if sums is None:
-            correction = corrector.of_polynomial(group)
-        else:
-            correction = corrector.of_spline(group, curve.basis, curve.deriv, sums, not is_identity(self.loss.link))
-        one_cluster = {"one cluster": corrector.rests_on_one_cluster(group, is_global=sums is None)}
-        curve = replace(curve, without_error=curve.without_error | one_cluster, correction=correction)
+            return curves.together(corrector.polynomials)
+        curves = curves.together(partial(corrector.splines, sums, not is_identity(link)))
         # With an offset, or on the index, the curve is in other units than y.
-        is_in_units_of_y = curve.link is self.loss.link and not self.binned.sample.roles.offsets
-        return corrector.trimmed(curve, group) if sums is not None and is_in_units_of_y else curve
+        is_in_units_of_y = (link is None or self.scale == "response") and not self.binned.sample.roles.offsets
+        return curves.together(corrector.trimmed) if is_in_units_of_y else curves
 
     def curves(self, shape: Shape, derivs: Sequence[int], *, with_variance: bool) -> PerGroup[Curve]:
         """`derivs` has the derivative that each group's curve gives."""
@@ -118,8 +116,7 @@ class Fitter:
             return curves
         by_bin = self.corrector is not None and not shape.is_global
         covariances, sums = self._variance(shape, self.inference.control_variance, by_bin)
-        curves = curves.map(self._with_variance, covariances, fits, groups)
-        return curves if self.corrector is None else curves.map(partial(self._corrected, self.corrector, sums), groups)
+        return self._corrected(curves.map(self._with_variance, covariances, fits, groups), sums)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         """The covariance of two groups' coefficients, if they share clusters."""
@@ -141,7 +138,7 @@ class Fitter:
             own = slice(fit.regressors.basis.size, fit.regressors.size)
             unit = np.where(fit.system.left_out[own], np.nan, units[group])
             std_error = np.sqrt(np.maximum(covariance.controls, 0.0))
-            df = np.inf if self.corrector is None else self.corrector.overall_df(group)
+            df = np.inf if self.corrector is None else self.corrector.overall_df[group]
             return Coefficients(fit.regressors.controls.names, fit.theta[own] / unit, std_error / unit, df)
 
         return fits.map(of_group, covariances, fits.numbers())

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from binsframe.core.arrays import Array
+from binsframe.core.bundles import pooled_noises
 from binsframe.core.curve import Curve
 from binsframe.core.finite_sample import FEWEST_EFFECTIVE, Correction, t_critical_value
 from binsframe.core.splines.basis import Basis
@@ -33,26 +34,26 @@ def _as_far_as(
     return replace(correction, reach=(reach[0], reach[1]))
 
 
-def _at_the_edges(covariance: Array) -> Array:
-    """A spline's variance at the least and the greatest x, where one of its functions is 1."""
-    return np.array([covariance[0, 0], covariance[-1, -1]])
-
-
 def _ends_have_enough(correction: Correction) -> bool:
     return bool(correction.df[[0, -1]].min() >= FEWEST_EFFECTIVE)
 
 
-def _is_plainly_narrow(curve: Curve, y_range: float) -> bool:
-    """The cheap sign, from a bound on se* at the two edges."""
+def _has_cheap_bound(curve: Curve) -> bool:
+    assert curve.correction is not None and curve.correction.pooling is not None
+    return curve.link is None and curve.correction.pooling.misfit is None and _ends_have_enough(curve.correction)
+
+
+def _most_width(curve: Curve, pooled_noise: Array) -> float:
+    """Of the limits at the two edges, from a bound on se*."""
     assert curve.correction is not None and curve.correction.pooling is not None and curve.covariance is not None
-    correction, pooling = curve.correction, curve.correction.pooling
-    if curve.link is not None or pooling.misfit is not None or not _ends_have_enough(correction):
-        return False
-    pooled = _at_the_edges(pooling.unit_covariance) * curve.pooled_noise[[0, -1]]
-    return bool(2 * _LARGEST_T * np.sqrt(np.maximum(_at_the_edges(curve.covariance), pooled).max()) <= y_range)
+    unit, covariance = curve.correction.pooling.unit_covariance, curve.covariance
+    variances = [variance for end in (0, -1) for variance in (covariance[end, end], unit[end, end] * pooled_noise[end])]
+    return float(2 * _LARGEST_T * np.sqrt(np.max(variances)))
 
 
-def while_on_enough_rows(correction: Correction, basis: Basis, unit_covariance: Array, dots: Array) -> Correction:
+def while_on_enough_rows(
+    correction: Correction, basis: Basis, unit_covariance: Array, dots: Callable[[], Array]
+) -> Correction:
     """That is five rows, and five degrees of freedom."""
 
     def holds(points: Points) -> Array:
@@ -61,16 +62,14 @@ def while_on_enough_rows(correction: Correction, basis: Basis, unit_covariance: 
         df = correction.df_at(bins, basis.partition.position(bins, x))
         return np.asarray((unit <= 1 / FEWEST_EFFECTIVE) & (df >= FEWEST_EFFECTIVE))
 
-    if _at_the_edges(unit_covariance).max() <= 1 / FEWEST_EFFECTIVE and _ends_have_enough(correction):
+    # At the least and the greatest x, one of a spline's functions is 1.
+    if max(unit_covariance[0, 0], unit_covariance[-1, -1]) <= 1 / FEWEST_EFFECTIVE and _ends_have_enough(correction):
         return correction
-    return _as_far_as(holds, correction, basis.partition, dots)
+    return _as_far_as(holds, correction, basis.partition, dots())
 
 
-def while_informative(curve: Curve, dots: Array, y_range: float) -> Curve:
-    """Limits that lie further apart than the least and the greatest y say nothing."""
+def _trimmed(curve: Curve, dots: Array, y_range: float) -> Curve:
     assert curve.correction is not None
-    if _is_plainly_narrow(curve, y_range):
-        return curve
 
     def holds(points: Points) -> Array:
         low, high = curve.at(points).limits(_TYPICAL_CRITICAL_VALUE, uniform=True)
@@ -79,3 +78,13 @@ def while_informative(curve: Curve, dots: Array, y_range: float) -> Curve:
 
     correction = _as_far_as(holds, curve.correction, curve.basis.partition, dots)
     return curve if correction.reach == curve.reach else replace(curve, correction=correction)
+
+
+def while_informative(curves: dict[int, Curve], dots: Callable[[int], Array], y_range: Array) -> dict[int, Curve]:
+    """Limits that lie further apart than the least and the greatest y say nothing."""
+    noises = pooled_noises({group: curve for group, curve in curves.items() if _has_cheap_bound(curve)})
+    narrow = {group for group, noise in noises.items() if _most_width(curves[group], noise) <= y_range[group]}
+    return {
+        group: curve if group in narrow else _trimmed(curve, dots(group), y_range[group])
+        for group, curve in curves.items()
+    }

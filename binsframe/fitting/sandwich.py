@@ -119,7 +119,8 @@ class Sandwich:
         """The `rider` shares its first pass, and leaves its total in `ridden`."""
         self._binned, self._solution, self._with_controls = binned, solution, control_variance
         self._sample, self._layout = binned.sample, binned.layout
-        self._design, self._bread = binned.design_for(solution.bases), solution.bread
+        self._bases, self._bread = solution.bases, solution.bread
+        self._design = binned.design_for(self._bases)
         self._rider = rider
         self.ridden: Any = None
 
@@ -129,6 +130,10 @@ class Sandwich:
         result, bread, ridden = sum_terms(self._binned.source, self._solution.terms, tasks)
         self._bread, self.ridden, self._rider = self._bread or bread, self.ridden or ridden, None
         return result
+
+    def _by_group(self, products: Products) -> Callable[[int], Products]:
+        known = self._layout.on_bases(products, self._bases.results)
+        return lambda group: self._layout.products_of(group, products).knowing(known[group])
 
     def _system(self, fit: GroupFit, group: int) -> System:
         if self._solution.bread is not None and self._with_controls:
@@ -193,11 +198,11 @@ class Sandwich:
     def by_row(self, vcov: str = "robust") -> PerGroup[Covariance]:
         power = {"HC2": 1, "HC3": 2}.get(vcov, 0)
         leverages = self._systems.map(lambda system: system.leverage()).results if power else {}
-        squares = self._pass(partial(_squares, self._design, leverages, power))
+        squares = self._by_group(self._pass(partial(_squares, self._design, leverages, power)))
 
         def variance(system: System, group: int, n: float, k: int) -> Array:
             factor = n / (n - k) if vcov == "robust" and not self._solution.has_known_variance else 1.0
-            return _around(system, factor * system.row_meat(self._layout.products_of(group, squares)))
+            return _around(system, factor * system.row_meat(squares(group)))
 
         return self._finish(variance, None)
 
@@ -228,10 +233,11 @@ class Sandwich:
     def by_value(self) -> PerGroup[Covariance]:
         """Clustered on the distinct values of x."""
         ties, distinct = Ties.of(self._sample.order), self._sample.order.distinct
-        squares, scores = self._pass(partial(ties.sums, self._design))
+        products, scores = self._pass(partial(ties.sums, self._design))
+        squares = self._by_group(products)
 
         def variance(system: System, group: int, n: float, k: int) -> Array:
-            meat = system.row_meat(self._layout.products_of(group, squares))
+            meat = system.row_meat(squares(group))
             if (own := ties.of_group(group)).stop > own.start:
                 meat += system.cluster_meat(self._layout.totals_of(group, scores, own))
             return _around(system, meat * _cluster_factor(distinct[group], n, k))

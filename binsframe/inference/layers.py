@@ -1,9 +1,8 @@
-"""The layers of a curve frame, for a curve or for a difference of two: where they lie, and their limits."""
+"""The layers of a curve frame, for a curve or for a difference of two: where they lie."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -11,12 +10,10 @@ import numpy as np
 from binsframe import limits
 from binsframe.bins.edges import in_single, slack_of
 from binsframe.core.arrays import Array
-from binsframe.core.derived import Contrast
-from binsframe.core.estimand import Estimand, Values
+from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
 from binsframe.core.splines.partition import Partition, clipped_edges
-from binsframe.errors import InferenceWarning, warn
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Layers
 from binsframe.sample.numbers import Axis
@@ -88,6 +85,15 @@ def placed_points(geometry: Geometry, x: Array, axis: Axis) -> Points:
 
 
 @dataclass(frozen=True)
+class Numbers:
+    """Of a layer at its points. Dots and lines have only the estimate."""
+
+    estimate: Array
+    errors: tuple[Array, Array, Array] | None = None  # the standard error, and the lower and upper limit
+    has_flat_limits: bool = False  # anywhere, as a standard error is 0
+
+
+@dataclass(frozen=True)
 class Layer:
     name: str
     estimand: Estimand | None  # None where it could not be fitted
@@ -97,13 +103,8 @@ class Layer:
     geometry: Geometry | None  # None for a pair of groups that have no bins in common
     points: Points
     critical_value: float | None  # the Gaussian one; None for dots and lines, which have no limits
-
-    @cached_property
-    def values(self) -> Values:
-        points = self.points
-        if self.estimand is None:
-            return Values.asymptotic(np.full(len(points), np.nan), np.full(len(points), np.nan))
-        return self.estimand.at(points)
+    supremum: Points | None = None  # of a band whose critical value is yet to be simulated
+    numbers: Numbers | None = None  # once it is evaluated, if it has an estimand
 
 
 @dataclass(frozen=True)
@@ -141,12 +142,12 @@ class LayerMaker:
     bins: Geometry
     pieces: Geometry
     support: Array | None  # the only x there are, when each has its own bin
-    is_clustered: bool
 
     def _band_edges(self, trusted: Array | None) -> Array:
         """A band may have finer pieces in a thin tail of x, and stop short of its end."""
         edges = self.pieces.edges
-        return edges if trusted is None else clipped_edges(trusted, edges[0], edges[-1])
+        # With its ends concealed, a single bin is one point.
+        return edges if trusted is None or edges[0] == edges[-1] else clipped_edges(trusted, edges[0], edges[-1])
 
     def supremum_points(self, trusted: Array | None = None) -> Points:
         return self.simulation.points(self._band_edges(trusted), self.support)
@@ -154,7 +155,7 @@ class LayerMaker:
     def layer(
         self, name: str, estimand: Estimand | None, degree: Degree | None, scale: str, trusted: Array | None
     ) -> Layer:
-        """`trusted` has the edges of the estimand's own pieces, as far as a band goes."""
+        """It has no numbers yet. `trusted` has the edges of the estimand's own pieces, as far as a band goes."""
         geometry = self.pieces if name in ("line", "band", "poly") else self.bins
         if name == "slope":
             points = geometry.segments()
@@ -163,18 +164,12 @@ class LayerMaker:
         else:
             points = geometry.dots(self.layers) if name in ("dots", "ci") else geometry.curve(self.layers)
         critical: float | None = None
+        supremum = None
         if name == "band":
-            critical = (
-                np.nan
-                if estimand is None
-                else self.simulation.critical_value(estimand, self.supremum_points(trusted), self.conf_level)
-            )
+            critical = np.nan
+            if estimand is not None and self.simulation.has_points(grid := self.supremum_points(trusted)):
+                supremum = grid
         elif name not in ("dots", "line"):
             critical = NormalDist().inv_cdf(0.5 + self.conf_level / 2)
-        layer = Layer(name, estimand, degree, 1 if name == "slope" else self.deriv, scale, geometry, points, critical)
-        if name in ("ci", "band") and not isinstance(estimand, Contrast):  # which is exact at its baseline
-            std_error = layer.values.std_error
-            if ((std_error == 0) & ~layer.values.has_room).any() and ((std_error > 0).any() or self.is_clustered):
-                text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
-                warn(InferenceWarning, "zero", text)
-        return layer
+        deriv = 1 if name == "slope" else self.deriv
+        return Layer(name, estimand, degree, deriv, scale, geometry, points, critical, supremum)

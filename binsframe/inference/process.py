@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide
+from binsframe.core.arrays import Array, divide, slices_of, starts_of
+from binsframe.core.bundles import Bundle, bundles
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
+from binsframe.core.linear_process import Gaps, LinearProcess
 from binsframe.core.simulate import Extremes, Side, departures, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
+from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
 from binsframe.request.conflicts import check_simulation
 from binsframe.request.records import Inference, Testing
 from binsframe.sample.numbers import Axis
 
+_NO_POINTS = "No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame."
 _STRIKING = 4.5  # a statistic that a reader would take for significant, on any grid
 
 
@@ -66,15 +71,33 @@ class Simulation:
         points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
         return points if self.x_range == (-np.inf, np.inf) else points.where(self.in_range(points.x))
 
-    def critical_value(self, estimand: Estimand, points: Points, conf_level: float) -> float:
-        """The Gaussian one, of a band over these points."""
-        try:
-            return Process(self, estimand, points).extremes.critical_value(conf_level)
-        except Failure as failure:
-            if not len(points):
-                warn(InferenceWarning, "null", f"The band's limits are null. {failure.text}")
-            # Where every standard error is 0 or null, any multiple of it is the same.
-            return 0.0 if len(points) else np.nan
+    def has_points(self, points: Points) -> bool:
+        """For a band, which is null without any."""
+        if not len(points):
+            warn(InferenceWarning, "null", f"The band's limits are null. {_NO_POINTS}")
+        return bool(len(points))
+
+    def critical_values(self, wanted: Mapping[int, tuple[Estimand, Points]], conf_level: float) -> dict[int, float]:
+        """The Gaussian ones, of a band for each estimand over its points."""
+        found = in_parallel(partial(self._critical_values, conf_level), list(bundles(wanted)))
+        return {key: value for own in found for key, value in own.items()}
+
+    def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
+        # Where every standard error is 0 or null, any multiple of it is the same.
+        found, std_error = dict.fromkeys(bundle.keys, 0.0), bundle.estimand.at(bundle.points).std_error
+        if not (usable := std_error > 0).any():
+            return found
+        runs = slices_of(starts_of(usable)[bundle.starts])
+        check_simulation(self.nsims, max(run.stop - run.start for run in runs))
+        process = LinearProcess.of(bundle.estimand.loadings(bundle.points.where(usable)), std_error[usable])
+        if bundle.coefficients is None:
+            return dict.fromkeys(bundle.keys, Extremes(process, self.nsims, self.seed).critical_value(conf_level))
+        gaps = Gaps.of(process)
+        for key, run, coefficients in zip(bundle.keys, runs, bundle.coefficients, strict=True):
+            if run.stop > run.start:
+                extremes = Extremes(process.part(run, coefficients), self.nsims, self.seed, gaps=gaps.part(run))
+                found[key] = extremes.critical_value(conf_level)
+        return found
 
     def metric(self, side: Side) -> str:
         return f"L{self.norm:g}" if side == "equal" and self.norm < math.inf else "sup"
@@ -92,7 +115,7 @@ class Process:
 
     def __init__(self, simulation: Simulation, estimand: Estimand, points: Points) -> None:
         if not len(points):
-            raise Failure("No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame.")
+            raise Failure(_NO_POINTS)
         self._simulation, self._estimand, self._points = simulation, estimand, points
         self._values = estimand.at(points)
         self._usable = self._values.std_error > 0
@@ -112,7 +135,7 @@ class Process:
         simulation, points = self._simulation, self._points.where(self._usable)
         check_simulation(simulation.nsims, len(points))
         loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
-        return Extremes(loadings, std_error, simulation.nsims, simulation.seed, simulation.norm)
+        return Extremes(LinearProcess.of(loadings, std_error), simulation.nsims, simulation.seed, simulation.norm)
 
     def departures(self, bound: Array | float) -> Array:
         """Each point's distance from the bound in se*, as the band measures it, and its degrees of freedom."""

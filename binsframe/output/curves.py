@@ -26,12 +26,13 @@ def _numbers(layer: Layer, conf_level: float) -> dict[str, Array | float]:
         columns["smoothness"] = np.nan if layer.name in ("poly", "slope") else layer.degree.s
     if geometry is None:
         return columns
-    values, partition = layer.values, geometry.partition
-    by_point = {"estimate": values.estimate, "segment": partition.segment[points.bin]}
+    numbers, partition = layer.numbers, geometry.partition
+    by_point = {"segment": partition.segment[points.bin]}
     if layer.critical_value is not None:
-        low, high = values.limits(layer.critical_value, uniform=layer.name == "band")
-        by_point |= {"std_error": values.reported_error, "conf_low": low, "conf_high": high}
         columns["conf_level"] = conf_level
+    if numbers is not None:
+        by_point["estimate"] = numbers.estimate
+        by_point |= dict(zip(("std_error", "conf_low", "conf_high"), numbers.errors or (), strict=False))
     if layer.name == "slope":
         by_point["n"] = np.add.reduceat(geometry.count, points.bin)
     else:

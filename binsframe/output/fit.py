@@ -15,6 +15,7 @@ from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
 from binsframe.groups import report
 from binsframe.inference.contrasts import sides_of_cutoffs
+from binsframe.inference.evaluation import evaluated
 from binsframe.inference.layers import Geometry, Layer, Series, placed_points
 from binsframe.output import schemas
 from binsframe.output.contrasts import contrast_rows
@@ -266,4 +267,4 @@ class Fit(Display, Generic[ResultT]):
 
 def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     assert layer.geometry is not None
-    return replace(layer, points=placed_points(layer.geometry, x, axis))
+    return evaluated([replace(layer, points=placed_points(layer.geometry, x, axis))])[0]

@@ -14,6 +14,7 @@ from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
+from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.inference.pair_bins import pair_geometries
 from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
@@ -53,7 +54,7 @@ def _like_with_like(request: Request, model: Model) -> Layers:
     return replace(layers, splines=tuple(replace(layer, corrects_bias=True) for layer in layers.splines))
 
 
-def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair]) -> list[list[Layer]]:
+def _series(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair]) -> list[Series]:
     """Of each pair."""
     bins, level = model.bins, request.inference.conf_level
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
@@ -73,13 +74,14 @@ def _layers(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
         report("The difference", own)
 
     def layers(pair: Pair, geometry: tuple[Geometry, Geometry], index: int) -> list[Layer]:
-        support, is_clustered = pair.support(bins.partitions), bool(sample.clusters)
-        maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, support, is_clustered)
+        maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, pair.support(bins.partitions))
         return [_layer(maker, pair, each, own.get(index)) for each, own in zip(fitted, differences, strict=True)]
 
     found = placed.map(layers, geometries, placed.numbers())
     unplaced = [unplaced_layer(each.name, bins.deriv, each.scale) for each in fitted]
-    return [found.get(index) or unplaced for index in pairs.results]
+    names = model.outcome.name, model.loss.name
+    series = [Series(index, pairs.labels[index], *names, found.get(index) or unplaced) for index in pairs.results]
+    return completed(series, simulation, level, bool(sample.clusters))
 
 
 def diff(sample: Sample, request: Request) -> tuple[list[Pair], list[Series]]:
@@ -89,6 +91,5 @@ def diff(sample: Sample, request: Request) -> tuple[list[Pair], list[Series]]:
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True)
     for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
-        for index, layers in enumerate(_layers(sample, request, model, pairs)):
-            series.append(Series(index, pairs.labels[index], model.outcome.name, model.loss.name, layers))
+        series += _series(sample, request, model, pairs)
     return list(pairs.results.values()), series

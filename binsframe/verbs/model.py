@@ -70,7 +70,8 @@ class CheckedFitter:
     def fits(self, shape: Shape, deriv: int = 0) -> PerGroup[GroupFit]:
         if shape not in self._fits:
             binned, loss, sample = self.fitter.binned, self.fitter.loss, self.fitter.binned.sample
-            fits = self._fits[shape] = varying_fits(binned, self.fitter.solution(shape))
+            solution = self.fitter.solution(shape)
+            fits = self._fits[shape] = varying_fits(binned, solution.fits, is_least_squares=solution.bread is not None)
             bases = fits.map(lambda fit: fit.regressors.basis)
             for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))

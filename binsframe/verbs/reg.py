@@ -16,6 +16,7 @@ from binsframe.core.splines.grids import Points
 from binsframe.errors import ControlWarning, warn
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
+from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size, placed_points
 from binsframe.inference.pairs import Across
 from binsframe.inference.process import Simulation
@@ -75,15 +76,12 @@ def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
     """4. Place the dots at the bins' means of x, and grids within the bins."""
     binned, least, level = model.binned, request.binning.min_bin_size, request.inference.conf_level
     simulation = Simulation.of(request.inference, request.testing, binned.x.axis)
-    is_clustered = bool(binned.sample.clusters)
 
     def maker(group: int) -> LayerMaker:
         partition = binned.partitions[group]
         geometry = Geometry.of(partition, binned.mean_x(group), conceal_ends=least is not None)
         support = None if partition.values is None else geometry.means
-        return LayerMaker(
-            request.layers, model.bins.deriv, level, simulation, geometry, geometry, support, is_clustered
-        )
+        return LayerMaker(request.layers, model.bins.deriv, level, simulation, geometry, geometry, support)
 
     # Even the position and count of a bin that is too small would disclose its rows.
     large_enough = np.flatnonzero([partition.count.min() >= (least or 1) for partition in binned.partitions])
@@ -93,8 +91,8 @@ def layer_makers(request: Request, model: Model) -> PerGroup[LayerMaker]:
 def make_series(
     makers: PerGroup[LayerMaker],
     fitted: list[FittedLayer],
-    outcome: str,
-    model: str,
+    model: Model,
+    name: str,
     baselines: PerGroup[Points] | None = None,
 ) -> list[Series]:
     """5. Evaluate each curve there, with its intervals, or with the band from a simulated supremum."""
@@ -109,9 +107,13 @@ def make_series(
         return maker.layer(each.name, estimand, each.degrees[group], each.scale, trusted)
 
     def series(maker: LayerMaker, group: int) -> Series:
-        return Series(group, makers.labels[group], outcome, model, [layer(maker, each, group) for each in fitted])
+        layers = [layer(maker, each, group) for each in fitted]
+        return Series(group, makers.labels[group], model.outcome.name, name, layers)
 
-    return list(makers.map(series, makers.numbers()).results.values())
+    if (maker := next(iter(makers.results.values()), None)) is None:
+        return []
+    placed = list(makers.map(series, makers.numbers()).results.values())
+    return completed(placed, maker.simulation, maker.conf_level, bool(model.binned.sample.clusters))
 
 
 def _baselines(makers: PerGroup[LayerMaker], baseline: Array, axis: Axis) -> PerGroup[Points]:
@@ -153,4 +155,4 @@ def reg(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) 
         )
         if has_level and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares))):
             warn(ControlWarning, "incomparable", text)
-        yield Binscatter(make_series(makers, fitted, model.outcome.name, name, baselines), model, makers, fitted)
+        yield Binscatter(make_series(makers, fitted, model, name, baselines), model, makers, fitted)

@@ -12,12 +12,12 @@ import polars as pl
 from binsframe.bins.knots import Spacing
 from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import RawVector
-from binsframe.core.splines.basis import global_basis
 from binsframe.fitting import remarks
+from binsframe.fitting.bases import global_bases
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design
 from binsframe.fitting.losses.base import coefficients_of
-from binsframe.fitting.losses.least_squares import LeastSquares
+from binsframe.fitting.losses.least_squares import least_squares_fits
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips.variation import require_variation
 from binsframe.groups import Failure, report
@@ -54,8 +54,7 @@ def _residualiser(sample: Sample, request: Request) -> _Residualiser:
     projections = {}
     for variable in (*sample.roles.outcomes, sample.roles.x):
         binned = Binned.of(sample, variable, partitions, controls, request.stopping, order=1)
-        constants = sample.groups.map(lambda group: global_basis(partitions[group], 0))
-        fits = LeastSquares().solve(binned, constants).fits
+        fits = least_squares_fits(binned, global_bases(binned.partitions_of(sample.groups), 0))
         fits.map(lambda fit: remarks.dropped_controls(fit.system))
         means = np.array([fit.regressors.curve(fit.theta)[0] for fit in fits.results.values()])
         projections[variable.alias] = coefficients_of(binned.layout, fits), means
@@ -99,4 +98,4 @@ def residualised_reg(plain: Sample, full: Sample | None, request: Request, needs
             exact = {each.name: each for each in fit_layers(adjusted, line, request.scale)}
             fitted = [exact[each.name] if each.name in exact and each.degrees[0].p == 1 else each for each in fitted]
         makers = layer_makers(request, model)
-        yield Binscatter(make_series(makers, fitted, model.outcome.name, MODEL), model, makers, fitted)
+        yield Binscatter(make_series(makers, fitted, model, MODEL), model, makers, fitted)

@@ -90,7 +90,7 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
         interval = values.limits(NormalDist().inv_cdf(0.5 + level / 2), uniform=False) if "ci" in layers else None
         band = None
         if "band" in layers and curve is not None:
-            band = values.limits(simulation.critical_value(curve, points, level), uniform=True)
+            band = values.limits(simulation.critical_values({group: (curve, points)}, level)[group], uniform=True)
         return Surface(group, sample.groups.labels[group], outcome, model, cells, shown, values, interval, band)
 
     results: list[Surface] = []

@@ -7,6 +7,7 @@ from statsmodels.stats.multitest import multipletests
 from binsframe.core.equations.cholesky import Arrow, ArrowFactor, square_root
 from binsframe.core.equations.effects import peel_singletons
 from binsframe.core.estimand import Gradient, Loading
+from binsframe.core.linear_process import LinearProcess
 from binsframe.core.simulate import Extremes, holm
 from binsframe.core.splines.basis import Degree, spline_basis
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
@@ -52,7 +53,7 @@ def test_square_root_of_a_covariance(rank):
 
 def test_simulated_supremum_of_independent_normals_has_its_known_law():
     loading = Loading(np.eye(10), 0, [Gradient(np.arange(10), np.ones((10, 1)))])
-    extremes = Extremes([loading], np.ones(10), 50_000, seed=0, q=2)
+    extremes = Extremes(LinearProcess.of([loading], np.ones(10)), 50_000, seed=0, q=2)
     assert extremes.critical_value(0.95) == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), rel=0.01)
     assert extremes.p_value(1.3, "equal") == pytest.approx(stats.chi2.sf(10 * 1.3**2, 10), abs=0.005)
     assert extremes.p_value(-2.0, "at_least") == pytest.approx(1 - stats.norm.cdf(2) ** 10, abs=0.006)
@@ -99,7 +100,8 @@ def test_extremes_found_from_anchors_are_those_of_every_point(p, n_curves, grid)
         dense = oracle.basis(x, edges, p, p) @ root
         process = process + dense @ np.random.default_rng([7, stream]).standard_normal((basis.size, 999))
         variance = variance + (dense**2).sum(axis=1)
-    z, extremes = process / np.sqrt(variance)[:, None], Extremes(loadings, np.sqrt(variance), 999, seed=7)
+    z = process / np.sqrt(variance)[:, None]
+    extremes = Extremes(LinearProcess.of(loadings, np.sqrt(variance)), 999, seed=7)
     assert extremes.critical_value(0.9) == pytest.approx(np.sort(abs(z).max(axis=0))[899], rel=1e-12)
     for value in (-0.3, 0.4, 1.5, 2.6):
         assert extremes.p_value(value, "at_most") == (1 + (z.max(axis=0) >= value).sum()) / 1000

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,8 +10,9 @@ from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, rows_of
 from binsframe.core.equations.cholesky import Arrow
-from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
+from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
 from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.stack import stacks
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,8 @@ class Regressors:
     def gram(self, products: Products) -> Arrow:
         """X' diag(c) X."""
         basis, used, dummies = self.basis, self.controls.used, self.controls.n_dummies
-        border, corner = basis.collect(products.mixed), products.numeric
+        of_basis = products.on(basis)
+        border, corner = of_basis.border, products.numeric
         if products.levels is not None and dummies and len(used):
             tables = products.levels
             by_basis = tables.bins[:dummies] @ basis.operator(products.mixed.shape[1])
@@ -63,7 +66,9 @@ class Regressors:
             by_numeric = tables.numeric[:dummies]
             by_level = tables.levels[:dummies, :dummies].toarray()
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
-        return Arrow(basis.band(products.moments), border[:, used], corner[used[:, None], used])
+        if len(used) < len(corner) or dummies:  # numeric controls alone are in the user's order already
+            border, corner = border[:, used], corner[used[:, None], used]
+        return Arrow(of_basis.band, border, corner)
 
     def cross(self, totals: KeyedTotals) -> Sparse:
         """X'u within each key: key × column."""
@@ -101,12 +106,16 @@ class Regressors:
         by_level = totals.levels[self.controls.n_dummies :][: sum(self.controls.absorbed)]
         return np.concatenate([self.project(totals), by_level])
 
-    def expand(self, theta: Array) -> RawVector:
-        """The coefficients on Z that give the index."""
+    def on_terms(self, theta: Array) -> Array:
+        """The coefficients on the numeric controls and the levels of Z."""
         terms = np.zeros(len(self.controls.point))
         terms[self.controls.used] = theta[self.basis.size : self.size]
         terms[len(terms) - sum(self.controls.absorbed) :] = theta[self.size :]
-        split = self.controls.n_numeric
+        return terms
+
+    def expand(self, theta: Array) -> RawVector:
+        """The coefficients on Z that give the index."""
+        terms, split = self.on_terms(theta), self.controls.n_numeric
         return RawVector(self.basis.polynomials(theta[: self.basis.size]), terms[:split], terms[split:])
 
     def at_point(self, theta: Array) -> Array:
@@ -122,3 +131,17 @@ class Regressors:
     def curve(self, theta: Array) -> Array:
         """The same for θ, with the effects at their shares."""
         return self.at_point(theta) + float(self.controls.shares @ theta[self.size :])
+
+
+def expanded(layout: Layout, fits: Mapping[int, tuple[Regressors, Array]]) -> RawVector:
+    """Every group's `Regressors.expand` of its θ as one vector, with zeros for the groups that have none."""
+    bases, split = {group: regressors.basis for group, (regressors, _) in fits.items()}, layout.n_numeric
+    bins = np.zeros((layout.n_bins, max((basis.degree.p for basis in bases.values()), default=0) + 1))
+    for stack in stacks(bases):
+        coefficients = np.concatenate([fits[group][1][: bases[group].size] for group in stack.groups])
+        bins[stack.among(layout.bin_starts), : stack.basis.degree.p + 1] = stack.basis.polynomials(coefficients)
+    numeric, levels = np.zeros((layout.n_groups, split)), np.zeros(layout.n_levels)
+    for group, (regressors, theta) in fits.items():
+        terms = regressors.on_terms(theta)
+        numeric[group], levels[layout.levels(group)] = terms[:split], terms[split:]
+    return RawVector(bins, numeric, levels)

@@ -7,11 +7,13 @@ numbered across groups, and each group owns a run of them.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
-import numpy as np
-
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, slices_of
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.stack import stacks
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,20 @@ class KeyedTotals:
 
 
 @dataclass(frozen=True)
+class BasisProducts:
+    """What one basis makes of the bins' part of `Products`."""
+
+    basis: Basis
+    band: Array  # Σ c b b', in lower band storage
+    border: Array  # function × numeric control
+    mass: Array  # under each function
+
+    @classmethod
+    def of(cls, basis: Basis, moments: Array, mixed: Array) -> BasisProducts:
+        return cls(basis, basis.band(moments), basis.collect(mixed), basis.mass_under(moments))
+
+
+@dataclass(frozen=True)
 class Products:
     """Z' diag(c) Z."""
 
@@ -43,6 +59,15 @@ class Products:
     mixed: Array  # bin × power × control
     numeric: Array  # group × control × control
     levels: KeyedTotals | None
+    known: BasisProducts | None = None  # worked out together with other groups'
+
+    def on(self, basis: Basis) -> BasisProducts:
+        if self.known is not None and self.known.basis is basis:
+            return self.known
+        return BasisProducts.of(basis, self.moments, self.mixed)
+
+    def knowing(self, known: BasisProducts) -> Products:
+        return Products(self.moments, self.mixed, self.numeric, self.levels, known)
 
 
 @dataclass(frozen=True)
@@ -75,11 +100,15 @@ class Layout:
     def n_levels(self) -> int:
         return int(self.level_starts[-1])
 
+    @cached_property
+    def _runs(self) -> tuple[list[slice], list[slice]]:
+        return slices_of(self.bin_starts), slices_of(self.level_starts)
+
     def bins(self, group: int) -> slice:
-        return slice(int(self.bin_starts[group]), int(self.bin_starts[group + 1]))
+        return self._runs[0][group]
 
     def levels(self, group: int) -> slice:
-        return slice(int(self.level_starts[group]), int(self.level_starts[group + 1]))
+        return self._runs[1][group]
 
     def vector_of(self, group: int, vector: RawVector) -> RawVector:
         return RawVector(vector.bins[self.bins(group)], vector.numeric[group], vector.levels[self.levels(group)])
@@ -99,16 +128,12 @@ class Layout:
         levels = products.levels and self.totals_of(group, products.levels, self.levels(group))
         return Products(products.moments[bins], products.mixed[bins], products.numeric[group], levels)
 
-    def stack(self, vectors: dict[int, RawVector]) -> RawVector:
-        """The groups' coefficients as one vector, with zeros for the groups that have none."""
-        powers = max((vector.bins.shape[1] for vector in vectors.values()), default=1)
-        stacked = RawVector(
-            np.zeros((self.n_bins, powers)),
-            np.zeros((self.n_groups, self.n_numeric)),
-            np.zeros(self.n_levels),
-        )
-        for group, vector in vectors.items():
-            stacked.bins[self.bins(group), : vector.bins.shape[1]] = vector.bins
-            stacked.numeric[group] = vector.numeric
-            stacked.levels[self.levels(group)] = vector.levels
-        return stacked
+    def on_bases(self, products: Products, bases: Mapping[int, Basis]) -> dict[int, BasisProducts]:
+        """From all groups' products, those of each group's basis."""
+        found = {}
+        for stack in stacks(bases):
+            bins = stack.among(self.bin_starts)
+            whole = BasisProducts.of(stack.basis, products.moments[bins], products.mixed[bins])
+            for group, basis, own in zip(stack.groups, stack.bases, stack.functions, strict=True):
+                found[group] = BasisProducts(basis, whole.band[:, own], whole.border[own], whole.mass[own])
+        return found

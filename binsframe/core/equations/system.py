@@ -75,7 +75,8 @@ class System:
     def __init__(
         self, regressors: Regressors, products: Products, like: System | None = None, *, strict: bool = False
     ) -> None:
-        self.regressors, gram = regressors, regressors.gram(products)
+        of_basis = products.on(regressors.basis)
+        self.regressors, gram = regressors, regressors.gram(products.knowing(of_basis))
         collinear = COLLINEAR if like is None or strict else ROUNDING
         left_out = np.zeros(regressors.size, dtype=bool) if like is None else like.left_out
         n_basis = regressors.basis.size
@@ -89,7 +90,7 @@ class System:
         else:
             floor = gram.diagonal() * collinear
             # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
-            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * regressors.basis.mass_under(products.moments))
+            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * of_basis.mass)
             self._factor = ArrowFactor(gram, np.where(left_out, np.inf, floor))
         if like is None and regressors.controls.n_dummies and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.

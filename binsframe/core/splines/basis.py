@@ -57,6 +57,7 @@ class Basis:
     degree: Degree
     first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
+    own_first: Array | None = None  # in a `Stack`: `first`, counted within the bin's group
 
     @cached_property
     def size(self) -> int:
@@ -66,6 +67,22 @@ class Basis:
     def active(self) -> Array:
         """The functions active in each bin: bin × (p + 1)."""
         return self.first[:, None] + np.arange(self.degree.p + 1)
+
+    @cached_property
+    def _block_places(self) -> tuple[Array, Array]:
+        own = self.active if self.own_first is None else self.own_first[:, None] + np.arange(self.degree.p + 1)
+        return self.active.T[:, None], own.T
+
+    def blocks(self, matrix: Array) -> Array:
+        """Function × function × bin: a matrix over the functions, at those that are active together."""
+        return np.asarray(matrix[self._block_places])
+
+    def identity(self) -> Array:
+        """As a `Stack` stores it."""
+        rows, columns = self._block_places
+        matrix = np.zeros((self.size, columns[-1].max() + 1))
+        matrix[rows[:, 0], columns] = 1.0
+        return matrix
 
     def bins_of(self, functions: Array) -> Array:
         """The bins in which any of the marked functions is active."""
@@ -128,7 +145,7 @@ class Basis:
 
     def quadratic_form(self, matrix: Array, bins: Array, local: Array) -> Array:
         """g'Mg at each point, for a g that is zero but for the functions active there."""
-        blocks = matrix[self.active.T[:, None], self.active.T].take(bins, axis=2)
+        blocks = self.blocks(matrix).take(bins, axis=2)
         return np.asarray(np.maximum(np.einsum("abn,an,bn->n", blocks, local.T, local.T), 0.0))
 
     def along(self, values: Array) -> BinValues:
@@ -140,17 +157,18 @@ class Basis:
 
 def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
     """The basis whose knots are the kept inner edges. No smoothness holds across a cutoff."""
-    p, edges = degree.p, partition.edges
+    p = degree.p
     repeats = np.where(partition.is_cutoff, p + 1, np.where(keep, p - degree.s + 1, 0))
     first, maps = starts_of(repeats), np.ones((len(partition), 1, 1))
     if not p:
         return Basis(partition, degree, first, maps)
-    knots = edges.repeat(np.concatenate([[p + 1], repeats, [p + 1]]))
+    # Where each function's support begins, and where it ends.
+    begins, ends = partition.lows.repeat(np.append(p + 1, repeats)), partition.highs.repeat(np.append(repeats, p + 1))
     centre, scale = partition.centre[:, None], partition.scale[:, None, None]
     # The Cox–de Boor recursion, carried out on polynomials in t.
     for order in range(1, p + 1):
-        upper = first[:, None] + p + 1 + np.arange(order)
-        low, high = knots[upper - order], knots[upper]
+        functions = first[:, None] + np.arange(order)
+        low, high = begins[functions + p + 1 - order], ends[functions]
         term = maps / (high - low)[:, :, None]
         maps = np.zeros((len(partition), order + 1, order + 1))
         maps[:, :-1, :-1] = (high - centre)[:, :, None] * term
@@ -159,11 +177,6 @@ def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
         maps[:, :-1, 1:] -= term
         maps[:, 1:, 1:] += term
     return Basis(partition, degree, first, maps)
-
-
-def full_basis(partition: Partition, degree: Degree) -> Basis:
-    """With a knot at every inner edge."""
-    return spline_basis(partition, degree, np.ones(len(partition) - 1, dtype=bool))
 
 
 def global_basis(partition: Partition, degree: int) -> Basis:

@@ -64,8 +64,8 @@ def _bernoulli_in_t(order: int) -> Array:
     return coefficients
 
 
-def mean_squared_bias(basis: Basis, richer: Array, moments: Array, deriv: int) -> float:
-    """The mean square of the leading bias of `basis`, in units of x.
+def squared_bias(basis: Basis, richer: Array, moments: Array, deriv: int) -> Array:
+    """Each bin's sum over its rows of the squared leading bias of `basis`, in units of x.
 
     `richer` is the pilot fit one degree up, as a polynomial in each bin.
     """
@@ -81,13 +81,12 @@ def mean_squared_bias(basis: Basis, richer: Array, moments: Array, deriv: int) -
     bias = leading_error(p + 1 - deriv)
     bias[:, :-1] -= differentiate(basis.polynomials(projection), deriv, partition.scale)
     powers = bias.shape[1]
-    return float(np.einsum("ja,jab,jb->", bias, hankel(moments, powers, powers), bias) / moments[:, 0].sum())
+    return np.asarray(np.einsum("ja,jab,jb->j", bias, hankel(moments, powers, powers), bias))
 
 
-def mean_variance(basis: Basis, covariance: Array, moments: Array, deriv: int) -> float:
-    """The mean over the rows of the squared standard error, in units of x."""
+def variance(basis: Basis, covariance: Array, moments: Array, deriv: int) -> Array:
+    """The same of the squared standard error."""
     maps = differentiate(basis.maps, deriv, basis.partition.scale)
     powers = maps.shape[-1]
     squares = maps @ hankel(moments, powers, powers) @ maps.transpose(0, 2, 1)
-    blocks = covariance[basis.active[:, :, None], basis.active[:, None, :]]
-    return float((squares * blocks).sum() / moments[:, 0].sum())
+    return np.asarray(np.einsum("jab,abj->j", squares, basis.blocks(covariance)))

@@ -26,6 +26,11 @@ def incidence(members: Array, n_columns: int) -> Sparse:
     )
 
 
+def runs_table(starts: Array) -> Sparse:
+    """The same for consecutive runs of columns."""
+    return sparse.csr_array((np.ones(starts[-1]), np.arange(starts[-1]), starts), shape=(len(starts) - 1, starts[-1]))
+
+
 def _shifted(side: Array, bins: Array, steps: Array) -> Array:
     around = bins[:, None] + steps
     is_inside = (around >= 0) & (around < len(side))
@@ -79,13 +84,21 @@ class Partition:
     def thresholds(self) -> Array:
         return thresholds(self.edges[1:-1], self.is_cutoff)
 
+    @property
+    def lows(self) -> Array:
+        return self.edges[:-1]
+
+    @property
+    def highs(self) -> Array:
+        return self.edges[1:]
+
     @cached_property
     def widths(self) -> Array:
-        return np.asarray(self.edges[1:] - self.edges[:-1])
+        return np.asarray(self.highs - self.lows)
 
     @cached_property
     def centre(self) -> Array:
-        return np.asarray(self.edges[:-1] + self.widths / 2)
+        return np.asarray(self.lows + self.widths / 2)
 
     @cached_property
     def scale(self) -> Array:
@@ -103,7 +116,7 @@ class Partition:
 
     def at_places(self, t: Array) -> Array:
         """Bin × place: x at these values of t."""
-        return np.asarray(self.edges[:-1, None] + self.widths[:, None] * ((t + 1) / 2))
+        return np.asarray(self.lows[:, None] + self.widths[:, None] * ((t + 1) / 2))
 
     def locate(self, x: Array) -> Array:
         return self.thresholds.searchsorted(x)
@@ -130,9 +143,9 @@ class Partition:
         """The same as a bin × bin table of ones."""
         return incidence(self.neighbours(reach), len(self))
 
-    def sides(self) -> Array:
-        """A row for each stretch between cutoffs: its bins, and −1 for the others."""
-        return np.where(self.side == np.arange(self.side[-1] + 1)[:, None], np.arange(len(self)), -1)
+    def sides(self) -> Sparse:
+        """A table of ones, with a row for each stretch between cutoffs."""
+        return runs_table(starts_of(np.bincount(self.side)))
 
     def interpolated(self, values: Array) -> BinValues:
         """Straight lines between the bins' midpoints, and flat towards an end, a cutoff or a NaN."""

@@ -13,7 +13,7 @@ import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.core.average import Average
-from binsframe.core.equations.regressors import Controls, Regressors
+from binsframe.core.equations.regressors import Controls, Regressors, expanded
 from binsframe.core.equations.sums import Layout, Products, RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.estimand import Link
@@ -77,7 +77,7 @@ class GroupFit:
 
 def coefficients_of(layout: Layout, fits: PerGroup[GroupFit]) -> RawVector:
     """Every group's fit, ready to apply to the rows."""
-    return layout.stack({group: fit.regressors.expand(fit.theta) for group, fit in fits.results.items()})
+    return expanded(layout, {group: (fit.regressors, fit.theta) for group, fit in fits.results.items()})
 
 
 def _no_terms(batch: pl.DataFrame) -> RowTerms:

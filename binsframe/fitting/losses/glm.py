@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, in_blocks
+from binsframe.core.equations.regressors import expanded
 from binsframe.core.equations.sums import RawVector, Sums
 from binsframe.core.families import FamilyLoss
 from binsframe.core.splines.basis import Basis
@@ -156,7 +157,7 @@ class GeneralisedLinear(Loss):
 def _with_levels(binned: Binned, starts: PerGroup[Start], rows: _Rows) -> PerGroup[Start]:
     """Levels can lie powers of ten apart, too far for Newton's steps from zero. One regression comes close."""
     layout = binned.layout
-    first = layout.stack(starts.map(lambda start: start.regressors.expand(start.theta)).results)
+    first = expanded(layout, {group: (start.regressors, start.theta) for group, start in starts.results.items()})
     sums = binned.source.reduce("finding a start", partial(rows.working_sums, first))
 
     def start(first: Start, group: int) -> Start:

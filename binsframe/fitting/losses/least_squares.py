@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from binsframe.core.equations.sums import RawVector
+from binsframe.core.equations.sums import BasisProducts, RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, times, weights
@@ -24,13 +24,19 @@ def solution_at(binned: Binned, fits: PerGroup[GroupFit]) -> Solution:
     return Solution(fits, terms, binned.sums.products)
 
 
+def least_squares_fits(binned: Binned, bases: PerGroup[Basis]) -> PerGroup[GroupFit]:
+    def fit(products: BasisProducts, group: int) -> GroupFit:
+        system = binned.least_squares(binned.regressors(products.basis, group), group, products)
+        theta = system.regress(binned.totals(group))
+        return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
+
+    if not bases.results:  # and so the rows need not be summed
+        return bases.failed()
+    return bases.together(partial(binned.layout.on_bases, binned.sums.products)).map(fit, binned.groups)
+
+
 class LeastSquares(Loss):
     name = "mean"
 
     def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
-        def fit(basis: Basis, group: int) -> GroupFit:
-            system = binned.least_squares(binned.regressors(basis, group), group)
-            theta = system.regress(binned.totals(group))
-            return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
-
-        return solution_at(binned, bases.map(fit, binned.groups))
+        return solution_at(binned, least_squares_fits(binned, bases))

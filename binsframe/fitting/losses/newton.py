@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.regressors import Regressors, expanded
 from binsframe.core.equations.sums import Products, RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.stopping import Stopping
@@ -178,7 +178,7 @@ def newton(
     for _ in range(most):
         if not searches.results:
             break
-        trial = layout.stack(searches.map(lambda search: search.regressors.expand(search.theta + search.step)).results)
+        trial = expanded(layout, {g: (own.regressors, own.theta + own.step) for g, own in searches.results.items()})
         with_curvature = any(search.needs_curvature for search in searches.results.values())
         task = partial(_newton_sums, design, terms_at(trial), with_curvature)
         with np.errstate(over="ignore"):  # a trial that overflows has no finite loss, and is turned down

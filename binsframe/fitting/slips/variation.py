@@ -11,7 +11,7 @@ from binsframe.core.equations.system import System
 from binsframe.core.splines.basis import global_basis
 from binsframe.errors import ControlWarning, listing, warn
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.losses.base import GroupFit, Solution
+from binsframe.fitting.losses.base import GroupFit
 from binsframe.groups import Failure, PerGroup
 
 
@@ -69,15 +69,14 @@ def _warn_of_controls_that_repeat_x(binned: Binned, fit: GroupFit, group: int) -
         warn(ControlWarning, "repeats x", text)
 
 
-def varying_fits(binned: Binned, solution: Solution) -> PerGroup[GroupFit]:
-    """The solution's fits. Where nothing is left of x, that is the failure, whatever else went wrong."""
-    fits = solution.fits
+def varying_fits(binned: Binned, fits: PerGroup[GroupFit], *, is_least_squares: bool) -> PerGroup[GroupFit]:
+    """Where nothing is left of x, that is the failure, whatever else went wrong."""
     if not binned.order or not (binned.sample.factors or binned.layout.n_numeric):
         return fits
 
     def checked(group: int) -> GroupFit:
         fit = fits.get(group)
-        if fit is None or solution.bread is None or not _plainly_varies(binned, fit.system, group):
+        if fit is None or not is_least_squares or not _plainly_varies(binned, fit.system, group):
             require_variation(binned, group)
             _warn_of_controls_that_repeat_x(binned, fits[group], group)
         return fits[group]

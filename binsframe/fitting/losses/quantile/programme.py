@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
+from binsframe.core.equations.regressors import expanded
 from binsframe.core.equations.sums import RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.interior_point import solve_quantile
@@ -45,7 +46,7 @@ class _Regression:
                 self.systems[group] = build_system(regressors, products, self._stopping, self.systems.get(group))
         totals = add(totals, self._folded)
         thetas = {group: self.systems[group].regress(layout.vector_of(group, totals)) for group in self._regressors}
-        coefficients = layout.stack({group: self._regressors[group].expand(theta) for group, theta in thetas.items()})
+        coefficients = expanded(layout, {group: (self._regressors[group], theta) for group, theta in thetas.items()})
         return list(thetas.values()), self._design.index(self._rows, coefficients)
 
 
