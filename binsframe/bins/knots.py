@@ -70,6 +70,8 @@ class Spacing:
         )
 
     def _segment_mass(self, order: Order) -> list[Array]:
+        if not len(self.cutoffs):
+            return [buckets.cumulative[-1:] for buckets in order.groups]
         return order.mass_between([np.nextafter(self.cutoffs, -np.inf)] * len(order.groups))
 
     def _even_knots(self, rows: list[Array], shares: list[Array]) -> list[Array]:
@@ -86,11 +88,10 @@ class Spacing:
 
     def _with_a_knot(self, knots: list[Array]) -> list[Array]:
         """Where one bin was selected, or heaps at the ends took every knot, add the median of the rows between them."""
+        if not self.needs_knot:
+            return knots
         ends = [np.array([own.low[0], np.nextafter(own.high[-1], -np.inf)]) for own in self.order.groups]
-        lacks = [
-            self.needs_knot and not ((own > low) & (own <= high)).any()
-            for own, (low, high) in zip(knots, ends, strict=True)
-        ]
+        lacks = [not ((own > low) & (own <= high)).any() for own, (low, high) in zip(knots, ends, strict=True)]
         if not any(lacks):
             return knots
         masses = self.order.mass_between(ends)
@@ -196,8 +197,12 @@ class _Draft:
         by_value: bool,
         shared: Partition | None,
     ) -> Partition:
-        buckets = spacing.order.groups[group]
-        keep = surviving_knots(counts, max(spacing.least, 1 if by_value else spacing.fewest), self.separates)
+        buckets, least = spacing.order.groups[group], max(spacing.least, 1 if by_value else spacing.fewest)
+        if shared is None and counts.min() >= least:
+            edges, number = np.concatenate([buckets.low[:1], self.knots, buckets.high[-1:]]), np.arange(len(counts)) + 1
+            segment = starts_of(self.is_cutoff) + 1
+            return Partition(edges, self.is_cutoff, counts, distinct, segment, number, edges[:-1], edges[1:])
+        keep = surviving_knots(counts, least, self.separates)
         edges = np.concatenate([buckets.low[:1], self.knots[keep], buckets.high[-1:]])
         # The first and last of the draft's bins that give rows to each final bin.
         filled = np.flatnonzero(counts)

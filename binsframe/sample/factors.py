@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array, starts_of
+from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.sample.variables import Term, aliases, term_name
 
 GROUP = "group"
@@ -36,8 +35,8 @@ def group_runs(batch: pl.DataFrame) -> list[tuple[int, slice]]:
     if GROUP not in batch.columns:
         return [(0, slice(0, batch.height))] if batch.height else []
     groups = batch[GROUP].to_numpy()
-    starts = np.flatnonzero(np.diff(groups.astype(np.int64), prepend=-1, append=-1))
-    return [(int(groups[start]), slice(start, stop)) for start, stop in itertools.pairwise(starts)]
+    starts = groups.searchsorted(np.arange(int(groups[-1]) + 2 if len(groups) else 0, dtype=groups.dtype))
+    return [(group, run) for group, run in enumerate(slices_of(starts)) if run.stop > run.start]
 
 
 def of_group(values: Array) -> pl.Expr:

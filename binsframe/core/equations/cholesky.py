@@ -20,10 +20,12 @@ def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | No
     return int(is_strong.argmin()) if np.count_nonzero(is_strong) < done else (done if failed_at else None)
 
 
-def _zero_rows(values: Array, rows: Array) -> Array:
-    if not np.count_nonzero(rows):
-        return values
-    return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
+def _zero_rows(values: Array, rows: Array | None) -> Array:
+    return values if rows is None else np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
+
+
+def _if_any(marked: Array) -> Array | None:
+    return marked if np.count_nonzero(marked) else None
 
 
 class DenseFactor:
@@ -31,7 +33,8 @@ class DenseFactor:
 
     def __init__(self, matrix: Array, floor: Array) -> None:
         self.dropped = np.isinf(floor)
-        if self.dropped.any():
+        self._zeroed = _if_any(self.dropped)
+        if self._zeroed is not None:
             matrix = _zero_rows(_zero_rows(matrix, self.dropped).T, self.dropped) + np.diag(self.dropped)
             floor = np.where(self.dropped, 0.0, floor)
         self._lower = matrix
@@ -39,6 +42,7 @@ class DenseFactor:
             self._lower, failed_at = lapack.dpotrf(matrix, lower=True)
             if _first_weak_pivot(self._lower.diagonal(), failed_at, floor) is not None:
                 self._factor_by_columns(matrix, floor)
+                self._zeroed = self.dropped
 
     def _factor_by_columns(self, matrix: Array, floor: Array) -> None:
         # LAPACK's pivoted Cholesky chooses by size, but the user's order must decide what goes.
@@ -55,7 +59,7 @@ class DenseFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self._zeroed), lower=True)[0]
         return solution
 
 
@@ -64,7 +68,13 @@ class BandFactor:
 
     def __init__(self, band: Array, floor: Array) -> None:
         self.dropped = np.zeros(band.shape[1], dtype=bool)
-        band = band.copy()
+        self._zeroed: Array | None = None
+        self._lower, failed_at = lapack.dpbtrf(band, lower=True)
+        if _first_weak_pivot(self._lower[0], failed_at, floor) is not None:
+            self._drop_weak_columns(band.copy(), floor)
+            self._zeroed = self.dropped
+
+    def _drop_weak_columns(self, band: Array, floor: Array) -> None:
         to_drop: list[int] = (~(band[0] > floor)).nonzero()[0].tolist()
         while True:
             for index in to_drop:
@@ -80,7 +90,7 @@ class BandFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self._zeroed), lower=True)[0]
         return solution
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +47,7 @@ class Regressors:
     basis: Basis
     controls: Controls
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.basis.size + len(self.controls.used)
 

@@ -91,7 +91,7 @@ class System:
             floor = gram.diagonal() * collinear
             # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
             floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * of_basis.mass)
-            self._factor = ArrowFactor(gram, np.where(left_out, np.inf, floor))
+            self._factor = ArrowFactor(gram, floor if like is None else np.where(left_out, np.inf, floor))
         if like is None and regressors.controls.n_dummies and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.
             steps = in_steps()
@@ -110,7 +110,7 @@ class System:
 
     @property
     def rank(self) -> int:
-        return int((~self.dropped).sum())
+        return len(self.dropped) - int(np.count_nonzero(self.dropped))
 
     @cached_property
     def null_directions(self) -> Array:
@@ -135,7 +135,7 @@ class System:
 
     def influence(self, matrix: Array) -> Array:
         """The same, followed by the controls' own rows."""
-        return np.vstack([self.curve_influence(matrix), matrix[self.regressors.basis.size : self.regressors.size]])
+        return np.concatenate([self.curve_influence(matrix), matrix[self.regressors.basis.size : self.regressors.size]])
 
     def inverse(self) -> Array:
         return self.solve(np.eye(self.regressors.size))

@@ -118,7 +118,8 @@ class Basis:
 
     def collect(self, sums: Array) -> Array:
         """Σ b·v from each bin's sums of tᵃ·v: bin × power (× column) to function (× column)."""
-        return self.scatter(np.einsum("jfa,ja...->jf...", self.maps, sums[:, : self.degree.p + 1]))
+        sums = sums[:, : self.degree.p + 1]
+        return self.scatter(self.maps @ sums if sums.ndim == 3 else (self.maps @ sums[:, :, None])[:, :, 0])
 
     def polynomials(self, coefficients: Array) -> Array:
         """The spline as a polynomial in t in each bin."""

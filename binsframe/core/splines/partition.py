@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import ClassVar
@@ -227,8 +228,8 @@ def clipped_edges(edges: Array, low: float, high: float) -> Array:
 
 def merged(amounts: Array, keep: Array) -> Array:
     """The totals of the bins that remain between the kept knots."""
-    if keep.all():
-        return amounts
+    if (kept := np.count_nonzero(keep)) in (0, len(keep)):
+        return amounts if kept else amounts.sum(keepdims=True)
     return np.asarray(np.add.reduceat(amounts, np.flatnonzero(np.concatenate([[True], keep]))))
 
 
@@ -247,9 +248,6 @@ def share_bins(nbins: int, rows: Array) -> Array:
 
 def even_steps(bounds: Array, shares: Array) -> Array:
     """The points that cut each interval between `bounds` into its share of equal parts."""
-    parts, widths = shares - 1, bounds[1:] - bounds[:-1]
-    segment = np.arange(len(shares)).repeat(parts)
-    step = np.arange(len(segment)) - starts_of(parts)[segment] + 1
+    intervals = zip(itertools.pairwise(bounds.tolist()), shares.tolist(), strict=True)
     # Multiplying before dividing keeps a rank that is a whole number exact.
-    steps: Array = bounds[segment] + widths[segment] * step / shares[segment]
-    return steps
+    return np.concatenate([low + (high - low) * np.arange(1, share) / share for (low, high), share in intervals])
