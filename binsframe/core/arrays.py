@@ -71,3 +71,7 @@ def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
     entries = slice(pointers[0], pointers[-1])
     parts = table.data[entries], table.indices[entries], pointers - pointers[0]
     return type(table)(parts, shape=(len(pointers) - 1, table.shape[1]))
+
+
+def some_rows(table: Sparse, rows: slice | Array) -> Sparse:
+    return rows_of(table, rows.start, rows.stop) if isinstance(rows, slice) else table[rows]

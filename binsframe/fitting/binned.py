@@ -129,7 +129,10 @@ class Binned:
     @cached_property
     def layout(self) -> Layout:
         bin_starts = starts_of([len(partition) for partition in self.partitions])
-        return Layout(bin_starts, self.sample.level_starts, len(self.sample.roles.numeric), len(self.sample.factors))
+        sample = self.sample
+        return Layout(
+            bin_starts, sample.level_starts, *map(len, (sample.roles.numeric, sample.factors, sample.categorical))
+        )
 
     def design(self, order: int) -> Design:
         return Design(self.layout, aliases(self.sample.roles.numeric), order)

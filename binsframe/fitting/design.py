@@ -194,17 +194,18 @@ class Design:
         size = self.layout.n_levels
         by_bin = (cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c)) for level in self.levels)
         own = reduce(operator.add, (dense_sums(rows, level, size, [c, *self._by_control(c)]) for level in self.levels))
-        by_level = sparse.diags_array(own[:, 0], format="csr")
-        if self.with_level_pairs and (pairs := list(itertools.combinations(self.levels, 2))):
-            upper = reduce(operator.add, (cross_table(rows, *pair, (size, size), [c]) for pair in pairs))
-            by_level = by_level + upper + upper.T.tocsr()
-        return KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], by_level)
+        tables = [sparse.diags_array(own[:, 0], format="csr")]
+        for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
+            tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
+            if one != self.layout.n_categorical:
+                tables.append(tables[-1].T.tocsr())
+        return KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], reduce(operator.add, tables))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""
         rows, u, layout = _with(batch, u=score), ("u",), self.layout
-        levels = sparse.csr_array((n_keys, layout.n_levels))
-        for level in self.levels:
-            levels += cross_table(rows, key, level, (n_keys, layout.n_levels), [u])
+        # Stored by level, as they are used.
+        tables = [cross_table(rows, level, key, (layout.n_levels, n_keys), [u]).T for level in self.levels]
+        levels = reduce(operator.add, tables) if tables else sparse.csr_array((n_keys, 0))
         bins = cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
         return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), levels)

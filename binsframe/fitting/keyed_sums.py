@@ -48,12 +48,19 @@ def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial
     return dense
 
 
+def _positions_by_cell(row: Array, column: Array, shape: tuple[int, int]) -> Sparse:
+    """Each pair's position, in its cell. Two changes of format are two counting sorts, where scipy would compare."""
+    one_a_row = np.arange(len(row) + 1, dtype=row.dtype)
+    by_column = sparse.csr_array((row, column, one_a_row), (len(row), shape[1])).tocsc()
+    return sparse.csc_array((by_column.indices, by_column.data, by_column.indptr), shape).tocsr()
+
+
 def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> Sparse:
     """The sums within each pair of keys, with the terms side by side."""
     width = shape[1] * len(terms)
-    kind = np.int32 if max(shape[0], width) < 2**31 else np.int64
-    row, column = (rows[name].to_numpy().astype(kind) for name in (one, other))
-    products = [np.ones(rows.height) if (own := _product(rows, term)) is None else own for term in terms]
+    kind = np.int32 if max(shape[0], width, rows.height * len(terms)) < 2**31 else np.int64
+    row, column = (rows[name].to_numpy().astype(kind, copy=False) for name in (one, other))
+    products = [_product(rows, term) for term in terms]
     if not rows.height:
         return sparse.csr_array((shape[0], width))
     # A factor's levels are a short run among those of all factors, and often few enough to count in a dense block.
@@ -61,11 +68,15 @@ def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int]
     height, breadth = int(row.max()) - first_row + 1, int(column.max()) - first_column + 1
     if height * breadth <= rows.height:
         cells = (row - first_row).astype(np.intp) * breadth + (column - first_column)
-        occupied = np.flatnonzero(np.bincount(cells))
-        products = [np.bincount(cells, own)[occupied] for own in products]
+        occupied = np.flatnonzero(counts := np.bincount(cells))
+        products = [(counts if own is None else np.bincount(cells, own))[occupied] for own in products]
         row, column = (occupied // breadth + first_row).astype(kind), (occupied % breadth + first_column).astype(kind)
-    tables = (
-        sparse.csr_array((own, (row, column * len(terms) + index)), shape=(shape[0], width))
-        for index, own in enumerate(products)
-    )
-    return reduce(operator.add, tables)
+    by_cell = _positions_by_cell(row, column, shape)
+    values, places = np.ones((len(row), len(terms))), np.empty((len(row), len(terms)), dtype=kind)
+    for index, own in enumerate(products):
+        places[:, index] = by_cell.indices * len(terms) + index
+        if own is not None:
+            values[:, index] = own.take(by_cell.data)
+    table = sparse.csr_array((values.ravel(), places.ravel(), by_cell.indptr * len(terms)), (shape[0], width))
+    table.sum_duplicates()
+    return table

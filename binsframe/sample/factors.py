@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, slices_of, starts_of
+from binsframe.sample.close_keys import CloseKeys
 from binsframe.sample.variables import Term, aliases, term_name
 
 GROUP = "group"
@@ -27,6 +28,8 @@ def cluster_column(index: int) -> str:
 def look_up(batch: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
     """For each row, the table's last column at the keys in its other columns."""
     keys = table.columns[:-1]
+    if (close := CloseKeys.of(batch, keys)) and (found := close.numbers(*table.get_columns())) is not None:
+        return found
     return batch.select(keys).join(table, on=keys, how="left", maintain_order="left")[table.columns[-1]]
 
 

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse, divide, rows_of
+from binsframe.core.arrays import Array, Sparse, divide, rows_of, some_rows
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Regressors
@@ -53,11 +53,11 @@ class AbsorbedSystem(System):
         start = like._other_effects if isinstance(like, AbsorbedSystem) else None
         # The sums of a column without curvature are rounding, and no solve is exact relative to those.
         norms = np.sqrt(np.maximum(np.diag(raw), _LEAST_SQUARE * np.diag(raw).max()))
-        self._other_effects: Array = effects.solve_others(right, effects.tol * norms, start)
+        others, residual = effects.solve_others(right, effects.tol * norms, start)
+        self._other_effects: Array = others
         # In this form the solver's error enters only at second order.
-        others = self._other_effects
-        explained = right.T @ others
-        demeaned = within_first - explained - explained.T + others.T @ effects.apply(others)
+        demeaned = within_first - right.T @ others - others.T @ residual
+        demeaned = (demeaned + demeaned.T) / 2
         collinear = max(COLLINEAR, effects.tol**2) if like is None or strict else ROUNDING
         left_out = np.arange(regressors.size) == 0 if like is None else like.left_out
         self._factor = StepFactor(demeaned, raw, regressors.basis.size, regressors.dummies, collinear, left_out)
@@ -68,11 +68,6 @@ class AbsorbedSystem(System):
         offset = self._offset
         keys = slice(levels.start + offset, levels.stop + offset) if isinstance(levels, slice) else levels + offset
         return self.regressors.dense_cross(self._levels, keys)
-
-    def _first_means(self, levels: slice | Array) -> Array:
-        means = self._sums(levels)
-        means *= self.effects.inverse_weight[levels, None]
-        return means
 
     def _of_effects(self, effects: Array) -> Array:
         """X'ΩF times a value for each level."""
@@ -91,8 +86,11 @@ class AbsorbedSystem(System):
 
     def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
         """What some levels of the first factor explain of X'ΩX, and of the other factors' sums of X."""
-        sums, shares = self._sums(levels), rows_of(self.effects.shares, levels.start, levels.stop)
-        return sums.T @ (sums * self.effects.inverse_weight[levels, None]), shares.T @ sums
+        sums, root = self._sums(levels), np.sqrt(self.effects.inverse_weight[levels, None])
+        sums *= root
+        square = sums.T @ sums
+        sums *= root
+        return square, some_rows(self.effects.cross, levels).T @ sums
 
     def solve(self, right: Array) -> Array:
         size = self.regressors.size
@@ -104,8 +102,9 @@ class AbsorbedSystem(System):
     def regress(self, totals: RawVector, negligible: float = 0.0) -> Array:
         effects, by_level = self.effects, totals.levels[self._offset :]
         first, others = by_level[: effects.n_first], by_level[effects.n_first :]
-        explained = self._of_effects(np.append(first, 0 * others) * effects.inverse_weight)
-        explained += self._other_effects.T @ (others - effects.shares.T @ first)
+        means = first * effects.inverse_weight[: effects.n_first]
+        explained = self._of_effects(np.append(means, 0 * others))
+        explained += self._other_effects.T @ (others - effects.cross.T @ means)
         coefficients = self.solve(self.regressors.project(totals) - explained)
         fitted = self._of_fit(coefficients)
         norm = np.sqrt((by_level**2 + fitted**2) @ effects.inverse_weight)
@@ -136,39 +135,43 @@ class AbsorbedSystem(System):
 
     def _on_first(self, levels: slice | Array) -> Array:
         """The same on a block of the first factor's dummies."""
-        on_x = self.effects.shares[levels] @ self._other_effects - self._first_means(levels)
-        return np.column_stack([on_x, self._constant[levels]])
+        found = some_rows(self.effects.cross, levels) @ self._on_others
+        found[:, :-1] += self._sums(levels)
+        found *= -self.effects.inverse_weight[levels, None]
+        found[:, -1] = self._constant[levels]
+        return np.asarray(found)
 
-    def _split(self, totals: KeyedTotals) -> tuple[Sparse, Sparse, Sparse]:
-        """Keyed totals of X (with a zero for the constant), of the first factor, and of the others."""
+    def _by_x(self, totals: KeyedTotals) -> Sparse:
+        """Keyed totals of X, with a zero for the constant."""
         by_x = self.regressors.cross(totals)
         by_x.resize((by_x.shape[0], self.regressors.size + 1))
-        split = self._offset + self.effects.n_first
-        return by_x, totals.levels[:, self._offset : split], totals.levels[:, split:]
+        return by_x
 
     def row_meat(self, squares: Products) -> Array:
         assert squares.levels is not None
-        by_x, by_first, by_others = (part[self._offset :] for part in self._split(squares.levels))
+        offset, table = self._offset, squares.levels.levels
+        by_x, by_others = self._by_x(squares.levels)[offset:], table[offset:, offset + self.effects.n_first :]
         first, others = self.effects.n_first, self._on_others
         # Half of each symmetric term, so that one transpose at the end completes them all.
         half = np.pad(self.regressors.gram(squares).dense(), (0, 1)) / 2
         half += others.T @ (by_x[first:].toarray() + by_others[first:] @ others / 2)
-        own = by_first.diagonal()
+        own = table.diagonal()[offset:]
         for levels in _blocks(first, len(half)):
             block = self._on_first(levels)
             half += block.T @ (by_x[levels].toarray() + by_others[levels] @ others + own[levels, None] * block / 2)
         return np.asarray(half + half.T)
 
     def _through_first(self, by_level: Sparse, levels: Array) -> Array:
-        return np.asarray(by_level[:, levels] @ self._on_first(levels))
+        some = slice(levels[0], levels[-1] + 1) if levels[-1] - levels[0] < len(levels) else levels
+        return np.asarray(some_rows(by_level, some).T @ self._on_first(some))
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
-        by_x, by_first, by_others = self._split(scores)
-        by_level = by_first.tocsc()
-        touched = np.flatnonzero(np.diff(by_level.indptr))
+        by_x, first = self._by_x(scores), self.effects.n_first
+        by_level = rows_of(scores.levels.T.tocsr(), self._offset)
+        touched = np.flatnonzero(np.diff(by_level.indptr[: first + 1]))
         pieces = [touched[some] for some in _blocks(len(touched), by_x.shape[1])]
         through_first = sum(in_parallel(partial(self._through_first, by_level), pieces))
-        return np.asarray(by_x.toarray() + by_others @ self._on_others + through_first)
+        return np.asarray(by_x.toarray() + rows_of(by_level, first).T @ self._on_others + through_first)
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         keys = _blocks(len(scores.numeric), self.regressors.size + 1)
@@ -182,7 +185,7 @@ class AbsorbedSystem(System):
     def leverage(self) -> Leverage:
         """For one absorbed factor, where a row's share of its level is known exactly."""
         inverse = self.solve(np.eye(self.regressors.size))
-        means = self._first_means(slice(0, self.effects.n_first))
+        means = self._sums(first := slice(0, self.effects.n_first)) * self.effects.inverse_weight[first, None]
         solved = means @ inverse
         own = self.effects.inverse_weight + np.einsum("lc,lc->l", means, solved)
         square = raw_rows(self.regressors, raw_rows(self.regressors, inverse).T)

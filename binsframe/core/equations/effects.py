@@ -17,6 +17,7 @@ from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
+_WORTH_THREADS = 1_000_000  # products
 
 
 class Effects:
@@ -27,19 +28,16 @@ class Effects:
         self.n_first = first = sizes[0]
         self.tol, self.weight = stopping.tol, table.diagonal()
         self.inverse_weight = divide(1.0, self.weight)  # a loss can leave a level without curvature
+        self._inverse_first = self.inverse_weight[:first]
         self._inner = table[first:, first:]
-        self._cross = table[:first, first:]
-        # The mean of the other factors' dummies within each level of the first.
-        cross = self._cross
-        means = cross.data * np.repeat(self.inverse_weight[:first], np.diff(cross.indptr))
-        self.shares = sparse.csr_array((means, cross.indices.copy(), cross.indptr), shape=cross.shape)
+        self.cross = table[:first, first:]
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
 
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""
         rows, columns = (slice(*self._starts[factor : factor + 2]) for factor in (one, other))
-        links = self._table[rows, columns]
+        links = self._table[rows, columns] if one < other else self._table[columns, rows].T
         graph = sparse.block_array([[None, links], [links.T, None]], format="csr")
         labels = csgraph.connected_components(graph, directed=False)[1]
         return labels[: links.shape[0]], labels[links.shape[0] :]
@@ -51,39 +49,51 @@ class Effects:
 
     def solve(self, totals: Array, allowed: float) -> Array:
         """Every factor's effects on one column, from its totals by level. `allowed` is the norm of the residual."""
-        first, rest = totals[: self.n_first], totals[self.n_first :]
-        others = self.solve_others((rest - self.shares.T @ first)[:, None], np.array([allowed]))[:, 0]
-        return np.concatenate([first * self.inverse_weight[: self.n_first] - self.shares @ others, others])
+        means, rest = totals[: self.n_first] * self._inverse_first, totals[self.n_first :]
+        others = self.solve_others((rest - self.cross.T @ means)[:, None], np.array([allowed]))[0][:, 0]
+        return np.concatenate([means - self._inverse_first * (self.cross @ others), others])
+
+    def _shares(self) -> Sparse:
+        """The mean of the other factors' dummies within each level of the first."""
+        cross = self.cross
+        means = cross.data * np.repeat(self._inverse_first, np.diff(cross.indptr))
+        return sparse.csr_array((means, cross.indices, cross.indptr), shape=cross.shape)
 
     @cached_property
-    def _reduced(self) -> Sparse | None:
+    def _reduced(self) -> Sparse | Array | None:
         """The equations left once the first factor is eliminated, unless they are too many to hold."""
-        links = np.diff(self._cross.indptr).astype(float)
-        entries = min(links @ links, float(self._inner.shape[0]) ** 2)
-        if entries > _MOST_ENTRIES or links @ links > 20 * _MOST_ENTRIES or not links.any():
+        links, size = np.diff(self.cross.indptr).astype(float), self._inner.shape[0]
+        pairs = links @ links
+        if min(pairs, size**2) > _MOST_ENTRIES or pairs > 20 * _MOST_ENTRIES or not pairs:
             return None
-        by_other = self._cross.T.tocsr()
-        rows = blocks(by_other.shape[0], -(-by_other.shape[0] // (4 if links @ links > 1e6 else 1)))
-        parts = in_parallel(lambda some: rows_of(by_other, some.start, some.stop) @ self.shares, rows)
-        explained = sparse.vstack(list(parts), format="csr")
-        return sparse.csr_array(self._inner - explained)
+        by_other, shares = self.cross.T.tocsr(), self._shares()
+        rows = blocks(size, -(-size // (4 if pairs > _WORTH_THREADS else 1)))
 
-    @cached_property
-    def _matrix(self) -> Sparse | Array | None:
-        reduced = self._reduced
-        return reduced.toarray() if reduced is not None and reduced.nnz > 0.1 * reduced.shape[0] ** 2 else reduced
+        def explained(some: slice) -> Sparse:
+            return rows_of(by_other, some.start, some.stop) @ shares
+
+        parts = list(in_parallel(explained, rows))
+        if sum(part.nnz for part in parts) <= 0.1 * size**2:
+            return sparse.csr_array(self._inner - sparse.vstack(parts, format="csr"))
+        reduced: Array = self._inner.toarray()
+        for some, part in zip(rows, parts, strict=True):
+            reduced[some] -= part.toarray()
+        return reduced
 
     def apply(self, vectors: Array) -> Array:
-        if self._matrix is not None:
-            return np.asarray(self._matrix @ vectors)
-        return np.asarray(self._inner @ vectors - self._cross.T @ (self.shares @ vectors))
+        if (reduced := self._reduced) is None:
+            return np.asarray(
+                self._inner @ vectors - self.cross.T @ (self._inverse_first[:, None] * (self.cross @ vectors))
+            )
+        return np.asarray(reduced @ vectors)
 
     @cached_property
     def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
-        weight = self.weight[self.n_first :]
-        cross = self._cross
-        squares = cross.data**2 * np.repeat(self.inverse_weight[: self.n_first], np.diff(cross.indptr))
-        diagonal = weight - np.bincount(cross.indices, squares, len(weight))
+        weight, cross = self.weight[self.n_first :], self.cross
+        if self._reduced is None:
+            diagonal = weight - np.bincount(cross.indices, cross.data * self._shares().data, len(weight))
+        else:
+            diagonal = self._reduced.diagonal()
         # A level that the first factor explains in full has no equation of its own.
         inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
         return lambda residual: inverse * residual
@@ -93,8 +103,9 @@ class Effects:
         """A near-exact solve. Weakly connected designs are chain-like, so reordered they are banded."""
         if self._reduced is None:
             return None
-        order = csgraph.reverse_cuthill_mckee(self._reduced, symmetric_mode=True)
-        lower = sparse.tril(self._reduced[order][:, order], format="coo")
+        reduced = sparse.csr_array(self._reduced)
+        order = csgraph.reverse_cuthill_mckee(reduced, symmetric_mode=True)
+        lower = sparse.tril(reduced[order][:, order], format="coo")
         width = int((lower.row - lower.col).max(initial=0)) + 1
         if width * len(order) > _MOST_ENTRIES:
             return None
@@ -106,8 +117,8 @@ class Effects:
         restore = np.argsort(order)
         return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
 
-    def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> Array:
-        """The other factors' effects on many columns at once, by preconditioned conjugate gradients."""
+    def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> tuple[Array, Array]:
+        """The other factors' effects on many columns at once, by conjugate gradients, and the residual."""
         solution, residual = (np.zeros_like(right), right) if start is None else (start, right - self.apply(start))
         inverse_weight = self.inverse_weight[self.n_first :]
         most = self._stopping.max_iter or max(1000, 2 * len(right))
@@ -126,7 +137,7 @@ class Effects:
                 active, previous = unmet(residual), np.zeros_like(previous)
                 if not active.any():
                     self.iterations = max(self.iterations, iteration)
-                    return solution
+                    return solution, residual
             if iteration == _DIAGONAL_ITERATIONS and self._band_preconditioner is not None:
                 precondition, previous = self._band_preconditioner, np.zeros_like(previous)
             guess = precondition(residual) * active

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, rows_of
+from binsframe.core.arrays import Array, Sparse, some_rows
 from binsframe.core.equations.cholesky import Arrow
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
 from binsframe.core.splines.basis import Basis
@@ -84,16 +84,14 @@ class Regressors:
 
     def dense_cross(self, totals: KeyedTotals, keys: slice | Array) -> Array:
         """The same for a block of keys."""
-
-        def rows(table: Sparse) -> Sparse:
-            return rows_of(table, keys.start, keys.stop) if isinstance(keys, slice) else table[keys]
-
-        by_basis = rows(totals.bins) @ self.basis.operator(totals.bins.shape[1] // len(self.basis.first))
-        terms, size = totals.numeric[keys], self.basis.size
+        table, terms, size = some_rows(totals.bins, keys), totals.numeric[keys], self.basis.size
         if self.controls.n_dummies:
-            terms = np.hstack([terms, rows(totals.levels)[:, : self.controls.n_dummies].toarray()])
-        by_basis.resize((len(terms), self.size))
-        block: Array = by_basis.toarray()
+            terms = np.hstack([terms, some_rows(totals.levels, keys)[:, : self.controls.n_dummies].toarray()])
+        operator = self.basis.operator(table.shape[1] // len(self.basis.first))
+        operator.resize((table.shape[1], self.size))
+        # A product of sparse tables costs some 200 times as much for each entry as a dense one does for each term.
+        is_full = table.shape[0] * table.shape[1] * self.size < 200 * table.nnz
+        block: Array = table.toarray() @ operator.toarray() if is_full else (table @ operator).toarray()
         block[:, size:] = terms[:, self.controls.used]
         return block
 

@@ -14,6 +14,7 @@ from functools import cached_property
 from binsframe.core.arrays import Array, Sparse, slices_of
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
+from binsframe.core.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class RawVector:
     bins: Array  # bin × power
     numeric: Array  # group × control
     levels: Array
+
+
+def _sum_of(pair: tuple[Sparse, Sparse]) -> Sparse:
+    return pair[0] + pair[1]
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,12 @@ class KeyedTotals:
 
     def __getitem__(self, keys: Array | slice) -> KeyedTotals:
         return KeyedTotals(self.bins[keys], self.numeric[keys], self.levels[keys])
+
+    def __add__(self, other: KeyedTotals) -> KeyedTotals:
+        """Its two tables can be large, and are then added at once."""
+        pairs = [(self.bins, other.bins), (self.levels, other.levels)]
+        bins, levels = (in_parallel if min(self.bins.nnz, self.levels.nnz) > 100_000 else map)(_sum_of, pairs)
+        return KeyedTotals(bins, self.numeric + other.numeric, levels)
 
 
 @dataclass(frozen=True)
@@ -58,7 +69,7 @@ class Products:
     moments: Array  # bin × power, to twice the order
     mixed: Array  # bin × power × control
     numeric: Array  # group × control × control
-    levels: KeyedTotals | None
+    levels: KeyedTotals | None  # the other absorbed factors' rows leave out their mirror of the first's, which is large
     known: BasisProducts | None = None  # worked out together with other groups'
 
     def on(self, basis: Basis) -> BasisProducts:
@@ -87,6 +98,7 @@ class Layout:
     level_starts: Array
     n_numeric: int
     n_factors: int
+    n_categorical: int  # the first of the factors; the rest are absorbed
 
     @property
     def n_groups(self) -> int:

@@ -151,8 +151,7 @@ class Order:
         if len(self.groups) == 1:
             rows = rows.drop("slot", strict=False)
         keys = [name for name in ("slot", "value") if name in rows.columns]
-        is_large = rows.height >= limits.FEWEST_QUERY_ROWS
-        rows = rows.sort(keys) if rows.width > 1 else rows["value"].sort(multithreaded=is_large).to_frame()
+        rows = rows.sort(keys) if rows.width > 1 else pl.DataFrame({"value": np.sort(rows["value"].to_numpy())})
         values = rows["value"].to_numpy()
         slots = rows["slot"].to_numpy() if "slot" in keys else None
         fresh = np.ones(len(values), dtype=bool)
