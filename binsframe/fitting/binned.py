@@ -52,7 +52,9 @@ def _sums_of_squares(n_groups: int, batch: pl.DataFrame) -> Array:
 def _effects(controls: Controls, products: Products, stopping: Stopping) -> Effects:
     assert products.levels is not None
     table, first = products.levels.levels, controls.n_dummies
-    return Effects(table[first:, first:] if first else table, controls.absorbed, stopping)
+    return Effects(
+        products.level_weights[first:], table[first:, first:] if first else table, controls.absorbed, stopping
+    )
 
 
 def build_system(

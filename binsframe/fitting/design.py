@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, Sparse
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
@@ -82,6 +82,10 @@ def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
 def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
     values = batch.lazy().select(expression).collect(engine="in-memory", optimizations=AS_WRITTEN).to_series()
     return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
+
+
+def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
+    return reduce(operator.add, tables) if tables else sparse.csr_array(shape)
 
 
 def _powers(start: Monomial, count: int) -> list[Monomial]:
@@ -174,7 +178,7 @@ class Design:
             sums[:, : len(moments)],
             sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
             self._control_products(rows, curvature),
-            self._level_products(rows, c) if self.levels else None,
+            *self._level_products(rows, c),
         )
         return products, sums[:, split:]
 
@@ -190,22 +194,23 @@ class Design:
                 products[group] += (block if curvature is None else block * curvature[part]) @ block.T
         return products
 
-    def _level_products(self, rows: pl.DataFrame, c: Monomial) -> KeyedTotals:
+    def _level_products(self, rows: pl.DataFrame, c: Monomial) -> tuple[Array, KeyedTotals | None]:
+        if not self.levels:
+            return np.zeros(0), None
         size = self.layout.n_levels
         by_bin = (cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c)) for level in self.levels)
         own = reduce(operator.add, (dense_sums(rows, level, size, [c, *self._by_control(c)]) for level in self.levels))
-        tables = [sparse.diags_array(own[:, 0], format="csr")]
+        tables = []
         for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
             tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
             if one != self.layout.n_categorical:
                 tables.append(tables[-1].T.tocsr())
-        return KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], reduce(operator.add, tables))
+        return own[:, 0], KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], _total(tables, (size, size)))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""
         rows, u, layout = _with(batch, u=score), ("u",), self.layout
         # Stored by level, as they are used.
         tables = [cross_table(rows, level, key, (layout.n_levels, n_keys), [u]).T for level in self.levels]
-        levels = reduce(operator.add, tables) if tables else sparse.csr_array((n_keys, 0))
         bins = cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
-        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), levels)
+        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), _total(tables, (n_keys, 0)))

@@ -154,8 +154,8 @@ class AbsorbedSystem(System):
         first, others = self.effects.n_first, self._on_others
         # Half of each symmetric term, so that one transpose at the end completes them all.
         half = np.pad(self.regressors.gram(squares).dense(), (0, 1)) / 2
-        half += others.T @ (by_x[first:].toarray() + by_others[first:] @ others / 2)
-        own = table.diagonal()[offset:]
+        own = squares.level_weights[offset:]
+        half += others.T @ (by_x[first:].toarray() + (by_others[first:] @ others + own[first:, None] * others) / 2)
         for levels in _blocks(first, len(half)):
             block = self._on_first(levels)
             half += block.T @ (by_x[levels].toarray() + by_others[levels] @ others + own[levels, None] * block / 2)

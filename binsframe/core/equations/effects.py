@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from functools import cached_property
 
@@ -21,16 +22,20 @@ _WORTH_THREADS = 1_000_000  # products
 
 
 class Effects:
-    """Solves F'ΩF a = b for one group, given that matrix. `sizes` counts each factor's levels."""
+    """Solves F'ΩF a = b for one group, given its diagonal and the rest. `sizes` counts each factor's levels."""
 
-    def __init__(self, table: Sparse, sizes: tuple[int, ...], stopping: Stopping) -> None:
+    def __init__(self, weight: Array, table: Sparse, sizes: tuple[int, ...], stopping: Stopping) -> None:
         self._table, self._starts, self._stopping = table, starts_of(sizes), stopping
         self.n_first = first = sizes[0]
-        self.tol, self.weight = stopping.tol, table.diagonal()
+        self.tol, self.weight = stopping.tol, weight
         self.inverse_weight = divide(1.0, self.weight)  # a loss can leave a level without curvature
         self._inverse_first = self.inverse_weight[:first]
-        self._inner = table[first:, first:]
-        self.cross = table[:first, first:]
+        self._inner = table[first:, first:] + sparse.diags_array(weight[first:], format="csr")
+        # The first factor's levels by the others'. It is most of the table, and shares its memory.
+        stop, shape = table.indptr[first], (first, len(weight) - first)
+        self.cross = sparse.csr_array(
+            (table.data[:stop], table.indices[:stop] - first, table.indptr[: first + 1]), shape
+        )
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
 
@@ -66,25 +71,26 @@ class Effects:
         pairs = links @ links
         if min(pairs, size**2) > _MOST_ENTRIES or pairs > 20 * _MOST_ENTRIES or not pairs:
             return None
-        by_other, shares = self.cross.T.tocsr(), self._shares()
-        rows = blocks(size, -(-size // (4 if pairs > _WORTH_THREADS else 1)))
+        steps = [self.cross.T.tocsr, self._shares]
+        by_other, shares = (in_parallel if pairs > _WORTH_THREADS else map)(operator.call, steps)
+        is_full = size**2 < min(pairs / 4, 20 * _WORTH_THREADS)
 
-        def explained(some: slice) -> Sparse:
-            return rows_of(by_other, some.start, some.stop) @ shares
+        def explained(some: slice) -> Sparse | Array:
+            part = rows_of(by_other, some.start, some.stop) @ shares
+            return part.toarray() if is_full else part
 
-        parts = list(in_parallel(explained, rows))
-        if sum(part.nnz for part in parts) <= 0.1 * size**2:
-            return sparse.csr_array(self._inner - sparse.vstack(parts, format="csr"))
-        reduced: Array = self._inner.toarray()
-        for some, part in zip(rows, parts, strict=True):
-            reduced[some] -= part.toarray()
-        return reduced
+        parts = list(in_parallel(explained, blocks(size, -(-size // (4 if pairs > _WORTH_THREADS else 1)))))
+        if is_full:
+            return self._inner.toarray() - np.concatenate(parts)
+        reduced = sparse.csr_array(self._inner - sparse.vstack(parts, format="csr"))
+        return reduced.toarray() if reduced.nnz > 0.1 * size**2 else reduced
 
     def apply(self, vectors: Array) -> Array:
         if (reduced := self._reduced) is None:
-            return np.asarray(
-                self._inner @ vectors - self.cross.T @ (self._inverse_first[:, None] * (self.cross @ vectors))
-            )
+            means = self._inverse_first[:, None] * (self.cross @ vectors)
+            return np.asarray(self._inner @ vectors - self.cross.T @ means)
+        if isinstance(reduced, np.ndarray) and len(reduced) * vectors.size > 20 * _WORTH_THREADS:
+            return np.concatenate(list(in_parallel(lambda rows: rows @ vectors, np.array_split(reduced, 2))))
         return np.asarray(reduced @ vectors)
 
     @cached_property

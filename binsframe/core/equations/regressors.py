@@ -65,7 +65,7 @@ class Regressors:
             by_basis = tables.bins[:dummies] @ basis.operator(products.mixed.shape[1])
             border = np.hstack([border, by_basis.toarray().T])
             by_numeric = tables.numeric[:dummies]
-            by_level = tables.levels[:dummies, :dummies].toarray()
+            by_level = tables.levels[:dummies, :dummies].toarray() + np.diag(products.level_weights[:dummies])
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
         if len(used) < len(corner) or dummies:  # numeric controls alone are in the user's order already
             border, corner = border[:, used], corner[used[:, None], used]

@@ -69,7 +69,9 @@ class Products:
     moments: Array  # bin × power, to twice the order
     mixed: Array  # bin × power × control
     numeric: Array  # group × control × control
-    levels: KeyedTotals | None  # the other absorbed factors' rows leave out their mirror of the first's, which is large
+    level_weights: Array  # the diagonal of the levels by the levels
+    # The rest of the levels' rows. The first absorbed factor's table with the others is large, and has no mirror.
+    levels: KeyedTotals | None
     known: BasisProducts | None = None  # worked out together with other groups'
 
     def on(self, basis: Basis) -> BasisProducts:
@@ -78,7 +80,7 @@ class Products:
         return BasisProducts.of(basis, self.moments, self.mixed)
 
     def knowing(self, known: BasisProducts) -> Products:
-        return Products(self.moments, self.mixed, self.numeric, self.levels, known)
+        return Products(self.moments, self.mixed, self.numeric, self.level_weights, self.levels, known)
 
 
 @dataclass(frozen=True)
@@ -136,9 +138,9 @@ class Layout:
         )
 
     def products_of(self, group: int, products: Products) -> Products:
-        bins = self.bins(group)
-        levels = products.levels and self.totals_of(group, products.levels, self.levels(group))
-        return Products(products.moments[bins], products.mixed[bins], products.numeric[group], levels)
+        bins, own = self.bins(group), self.levels(group)
+        by_level = products.level_weights[own], products.levels and self.totals_of(group, products.levels, own)
+        return Products(products.moments[bins], products.mixed[bins], products.numeric[group], *by_level)
 
     def on_bases(self, products: Products, bases: Mapping[int, Basis]) -> dict[int, BasisProducts]:
         """From all groups' products, those of each group's basis."""
