@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from binsframe.bins.pilot_squares import PilotSquares
 from binsframe.core.arrays import Array
 from binsframe.core.splines import imse
 from binsframe.core.splines.basis import Degree
@@ -17,7 +20,9 @@ from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import least_squares_fits, solution_at
 from binsframe.fitting.sandwich import Sandwich
+from binsframe.fitting.ties import ties_skipped
 from binsframe.groups import PerGroup
+from binsframe.sample.sample import Sample
 
 
 def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> PerGroup[GroupFit]:
@@ -25,20 +30,32 @@ def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> P
     return fits.only(group for group, fit in fits.results.items() if not fit.null_directions.size)
 
 
-def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> PerGroup[Covariance]:
-    """Clustered on the user's clusters or on the values of x, whichever are fewer."""
-    sample = binned.sample
+def _kinds_of_variance(
+    sample: Sample, distinct: Array
+) -> list[tuple[Array, Callable[[Sandwich], PerGroup[Covariance]]]]:
+    """Clustered on the user's clusters or on the values of x, whichever are fewer. Each comes with its groups."""
     by_cluster = np.zeros(len(distinct), dtype=bool) if sample.n_clusters is None else sample.n_clusters < distinct
     by_value = ~by_cluster & (distinct < sample.count)
-    kinds = (
+    return [
         (by_cluster, Sandwich.by_cluster),
         (by_value, Sandwich.by_value),
         (~by_cluster & ~by_value, Sandwich.by_row),
-    )
+    ]
+
+
+def _is_unclustered(sample: Sample, distinct: Array) -> bool:
+    return not sample.clusters and (bool((distinct >= sample.count).all()) or ties_skipped(sample.order))
+
+
+def _covariances(
+    binned: Binned, fits: PerGroup[GroupFit], distinct: Array, ahead: PilotSquares | None
+) -> PerGroup[Covariance]:
+    squares = None if ahead is None else ahead.at(coefficients_of(binned.layout, fits))
     covariances: PerGroup[Covariance] = fits.failed()
-    for applies, kind in kinds:
+    for applies, kind in _kinds_of_variance(binned.sample, distinct):
         if groups := [group for group in fits.results if applies[group]]:
-            covariances = covariances.updated(kind(Sandwich(binned, solution_at(binned, fits.only(groups)))))
+            solution = replace(solution_at(binned, fits.only(groups)), squares=squares)
+            covariances = covariances.updated(kind(Sandwich(binned, solution)))
     return covariances.only(covariances.results)
 
 
@@ -61,6 +78,8 @@ def plug_in(
     binned: Binned, pilots: PerGroup[int], degree: Degree, deriv: int, size: Array, distinct: Array
 ) -> PerGroup[Constants]:
     """`pilots` has the number of bins that each group was to have. A group whose pilot fails gets no constants."""
+    is_simple = pilots.results and not degree.p and _is_unclustered(binned.sample, distinct)
+    ahead = PilotSquares.of(binned) if is_simple else None
     richer = _identified_fits(binned, pilots.numbers(), degree.raised())
     fits = _identified_fits(binned, richer.numbers(), degree)
 
@@ -73,6 +92,8 @@ def plug_in(
             variance * size[group] / float(nbins) ** (1 + 2 * deriv),
         )
 
-    mean_errors = _covariances(binned, fits, distinct).together(partial(_mean_errors, binned, fits, richer, deriv))
+    mean_errors = _covariances(binned, fits, distinct, ahead).together(
+        partial(_mean_errors, binned, fits, richer, deriv)
+    )
     found = mean_errors.map(constants, pilots, binned.groups)
     return found.only(group for group, own in found.results.items() if own.variance > 0)

@@ -49,9 +49,12 @@ class _Reference:
         """Each row's weight, times the density to a power."""
         if not power:
             return times(weights(batch), np.ones(batch.height))
-        standardised = (batch["x"].to_numpy() - spread(batch, self.mean)) / spread(batch, self.sd)
-        [density] = in_blocks(lambda z: [imse.normal_density(z, power)], standardised)
-        return times(weights(batch), density * spread(batch, (self.width / self.sd) ** power))
+        unit = (self.width / self.sd) ** power
+        parts = (np.broadcast_to(spread(batch, own), batch.height) for own in (self.mean, self.sd, unit))
+        [density] = in_blocks(
+            lambda x, mean, sd, own: [imse.normal_density((x - mean) / sd, power) * own], batch["x"].to_numpy(), *parts
+        )
+        return times(weights(batch), density)
 
 
 def _variance(partition: Partition, moments: Array) -> float:

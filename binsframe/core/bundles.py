@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,12 @@ from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import Correction, Pooling, Windows
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.stack import Stack, alike, kind_of, share_of_a_stack
+from binsframe.core.threads import in_parallel
+
+T = TypeVar("T")
 
 _MOST_POINTS = 40_000  # of a bundle
+_FEW = 8  # estimands, which are better off with the threads for their own blocks of points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +115,7 @@ class Bundle:
     coefficients: list[slice] | None  # each key's, if there are several
 
 
-def bundles(wanted: Mapping[int, tuple[Estimand, Points]]) -> Iterator[Bundle]:
+def _bundles(wanted: Mapping[int, tuple[Estimand, Points]]) -> Iterator[Bundle]:
     kinds = {key: _kind(estimand) for key, (estimand, _) in wanted.items()}
     curves = {key: estimand for key, (estimand, _) in wanted.items() if isinstance(estimand, Curve)}
     sizes = {
@@ -126,3 +130,9 @@ def bundles(wanted: Mapping[int, tuple[Estimand, Points]]) -> Iterator[Bundle]:
         else:
             stack = _stack_of(keys, own := [curves[key] for key in keys])
             yield Bundle(keys, _stacked(stack, own), stack.points(points), starts, stack.functions)
+
+
+def in_bundles(task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tuple[Estimand, Points]]) -> dict[int, T]:
+    """What the task finds for each key. It runs in threads, and so cannot warn."""
+    run = in_parallel if len(wanted) > _FEW else map
+    return {key: own for found in run(task, _bundles(wanted)) for key, own in found.items()}

@@ -9,9 +9,8 @@ from functools import partial
 import numpy as np
 
 from binsframe.core.arrays import slices_of
-from binsframe.core.bundles import Bundle, bundles
+from binsframe.core.bundles import Bundle, in_bundles
 from binsframe.core.derived import Contrast
-from binsframe.core.threads import in_parallel
 from binsframe.errors import InferenceWarning, concerning, warn
 from binsframe.inference.layers import Layer, Numbers, Series
 from binsframe.inference.process import Simulation
@@ -34,8 +33,7 @@ def evaluated(layers: Sequence[Layer], simulated: dict[int, float] | None = None
     """Layers of one name, with their numbers. `simulated` has critical values that they do not have yet."""
     critical = {key: layer.critical_value for key, layer in enumerate(layers)} | (simulated or {})
     wanted = {key: (layer.estimand, layer.points) for key, layer in enumerate(layers) if layer.estimand is not None}
-    task = partial(_numbers, critical, any(layer.name == "band" for layer in layers))
-    numbers = {key: own for found in in_parallel(task, list(bundles(wanted))) for key, own in found.items()}
+    numbers = in_bundles(partial(_numbers, critical, any(layer.name == "band" for layer in layers)), wanted)
     return [
         replace(layer, critical_value=critical[key], supremum=None, numbers=numbers.get(key))
         for key, layer in enumerate(layers)
@@ -56,7 +54,11 @@ def completed(series: list[Series], simulation: Simulation, conf_level: float, i
     """Series that have the same layers, with their bands simulated and all layers evaluated."""
 
     def of_all(layers: tuple[Layer, ...]) -> list[Layer]:
-        bands = {key: (own.estimand, own.supremum) for key, own in enumerate(layers) if own.estimand and own.supremum}
+        bands = {
+            key: (own.estimand, own.supremum)
+            for key, own in enumerate(layers)
+            if own.estimand is not None and own.supremum is not None
+        }
         return evaluated(layers, simulation.critical_values(bands, conf_level))
 
     by_layer = [of_all(layers) for layers in zip(*(each.layers for each in series), strict=True)]

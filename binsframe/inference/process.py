@@ -10,13 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
-from binsframe.core.bundles import Bundle, bundles
+from binsframe.core.bundles import Bundle, in_bundles
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.linear_process import Gaps, LinearProcess
 from binsframe.core.simulate import Extremes, Side, departures, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
-from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
 from binsframe.request.conflicts import check_simulation
@@ -79,8 +78,7 @@ class Simulation:
 
     def critical_values(self, wanted: Mapping[int, tuple[Estimand, Points]], conf_level: float) -> dict[int, float]:
         """The Gaussian ones, of a band for each estimand over its points."""
-        found = in_parallel(partial(self._critical_values, conf_level), list(bundles(wanted)))
-        return {key: value for own in found for key, value in own.items()}
+        return in_bundles(partial(self._critical_values, conf_level), wanted)
 
     def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
         # Where every standard error is 0 or null, any multiple of it is the same.

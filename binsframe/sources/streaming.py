@@ -30,11 +30,13 @@ def _bits(column: pl.Series) -> Array:
     return (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
 
 
-def _checksum(columns: list[Array]) -> int:
-    if len(columns) == 1:
-        return int(columns[0].sum())
-    parts = blocks(len(columns[0]), 1 << 15)
-    return sum(int(reduce(np.bitwise_xor, (bits[some] for bits in columns)).sum()) for some in parts) % 2**64
+def _checksums(bits: dict[str, Array], keys: set[tuple[str, ...]], length: int) -> dict[tuple[str, ...], int]:
+    """A block at a time, so that each column is fetched from memory once."""
+    totals = dict.fromkeys(keys, 0)
+    for some in blocks(length, 1 << 15):
+        for key in keys:
+            totals[key] += int(reduce(np.bitwise_xor, [bits[name][some] for name in key]).sum())
+    return {key: own % 2**64 for key, own in totals.items()}
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class _Fingerprint:
         bits = {column.name: _bits(column) for column in batch.get_columns()}
         values = tuple(name for name in bits if name != ROW_NUMBER)
         keys = {*((name,) for name in values), values, tuple(bits)}
-        return cls(batch.height, {key: _checksum([bits[name] for name in key]) for key in keys})
+        return cls(batch.height, _checksums(bits, keys, batch.height))
 
     def differences(self, other: _Fingerprint) -> list[tuple[str, ...]]:
         return [key for key, own in self.checksums.items() if other.checksums.get(key, own) != own]

@@ -18,6 +18,7 @@ from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
+_MOST_FULL_ENTRIES = 4_000_000  # of one that is built dense, in the expectation that it will be full
 _WORTH_THREADS = 1_000_000  # products
 
 
@@ -73,7 +74,7 @@ class Effects:
             return None
         steps = [self.cross.T.tocsr, self._shares]
         by_other, shares = (in_parallel if pairs > _WORTH_THREADS else map)(operator.call, steps)
-        is_full = size**2 < min(pairs / 4, 20 * _WORTH_THREADS)
+        is_full = size**2 < min(pairs / 4, _MOST_FULL_ENTRIES)
 
         def explained(some: slice) -> Sparse | Array:
             part = rows_of(by_other, some.start, some.stop) @ shares
@@ -81,7 +82,8 @@ class Effects:
 
         parts = list(in_parallel(explained, blocks(size, -(-size // (4 if pairs > _WORTH_THREADS else 1)))))
         if is_full:
-            return self._inner.toarray() - np.concatenate(parts)
+            dense: Array = self._inner.toarray() - np.concatenate(parts)
+            return dense if np.count_nonzero(dense) > 0.1 * size**2 else sparse.csr_array(dense)
         reduced = sparse.csr_array(self._inner - sparse.vstack(parts, format="csr"))
         return reduced.toarray() if reduced.nnz > 0.1 * size**2 else reduced
 

@@ -15,6 +15,8 @@ from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVect
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
 
+_TERMS_FOR_AN_ENTRY = 200  # of a dense product, in the time that a sparse one takes over one entry
+
 
 @dataclass(frozen=True)
 class Controls:
@@ -89,8 +91,7 @@ class Regressors:
             terms = np.hstack([terms, some_rows(totals.levels, keys)[:, : self.controls.n_dummies].toarray()])
         operator = self.basis.operator(table.shape[1] // len(self.basis.first))
         operator.resize((table.shape[1], self.size))
-        # A product of sparse tables costs some 200 times as much for each entry as a dense one does for each term.
-        is_full = table.shape[0] * table.shape[1] * self.size < 200 * table.nnz
+        is_full = table.shape[0] * table.shape[1] * self.size < _TERMS_FOR_AN_ENTRY * table.nnz
         block: Array = table.toarray() @ operator.toarray() if is_full else (table @ operator).toarray()
         block[:, size:] = terms[:, self.controls.used]
         return block

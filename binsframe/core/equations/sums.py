@@ -16,6 +16,8 @@ from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
 from binsframe.core.threads import in_parallel
 
+_LARGE = 100_000  # entries of a table
+
 
 @dataclass(frozen=True)
 class RawVector:
@@ -44,7 +46,7 @@ class KeyedTotals:
     def __add__(self, other: KeyedTotals) -> KeyedTotals:
         """Its two tables can be large, and are then added at once."""
         pairs = [(self.bins, other.bins), (self.levels, other.levels)]
-        bins, levels = (in_parallel if min(self.bins.nnz, self.levels.nnz) > 100_000 else map)(_sum_of, pairs)
+        bins, levels = (in_parallel if min(self.bins.nnz, self.levels.nnz) > _LARGE else map)(_sum_of, pairs)
         return KeyedTotals(bins, self.numeric + other.numeric, levels)
 
 

@@ -49,7 +49,10 @@ class _Lookup:
 
     def breaks_below(self, values: Array) -> list[Array]:
         # Rounding never takes a larger value to an earlier cell, so this is exact.
-        cells = ((values.clip(self.low, self.next_break[-1]) - self.low) * self.scale).astype(np.intp)
+        scaled = values.clip(self.low, self.next_break[-1])
+        scaled -= self.low
+        scaled *= self.scale
+        cells = scaled.astype(np.intp)
         return [self.below.take(cells) + (values > self.next_break.take(cells))]
 
 
