@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from binsframe.core.arrays import Array
-from binsframe.core.estimand import Link
+from binsframe.core.estimand import Link, bend_of
 from binsframe.core.threads import blocks
 
 
@@ -19,7 +20,7 @@ class Average:
 
     def _means(self, index: Array, order: int) -> Array:
         """Point × (1 + control): the inverse link's derivative of that order, summed with the shares."""
-        function = (self.link.inverse, self.link.inverse_deriv, self.link.inverse_deriv2)[order]
+        function = (self.link.inverse, self.link.inverse_deriv, partial(bend_of, self.link))[order]
         distinct, where = np.unique(index, return_inverse=True)
         parts = [np.zeros((0, self.shares.shape[1]))]
         with np.errstate(all="ignore"):

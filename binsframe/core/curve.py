@@ -10,7 +10,7 @@ import numpy as np
 from binsframe.core.arrays import Array, divide, moved_by
 from binsframe.core.average import Average
 from binsframe.core.equations.cholesky import square_root
-from binsframe.core.estimand import Gradient, Link, Loading, Values, covariance_between
+from binsframe.core.estimand import Gradient, Link, Loading, Values, bend_of, covariance_between
 from binsframe.core.finite_sample import DRIFT, PLACES, Correction
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
@@ -78,8 +78,7 @@ class Curve:
         assert self.link is not None
         if not self.deriv:
             return self.link.inverse(index), self.link.inverse_deriv(index)[:, None]
-        bend = np.nan_to_num(self.link.inverse_deriv2(index), posinf=0, neginf=0)  # it overflows where the link is flat
-        return self.link.inverse_deriv(index), bend[:, None]
+        return self.link.inverse_deriv(index), bend_of(self.link, index)[:, None]
 
     def _linearise(self, bins: Array, x: Array) -> tuple[Array, list[Gradient]]:
         """The estimate, and its gradient: in the coefficients that are active there, and in any controls'."""

@@ -33,6 +33,14 @@ def is_log(link: Link | None) -> bool:
     return "Log" in {kind.__name__ for kind in type(link).__mro__}
 
 
+def bend_of(link: Link, index: Array) -> Array:
+    """The inverse link's second derivative. Where a probability is flat, statsmodels' can be of any size."""
+    bend = np.nan_to_num(link.inverse_deriv2(index), posinf=0, neginf=0)
+    if hasattr(link, "power") or is_log(link):
+        return np.asarray(bend)
+    return np.where(np.abs(link.inverse_deriv(index)) < np.finfo(float).eps, 0.0, bend)
+
+
 def extreme_means(link: Link) -> Array:
     with np.errstate(all="ignore"):
         return np.sort(link.inverse(np.array([-1e12, 1e12])))

@@ -269,3 +269,22 @@ def test_rare_events_with_splines(seed, family):
         curve = frame.bins.reg("y", "x", family=family, nbins=20, degree=1, ci=True, line=3)
     assert curve["estimate"].min() >= 0
     assert layer(curve, "dots")["estimate"][-3:].mean() == pytest.approx(frame.filter(x > 0.85)["y"].mean(), rel=0.3)
+
+
+@pytest.mark.parametrize("at", ["mean", "average"])
+def test_a_logits_marginal_effect_has_its_errors_where_the_probability_is_next_to_nothing(at):
+    rng = np.random.default_rng(3)
+    x, w = np.r_[rng.normal(size=800), -120], np.r_[-90, rng.normal(size=800)]
+    y = 1.0 * (x + w + rng.logistic(size=801) > 0)
+    frame = pl.DataFrame({"x": x, "w": w, "y": y})
+    options = {"family": "logit", "controls": "w", "deriv": 1, "nbins": 1, "poly": 1, "finite_sample": False}
+    line = layer(frame.bins.reg("y", "x", at=at, vcov="HC0", **options), "poly")
+    fit = sm.Logit(y, np.column_stack([x**0, x, w])).fit(cov_type="HC0", disp=0)
+
+    def effect(theta):
+        index = theta[0] + theta[1] * line["x"].to_numpy()[:, None] + theta[2] * (w if at == "average" else w.mean())
+        return theta[1] * stats.logistic.pdf(index).mean(axis=1)
+
+    jacobian = np.column_stack([(effect(fit.params + h) - effect(fit.params - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
+    expected = np.sqrt(((jacobian @ fit.cov_params()) * jacobian).sum(axis=1))
+    assert_allclose(line["std_error"], expected, rtol=0.02, atol=1e-12)
