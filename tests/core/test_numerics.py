@@ -2,6 +2,7 @@ import numpy as np
 import oracle
 import pytest
 from scipy import stats
+from scipy.linalg import block_diag
 from statsmodels.stats.multitest import multipletests
 
 from binsframe.core.equations.cholesky import Arrow, ArrowFactor, square_root
@@ -10,7 +11,9 @@ from binsframe.core.estimand import Gradient, Loading
 from binsframe.core.linear_process import LinearProcess
 from binsframe.core.simulate import Extremes, holm
 from binsframe.core.splines.basis import Degree, spline_basis
+from binsframe.core.splines.grids import loose_points
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
+from binsframe.core.splines.stack import spline_bases, stacks
 
 
 def partition_of(edges):
@@ -106,3 +109,16 @@ def test_extremes_found_from_anchors_are_those_of_every_point(p, n_curves, grid)
     for value in (-0.3, 0.4, 1.5, 2.6):
         assert extremes.p_value(value, "at_most") == (1 + (z.max(axis=0) >= value).sum()) / 1000
         assert extremes.p_value(-value, "at_least") == (1 + (z.min(axis=0) <= -value).sum()) / 1000
+
+
+@pytest.mark.parametrize("degree", [(0, 0), (1, 1), (2, 1), (3, 3)])
+def test_stacked_bases_match_scipy_in_every_group(degree):
+    edges = {7: np.array([5, 6, 9.0]), 2: np.array([-1, 0.0]), 4: np.array([-3, -2.5, 0, 0.1, 80])}
+    wanted = {key: (partition_of(own), Degree(*degree), np.ones(len(own) - 2, bool)) for key, own in edges.items()}
+    [stack] = stacks(spline_bases(wanted))
+    xs = [np.linspace(own[0], own[-1], 30)[1:-1] for own in edges.values()]
+    points = stack.points(list(map(loose_points, xs)))
+    found = np.zeros((len(points), stack.basis.size))
+    np.put_along_axis(found, stack.basis.active[points.bin], stack.basis.evaluate(points.bin, points.x), axis=1)
+    expected = block_diag(*(oracle.basis(x, own, *degree) for x, own in zip(xs, edges.values(), strict=True)))
+    np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -101,6 +101,14 @@ def test_the_solver_needs_no_reduced_matrix(monkeypatch):
     assert_same(chain(60).bins.reg("panel_y", "x", absorb=["worker", "firm"], nbins=5, ci=True), expected, 1e-7)
 
 
+def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
+    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
+    monkeypatch.setattr("binsframe.core.equations.sums._LARGE", 0)
+    monkeypatch.setattr("binsframe.core.equations.regressors._TERMS_FOR_AN_ENTRY", 0)
+    monkeypatch.setattr("binsframe.limits.BATCH_VALUES", 1500)
+    assert_same(*both_ways(df, "reg", ["firm", "year"], nbins=5, ci=True, controls="w", cluster="school"), 1e-7)
+
+
 def test_singletons_go_repeatedly_and_before_binning(df):
     # The first of these is alone in its year, which leaves the second alone in its firm.
     extra = df.head(2).with_columns(x=pl.Series([7.0, 8.0]), firm=pl.Series([99, 99]), year=pl.Series([1900, 2000]))

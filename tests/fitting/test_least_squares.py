@@ -202,6 +202,15 @@ def test_min_bin_size_hides_small_bins_and_the_extremes(df, by):
     assert fit.grid()["x"].min() > layer(fit.tidy(), "dots")["x"].min()
 
 
+def test_a_single_bin_with_hidden_ends_has_its_band_at_the_dot(df):
+    rows = df.head(50)
+    with quietly():
+        curve = rows.bins.reg("y", "x", min_bin_size=30, ci=True, band=True)
+    [(x, estimate, low, high)] = layer(curve, "band").select("x", "estimate", "conf_low", "conf_high").rows()
+    assert (x, estimate) == pytest.approx((rows["x"].mean(), rows["y"].mean()))
+    assert (low, high) == pytest.approx(layer(curve, "ci").select("conf_low", "conf_high").row(0), abs=0.02)
+
+
 def test_a_group_under_min_bin_size_is_left_out(df):
     frame = df.with_columns(g=pl.when(pl.int_range(pl.len()) < 3).then(pl.lit("tiny")).otherwise("g"))
     with pytest.warns(binsframe.InferenceWarning, match="tiny.*min_bin_size"):

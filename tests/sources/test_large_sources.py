@@ -67,6 +67,27 @@ def test_same_result_as_in_memory(verb, y, options, kind, parquet, streaming, mo
     assert_same(result, expected, 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("y", "options", "passes"),
+    [
+        ("y", {}, 4),
+        ("y", {"controls": "w", "by": "g"}, 4),
+        ("y", {"controls": ["w", "v"], "weights": "weight"}, 4),
+        ("y", {"controls": ["w", "v", "times"]}, 5),
+        ("y", {"freq_weights": "times"}, 5),
+        ("y", {"cluster": "school"}, 5),
+        (pl.col("w") + 1e-7 * pl.col("y"), {"controls": "w"}, 7),  # both rules need the residuals of so close a fit
+    ],
+)
+def test_a_scan_selects_without_a_pass_over_residuals_where_it_can(y, options, passes, streaming, monkeypatch):
+    frame, run, seen = make_frame(), ScanSource.run, []
+    monkeypatch.setattr(ScanSource, "run", lambda *arguments: seen.append(1) or run(*arguments))
+    found, expected = (each.bins.select(y, "x", **options) for each in (frame.lazy(), frame))
+    assert found["variance_dpi"].to_numpy() == pytest.approx(expected["variance_dpi"].to_numpy(), rel=1e-7, abs=0)
+    assert found["nbins"].equals(expected["nbins"])
+    assert len(seen) == passes
+
+
 def test_knots_stay_exact_when_values_cannot_be_held(streaming, monkeypatch):
     frame = make_frame(900)
     expected = frame.bins.fit("y", "x", by="g", ci=True)
