@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -20,7 +20,7 @@ from binsframe.core.threads import in_parallel
 T = TypeVar("T")
 
 _MOST_POINTS = 40_000  # of a bundle
-_FEW = 8  # estimands, which are better off with the threads for their own blocks of points
+_WORTH_A_THREAD = 8  # curves of a bundle
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,24 +115,25 @@ class Bundle:
     coefficients: list[slice] | None  # each key's, if there are several
 
 
-def _bundles(wanted: Mapping[int, tuple[Estimand, Points]]) -> Iterator[Bundle]:
-    kinds = {key: _kind(estimand) for key, (estimand, _) in wanted.items()}
+def in_bundles(task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tuple[Estimand, Points]]) -> dict[int, T]:
+    """What the task finds for each key. It may run in a thread, and so cannot warn."""
     curves = {key: estimand for key, (estimand, _) in wanted.items() if isinstance(estimand, Curve)}
+
+    def bundle(keys: list[int]) -> Bundle:
+        points = [wanted[key][1] for key in keys]
+        starts = starts_of(list(map(len, points)))
+        if len(keys) == 1:
+            return Bundle(keys, wanted[keys[0]][0], points[0], starts, None)
+        stack = _stack_of(keys, own := [curves[key] for key in keys])
+        return Bundle(keys, _stacked(stack, own), stack.points(points), starts, stack.functions)
+
     sizes = {
         key: max(len(wanted[key][1]) / _MOST_POINTS, share_of_a_stack(curve.basis.partition))
         for key, curve in curves.items()
     }
-    for keys in alike(kinds, sizes):
-        points = [wanted[key][1] for key in keys]
-        starts = starts_of(list(map(len, points)))
-        if len(keys) == 1:
-            yield Bundle(keys, wanted[keys[0]][0], points[0], starts, None)
-        else:
-            stack = _stack_of(keys, own := [curves[key] for key in keys])
-            yield Bundle(keys, _stacked(stack, own), stack.points(points), starts, stack.functions)
-
-
-def in_bundles(task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tuple[Estimand, Points]]) -> dict[int, T]:
-    """What the task finds for each key. It runs in threads, and so cannot warn."""
-    run = in_parallel if len(wanted) > _FEW else map
-    return {key: own for found in run(task, _bundles(wanted)) for key, own in found.items()}
+    lists = list(alike({key: _kind(estimand) for key, (estimand, _) in wanted.items()}, sizes))
+    # Threads gain only on long arrays: on short ones they wait for each other's turn in the interpreter.
+    long = [keys for keys in lists if len(keys) >= _WORTH_A_THREAD]
+    found = [task(bundle(keys)) for keys in lists if len(keys) < _WORTH_A_THREAD]
+    found += in_parallel(lambda keys: task(bundle(keys)), long)
+    return {key: own for part in found for key, own in part.items()}

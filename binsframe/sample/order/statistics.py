@@ -147,12 +147,16 @@ class Order:
         return chosen, group_of_slot
 
     def _read_values(self, chosen_buckets: _Chosen) -> tuple[Array | None, Buckets]:
-        rows = pl.concat(self._source.reduce("ordering values", chosen_buckets.values))
+        rows = pl.concat(self._source.reduce("ordering values", chosen_buckets.values), rechunk=False)
         if len(self.groups) == 1:
             rows = rows.drop("slot", strict=False)
         keys = [name for name in ("slot", "value") if name in rows.columns]
-        rows = rows.sort(keys) if rows.width > 1 else pl.DataFrame({"value": np.sort(rows["value"].to_numpy())})
-        values = rows["value"].to_numpy()
+        if rows.width > 1:
+            rows = rows.sort(keys)
+            values = rows["value"].to_numpy()
+        else:
+            values = rows["value"].to_numpy(writable=True)
+            values.sort()
         slots = rows["slot"].to_numpy() if "slot" in keys else None
         fresh = np.ones(len(values), dtype=bool)
         np.not_equal(values[1:], values[:-1], out=fresh[1:])
