@@ -88,6 +88,17 @@ def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
     return reduce(operator.add, tables) if tables else sparse.csr_array(shape)
 
 
+def _are_short(runs: list[tuple[int, slice]], n_sums: int) -> bool:
+    """Whether so many sums over all of the rows cost less than a call of BLAS for each group."""
+    return len(runs) > 8 and runs[-1][1].stop * n_sums < 5000 * len(runs)
+
+
+def _sums_within(runs: list[tuple[int, slice]], n_groups: int, values: Array) -> Array:
+    sums = np.zeros(n_groups)
+    sums[[group for group, _ in runs]] = np.add.reduceat(values, [run.start for _, run in runs])
+    return sums
+
+
 def _powers(start: Monomial, count: int) -> list[Monomial]:
     return [start + ("t",) * power for power in range(count)]
 
@@ -140,8 +151,12 @@ class Design:
         layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
         values = rows["u"].to_numpy()
         controls = [rows[control].to_numpy() for control in self.numeric]
-        for group, run in group_runs(rows) if controls else []:
-            numeric[group] = [control[run] @ values[run] for control in controls]
+        runs = group_runs(rows) if controls else []
+        if _are_short(runs, 1):
+            numeric = np.column_stack([_sums_within(runs, len(numeric), control * values) for control in controls])
+        else:
+            for group, run in runs:
+                numeric[group] = [control[run] @ values[run] for control in controls]
         levels = np.zeros(layout.n_levels)
         for level in self.levels:
             levels += dense_sums(rows, level, layout.n_levels, [("u",)])[:, 0]
@@ -187,7 +202,13 @@ class Design:
         size = len(self.numeric)
         products = np.zeros((self.layout.n_groups, size, size))
         controls = [rows[name].to_numpy() for name in self.numeric]
-        for group, run in group_runs(rows) if size else []:
+        runs = group_runs(rows) if size else []
+        if _are_short(runs, size * (size + 1) // 2):
+            for one, other in itertools.combinations_with_replacement(range(size), 2):
+                sums = _sums_within(runs, len(products), times(curvature, controls[one] * controls[other]))
+                products[:, one, other] = products[:, other, one] = sums
+            return products
+        for group, run in runs:
             for start in range(run.start, run.stop, 16_384):  # a block that stays in cache
                 part = slice(start, min(start + 16_384, run.stop))
                 block = np.array([control[part] for control in controls]) if size > 1 else controls[0][None, part]

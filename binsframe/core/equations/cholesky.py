@@ -12,6 +12,7 @@ from binsframe.core.arrays import Array
 # A column is collinear when under this share of its sum of squares is its own.
 COLLINEAR = 1e-11
 ROUNDING = 1e-14
+_SMALL = 40  # columns, with which one dense solve takes less time than the several steps of a banded one
 
 
 def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
@@ -153,6 +154,26 @@ class ArrowFactor:
         directions = -self.basis.solve(self._arrow.basis_columns(lost))
         directions[lost, np.arange(len(lost))] = 1.0
         return directions
+
+
+class WholeFactor(DenseFactor):
+    """The same for an `Arrow` that has no column to drop."""
+
+    def __init__(self, arrow: Arrow, floor: Array) -> None:
+        super().__init__(arrow.dense(), floor)
+        self._size = len(arrow.border)
+
+    def without_dropped(self, theta: Array) -> Array:
+        return theta
+
+    def null_directions(self) -> Array:
+        return np.zeros((self._size, 0))
+
+
+def factor_of(arrow: Arrow, floor: Array) -> ArrowFactor | WholeFactor:
+    if len(floor) <= _SMALL and not np.count_nonzero((whole := WholeFactor(arrow, floor)).dropped):
+        return whole
+    return ArrowFactor(arrow, floor)
 
 
 def square_root(covariance: Array) -> Array:

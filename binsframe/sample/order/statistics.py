@@ -152,7 +152,9 @@ class Order:
             rows = rows.drop("slot", strict=False)
         keys = [name for name in ("slot", "value") if name in rows.columns]
         if rows.width > 1:
-            rows = rows.sort(keys)
+            # Sorting within each slot is quicker than sorting on two keys.
+            in_order = pl.exclude("slot").sort_by("value").over("slot")
+            rows = rows.sort("slot").with_columns(in_order) if "slot" in keys else rows.sort("value")
             values = rows["value"].to_numpy()
         else:
             values = rows["value"].to_numpy(writable=True)
