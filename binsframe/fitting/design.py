@@ -19,8 +19,9 @@ from binsframe.core.arrays import Array, Sparse
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
+from binsframe.fitting.control_sums import control_products, control_totals
 from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
-from binsframe.sample.factors import group_runs, level_column, of_group
+from binsframe.sample.factors import level_column, of_group
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.variables import FREQUENCY, OFFSET, WEIGHT
 from binsframe.sources.totals import AS_WRITTEN
@@ -88,17 +89,6 @@ def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
     return reduce(operator.add, tables) if tables else sparse.csr_array(shape)
 
 
-def _are_short(runs: list[tuple[int, slice]], n_sums: int) -> bool:
-    """Whether so many sums over all of the rows cost less than a call of BLAS for each group."""
-    return len(runs) > 8 and runs[-1][1].stop * n_sums < 5000 * len(runs)
-
-
-def _sums_within(runs: list[tuple[int, slice]], n_groups: int, values: Array) -> Array:
-    sums = np.zeros(n_groups)
-    sums[[group for group, _ in runs]] = np.add.reduceat(values, [run.start for _, run in runs])
-    return sums
-
-
 def _powers(start: Monomial, count: int) -> list[Monomial]:
     return [start + ("t",) * power for power in range(count)]
 
@@ -148,15 +138,8 @@ class Design:
         return [(*start, name) for name in self.numeric]
 
     def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
-        layout, numeric = self.layout, np.zeros((self.layout.n_groups, len(self.numeric)))
-        values = rows["u"].to_numpy()
-        controls = [rows[control].to_numpy() for control in self.numeric]
-        runs = group_runs(rows) if controls else []
-        if _are_short(runs, 1):
-            numeric = np.column_stack([_sums_within(runs, len(numeric), control * values) for control in controls])
-        else:
-            for group, run in runs:
-                numeric[group] = [control[run] @ values[run] for control in controls]
+        layout = self.layout
+        numeric = control_totals(rows, self.numeric, layout.n_groups, rows["u"].to_numpy())
         levels = np.zeros(layout.n_levels)
         for level in self.levels:
             levels += dense_sums(rows, level, layout.n_levels, [("u",)])[:, 0]
@@ -192,28 +175,10 @@ class Design:
         products = Products(
             sums[:, : len(moments)],
             sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
-            self._control_products(rows, curvature),
+            control_products(rows, self.numeric, self.layout.n_groups, curvature),
             *self._level_products(rows, c),
         )
         return products, sums[:, split:]
-
-    def _control_products(self, rows: pl.DataFrame, curvature: RowValues) -> Array:
-        """These grow with the square of the controls but need no bins, so BLAS takes them."""
-        size = len(self.numeric)
-        products = np.zeros((self.layout.n_groups, size, size))
-        controls = [rows[name].to_numpy() for name in self.numeric]
-        runs = group_runs(rows) if size else []
-        if _are_short(runs, size * (size + 1) // 2):
-            for one, other in itertools.combinations_with_replacement(range(size), 2):
-                sums = _sums_within(runs, len(products), times(curvature, controls[one] * controls[other]))
-                products[:, one, other] = products[:, other, one] = sums
-            return products
-        for group, run in runs:
-            for start in range(run.start, run.stop, 16_384):  # a block that stays in cache
-                part = slice(start, min(start + 16_384, run.stop))
-                block = np.array([control[part] for control in controls]) if size > 1 else controls[0][None, part]
-                products[group] += (block if curvature is None else block * curvature[part]) @ block.T
-        return products
 
     def _level_products(self, rows: pl.DataFrame, c: Monomial) -> tuple[Array, KeyedTotals | None]:
         if not self.levels:
@@ -224,7 +189,7 @@ class Design:
         tables = []
         for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
             tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
-            if one != self.layout.n_categorical:
+            if one != self.layout.n_categorical:  # nothing reads the mirror of the first absorbed factor's tables
                 tables.append(tables[-1].T.tocsr())
         return own[:, 0], KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], _total(tables, (size, size)))
 

@@ -72,7 +72,7 @@ class Products:
     mixed: Array  # bin × power × control
     numeric: Array  # group × control × control
     level_weights: Array  # the diagonal of the levels by the levels
-    # The rest of the levels' rows. The first absorbed factor's table with the others is large, and has no mirror.
+    # The rest of their rows. The first absorbed factor's tables with the others are large, and are stored once.
     levels: KeyedTotals | None
     known: BasisProducts | None = None  # worked out together with other groups'
 

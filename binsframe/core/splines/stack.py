@@ -54,7 +54,7 @@ def end_to_end(parts: Sequence[Partition]) -> Partition:
     if len(parts) == 1:
         return parts[0]
     count = np.concatenate([part.count for part in parts])
-    edges, unreported = np.arange(len(count) + 1.0), np.zeros((5, 0))
+    edges, unreported = np.arange(len(count) + 1.0), np.zeros((5, 0))  # a stack's bins never reach a result
     return _StackedBins(edges, _with_cutoffs_between([own.is_cutoff for own in parts]), count, *unreported, parts=parts)
 
 
