@@ -38,7 +38,8 @@ def bend_of(link: Link, index: Array) -> Array:
     bend = np.nan_to_num(link.inverse_deriv2(index), posinf=0, neginf=0)
     if hasattr(link, "power") or is_log(link):
         return np.asarray(bend)
-    return np.where(np.abs(link.inverse_deriv(index)) < np.finfo(float).eps, 0.0, bend)
+    is_flat = np.abs(link.inverse_deriv(index)) < np.finfo(float).eps
+    return np.where(is_flat & (np.abs(bend) > 1e-12), 0.0, bend)
 
 
 def extreme_means(link: Link) -> Array:

@@ -94,7 +94,7 @@ class Extremes:
         self._gaps, points = None, np.arange(len(process))
         if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
             self._draws = draws = list(draws)
-            self._gaps = (gaps or Gaps.of(process)).within(process, draws)
+            self._gaps = (Gaps.of(process) if gaps is None else gaps).within(process, draws)
             points = self._gaps.anchors
         found = np.concatenate([_extremes(process, block, q, points) for block in draws], axis=1)
         self._at_anchors, self._norm = found[:2], found[2] if q < math.inf else None

@@ -195,14 +195,13 @@ class Sandwich:
         dispersion = divide(noise, curvature, np.nan)
         return self._finish(lambda system, group, n, k: system.inverse() * dispersion[group] * n / (n - k), None)
 
-    def _row_squares(self, leverages: dict[int, Leverage], power: int) -> Products:
-        known = None if power else self._solution.squares
-        return known or self._pass(partial(_squares, self._design, leverages, power))
-
     def by_row(self, vcov: str = "robust") -> PerGroup[Covariance]:
         power = {"HC2": 1, "HC3": 2}.get(vcov, 0)
         leverages = self._systems.map(lambda system: system.leverage()).results if power else {}
-        squares = self._by_group(self._row_squares(leverages, power))
+        known = None if power else self._solution.squares
+        squares = self._by_group(
+            self._pass(partial(_squares, self._design, leverages, power)) if known is None else known
+        )
 
         def variance(system: System, group: int, n: float, k: int) -> Array:
             factor = n / (n - k) if vcov == "robust" and not self._solution.has_known_variance else 1.0
@@ -237,8 +236,8 @@ class Sandwich:
     def by_value(self) -> PerGroup[Covariance]:
         """Clustered on the distinct values of x."""
         ties, distinct = Ties.of(self._sample.order), self._sample.order.distinct
-        if ties.values.is_empty():
-            products, scores = self._row_squares({}, 0), None
+        if ties.values.is_empty() and self._solution.squares is not None:
+            products, scores = self._solution.squares, None
         else:
             products, scores = self._pass(partial(ties.sums, self._design))
         squares = self._by_group(products)

@@ -62,9 +62,11 @@ class Ties:
     def of_group(self, group: int) -> slice:
         return slice(int(self.starts[group]), int(self.starts[group + 1]))
 
-    def sums(self, design: Design, batch: pl.DataFrame, row: RowTerms) -> tuple[Products, KeyedTotals]:
+    def sums(self, design: Design, batch: pl.DataFrame, row: RowTerms) -> tuple[Products, KeyedTotals | None]:
         """M = Σ_rows (1 − w) ss' + Σ_values w SS', with w what a value stands for, and 0 outside the table."""
         squares = row.score**2
+        if self.values.is_empty():
+            return design.products(batch, squares), None
         tie = look_up(batch, self.values)
         is_tied = tie.is_not_null().to_numpy()
         tied = batch.with_columns(tie).filter(is_tied)

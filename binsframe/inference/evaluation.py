@@ -16,12 +16,12 @@ from binsframe.inference.layers import Layer, Numbers, Series
 from binsframe.inference.process import Simulation
 
 
-def _numbers(critical: dict[int, float | None], is_band: bool, bundle: Bundle) -> dict[int, Numbers]:
+def _numbers(critical: dict[int, float | None], name: str, bundle: Bundle) -> dict[int, Numbers]:
     values, runs = bundle.estimand.at(bundle.points), dict(zip(bundle.keys, slices_of(bundle.starts), strict=True))
-    if critical[bundle.keys[0]] is None:
+    if name in ("dots", "line"):
         return {key: Numbers(values.estimate[run]) for key, run in runs.items()}
     gaussian = np.array([critical[key] for key in bundle.keys]).repeat(np.diff(bundle.starts))
-    (low, high), std_error = values.limits(gaussian, uniform=is_band), values.reported_error
+    (low, high), std_error = values.limits(gaussian, uniform=name == "band"), values.reported_error
     is_flat = (values.std_error == 0) & ~values.has_room
     return {
         key: Numbers(values.estimate[run], (std_error[run], low[run], high[run]), bool(is_flat[run].any()))
@@ -33,7 +33,7 @@ def evaluated(layers: Sequence[Layer], simulated: dict[int, float] | None = None
     """Layers of one name, with their numbers. `simulated` has critical values that they do not have yet."""
     critical = {key: layer.critical_value for key, layer in enumerate(layers)} | (simulated or {})
     wanted = {key: (layer.estimand, layer.points) for key, layer in enumerate(layers) if layer.estimand is not None}
-    numbers = in_bundles(partial(_numbers, critical, any(layer.name == "band" for layer in layers)), wanted)
+    numbers = in_bundles(partial(_numbers, critical, layers[0].name), wanted)
     return [
         replace(layer, critical_value=critical[key], supremum=None, numbers=numbers.get(key))
         for key, layer in enumerate(layers)

@@ -267,4 +267,5 @@ class Fit(Display, Generic[ResultT]):
 
 def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     assert layer.geometry is not None
-    return evaluated([replace(layer, points=placed_points(layer.geometry, x, axis))])[0]
+    with np.errstate(all="ignore"):  # far outside the range, where the result is null anyway, a link can overflow
+        return evaluated([replace(layer, points=placed_points(layer.geometry, x, axis))])[0]

@@ -119,3 +119,11 @@ def test_a_heaped_pilot_falls_back_on_the_rule_of_thumb():
     frame = FRAME.with_columns(x=pl.when(pl.col("x") < 0.3).then(0.0).otherwise("x"))
     row = frame.bins.select("y", "x")
     assert row.select("method", "nbins", "nbins_dpi").row(0) == ("rot", row["nbins_rot"].item(), None)
+
+
+@pytest.mark.parametrize("is_scanned", [False, True])
+def test_frequencies_select_as_repeated_rows_do_when_no_two_rows_share_an_x(df, is_scanned, streaming):
+    found = (df.lazy() if is_scanned else df).bins.select("y", "x", freq_weights="times")
+    expected = df[np.repeat(np.arange(df.height), df["times"])].bins.select("y", "x")
+    columns = ["nbins", "bias2_dpi", "variance_dpi"]
+    assert found.select(columns).row(0) == pytest.approx(expected.select(columns).row(0))

@@ -126,3 +126,10 @@ def test_assign_keeps_every_row_and_the_index():
         frame.bins.assign("x", nbins=2, name="g")
     with pytest.raises(BinsError, match="nbins"):
         frame.bins.assign("x")
+
+
+def test_a_prediction_far_outside_the_range_gives_only_its_own_warning(df):
+    fit = df.bins.fit("count", "x", family="poisson", deriv=1, nbins=2, ci=True)
+    with pytest.warns(binsframe.InferenceWarning, match="outside the fitted range") as caught:
+        assert fit.predict([-999, 999], "ci")["estimate"].null_count() == 2
+    assert len(caught) == 1

@@ -23,7 +23,10 @@ _WORTH_THREADS = 1_000_000  # products
 
 
 class Effects:
-    """Solves F'ΩF a = b for one group, given its diagonal and the rest. `sizes` counts each factor's levels."""
+    """Solves F'ΩF a = b for one group, given its diagonal and the rest. `sizes` counts each factor's levels.
+
+    The `table` need not have the first factor's columns: its rows for that factor say the same.
+    """
 
     def __init__(self, weight: Array, table: Sparse, sizes: tuple[int, ...], stopping: Stopping) -> None:
         self._table, self._starts, self._stopping = table, starts_of(sizes), stopping
@@ -32,11 +35,9 @@ class Effects:
         self.inverse_weight = divide(1.0, self.weight)  # a loss can leave a level without curvature
         self._inverse_first = self.inverse_weight[:first]
         self._inner = table[first:, first:] + sparse.diags_array(weight[first:], format="csr")
-        # The first factor's levels by the others'. It is most of the table, and shares its memory.
-        stop, shape = table.indptr[first], (first, len(weight) - first)
-        self.cross = sparse.csr_array(
-            (table.data[:stop], table.indices[:stop] - first, table.indptr[: first + 1]), shape
-        )
+        # The first factor's levels by the others'. No row has two levels of one factor, so nothing lies left of these.
+        own = rows_of(table, 0, first)
+        self.cross = sparse.csr_array((own.data, own.indices - first, own.indptr), (first, len(weight) - first))
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
 

@@ -153,12 +153,10 @@ class Stack:
         return [matrix[own, : own.stop - own.start] for own in self.functions]
 
 
-def stacks(bases: Mapping[int, Basis], kinds: Mapping[int, Hashable] | None = None) -> Iterator[Stack]:
-    """Each basis is in one. Any `kinds` must be equal within a stack, as the degrees must."""
-    of_basis = {group: kind_of(basis.partition, basis.degree) for group, basis in bases.items()}
-    if kinds is not None:
-        of_basis = {group: None if kind is None else (kind, kinds[group]) for group, kind in of_basis.items()}
-    for groups in alike(of_basis, {group: share_of_a_stack(basis.partition) for group, basis in bases.items()}):
+def stacks(bases: Mapping[int, Basis]) -> Iterator[Stack]:
+    """Each basis is in one."""
+    kinds = {group: kind_of(basis.partition, basis.degree) for group, basis in bases.items()}
+    for groups in alike(kinds, {group: share_of_a_stack(basis.partition) for group, basis in bases.items()}):
         yield Stack(groups, [bases[group] for group in groups])
 
 
