@@ -100,3 +100,8 @@ def test_the_bootstrap_has_the_sandwichs_errors_for_level_and_slope(periods):
     analytic, drawn = (frame.bins.reg("y", "x", **options, **own) for own in ({}, {"vcov": "bootstrap", "nboot": 400}))
     for name in ("ci", "slope"):
         assert_allclose(layer(drawn, name)["std_error"], layer(analytic, name)["std_error"], rtol=0.09)
+
+
+def test_a_search_that_ends_on_a_flat_dummy_says_so():
+    with pytest.raises(BinsError, match=r"did not converge.*all but separates.*Name that control in absorb"):
+        probit(binary_panel(3, 2), "categorical", ci=True, dots=False, tol=1e-300, max_iter=80)

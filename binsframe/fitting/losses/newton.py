@@ -25,6 +25,7 @@ _DEFAULT_ITERATIONS = 200
 _DIVERGING_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
 _SMALL_STEP, _SMALL_STEP_WITH_EFFECTS = 3e-3, 0.5  # in units of the index
 _LOOSEST_TOL = 1e-3  # of the effects' solver, while the steps are still large
+_FLAT_DUMMY = "It all but separates one level of a categorical control. Name that control in absorb. "
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class _Search:
         self._first_loss: float | None = None
         self._stalls, self._mass, self._gain = 0, 0.0, np.inf
         self.needs_curvature = True
+        self._has_flat_dummy = False
 
     def advance(self, products: Products | None, totals: RawVector, loss: float) -> GroupFit | None:
         """Take in a pass. Returns the fit once there is one."""
@@ -102,7 +104,9 @@ class _Search:
         if self._may_diverge and (moving := self._moving(system)).any():
             # Each level of a lone factor has both outcomes, so it has a finite effect, however flat the way there.
             others = np.delete(moving[: self.regressors.size], self.regressors.dummies)
-            is_stalled = gain <= 1e-10 * self._first_loss and (others.any() or not self._has_one_factor)
+            is_flat = gain <= 1e-10 * self._first_loss
+            self._has_flat_dummy |= is_flat and bool(moving[self.regressors.dummies].any())
+            is_stalled = is_flat and (others.any() or not self._has_one_factor)
             self._stalls = self._stalls + 1 if is_stalled else 0
             self._size = np.inf
             return self._diverged(system, moving) if self._stalls >= 3 else None
@@ -111,6 +115,11 @@ class _Search:
         if size * (rate / (1 - rate) if rate < 0.5 else 1.0) > self._stopping.tol:
             return None
         return GroupFit(system, self.theta + self.step, self._iterations)
+
+    def give_up(self, iterations: int) -> GroupFit:
+        """Where a dummy's curvature is mostly rounding, so are its steps, and they need never settle."""
+        cause = _FLAT_DUMMY if self._has_flat_dummy else ""
+        raise Failure(self._stopping.failure("The fit", iterations, cause), ConvergenceError)
 
     def _build(self, products: Products | None) -> System:
         """The effects are solved loosely while the fit is far off, unless a system must tell what is not identified."""
@@ -187,4 +196,4 @@ def newton(
         finished = {group: fit for group, fit in outcomes.results.items() if fit is not None}
         fits = fits.updated(PerGroup(fits.labels, finished, outcomes.failures))
         searches = searches.only(group for group in outcomes.results if group not in finished)
-    return fits.updated(searches.failed(Failure(stopping.failure("The fit", most), ConvergenceError)))
+    return fits.updated(searches.map(lambda search: search.give_up(most)))
