@@ -67,10 +67,14 @@ def midpoint(low: Array, high: Array) -> Array:
 
 def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
     """A run of rows that shares the table's memory, where scipy's slice would copy it."""
+    if start == 0 and stop == table.shape[0]:
+        return table
     pointers = table.indptr[start : None if stop is None else stop + 1]
     entries = slice(pointers[0], pointers[-1])
-    parts = table.data[entries], table.indices[entries], pointers - pointers[0]
-    return type(table)(parts, shape=(len(pointers) - 1, table.shape[1]))
+    run = type(table)((len(pointers) - 1, table.shape[1]))
+    # The constructor, too, would copy a small part of a large array.
+    run.data, run.indices, run.indptr = table.data[entries], table.indices[entries], pointers - pointers[0]
+    return run
 
 
 def some_rows(table: Sparse, rows: slice | Array) -> Sparse:

@@ -25,6 +25,7 @@ from binsframe.core.finite_sample import (
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, runs_table
 from binsframe.core.splines.stack import end_to_end, stacks
+from binsframe.core.sums_by_key import sums_by
 from binsframe.fitting import reach
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
@@ -48,7 +49,9 @@ def _cluster_weights(
     weight, n_bins = (WEIGHT,) if WEIGHT in batch.columns else (), len(is_near_end)
     moments = [weight + ("t",) * power for power in range(2 * order + 1)]
     columns = [cluster_column(index) for index in range(len(n_clusters))]
-    ends = batch.select("bin", "t", *weight, *columns).filter(is_near_end[batch["bin"].to_numpy()]) if order else None
+    ends = None
+    if order:
+        ends = batch.select("bin", "t", *weight, *columns).filter(pl.Series(is_near_end).gather(batch["bin"]))
     return tuple(
         (
             cross_table(batch, "bin", column, (n_bins, size), [weight]),
@@ -75,11 +78,11 @@ class ScoreSums:
 
 
 def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
-    frequency, bins = frequencies(batch), batch["bin"].to_numpy().astype(np.intp)
+    frequency, bins = frequencies(batch), batch["bin"].to_numpy()
     square = over(row.score**2, frequency) if row.square is None else row.square
     # A variance that the loss knows does not move with the fit.
     cube = over(square * row.score, frequency) if row.square is None else np.zeros(batch.height)
-    powers = [np.bincount(bins, part, design.layout.n_bins) for part in (square, cube, over(square**2, frequency))]
+    powers = list(sums_by(bins, design.layout.n_bins, (square, cube, over(square**2, frequency))))
     curvature = scores = squares = squared_weights = None
     if has_thin_tails:
         if cluster_column(0) not in batch.columns:
@@ -93,7 +96,7 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
     exposure = None
     if (offset := offsets(batch)) is not None:
         parts = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
-        exposure = np.column_stack([np.bincount(bins, part, design.layout.n_bins) for part in parts])
+        exposure = np.column_stack(list(sums_by(bins, design.layout.n_bins, parts)))
     return ScoreSums(np.column_stack(powers), curvature, scores, squares, squared_weights, exposure)
 
 

@@ -19,12 +19,14 @@ from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
 from binsframe.core.equations.system import Leverage, System, raw_rows
 from binsframe.core.threads import blocks, in_parallel
 
-_BLOCK_ENTRIES = 500_000
+_BLOCK_ENTRIES = 250_000
+_CLUSTER_ENTRIES = 500_000  # of a block of clusters, each of which may touch every level
 _LEAST_SQUARE = 1e-8  # of the largest column's
 
 
-def _blocks(n_rows: int, n_columns: int) -> list[slice]:
-    return blocks(n_rows, max(_BLOCK_ENTRIES // n_columns, 256))
+def _blocks(n_rows: int, n_columns: int, n_found: int = 0) -> list[slice]:
+    """If each gives a result of `n_found` rows, it takes at least as many."""
+    return blocks(n_rows, max(_BLOCK_ENTRIES // n_columns, n_found, 256))
 
 
 class AbsorbedSystem(System):
@@ -47,7 +49,7 @@ class AbsorbedSystem(System):
         self._levels = products.levels
         raw = regressors.gram(products).dense()
         within_first, right = raw.copy(), self._sums(slice(first, len(effects.weight)))
-        for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw))):
+        for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw), len(right))):
             within_first -= square
             right -= cross
         start = like._other_effects if isinstance(like, AbsorbedSystem) else None
@@ -63,11 +65,14 @@ class AbsorbedSystem(System):
         self._factor = StepFactor(demeaned, raw, regressors.basis.size, regressors.dummies, collinear, left_out)
         self.left_out = self.dropped if like is None else like.left_out
 
+    def _keys(self, levels: slice | Array) -> slice | Array:
+        """Absorbed levels among all of the group's."""
+        offset = self._offset
+        return slice(levels.start + offset, levels.stop + offset) if isinstance(levels, slice) else levels + offset
+
     def _sums(self, levels: slice | Array) -> Array:
         """Some rows of F'ΩX."""
-        offset = self._offset
-        keys = slice(levels.start + offset, levels.stop + offset) if isinstance(levels, slice) else levels + offset
-        return self.regressors.dense_cross(self._levels, keys)
+        return self.regressors.dense_cross(self._levels, self._keys(levels))
 
     def _of_effects(self, effects: Array) -> Array:
         """X'ΩF times a value for each level."""
@@ -120,9 +125,13 @@ class AbsorbedSystem(System):
     def _constant_square(self) -> float:
         return float(self.regressors.controls.shares @ self._constant)
 
+    @cached_property
+    def _means(self) -> Array:
+        """X'Ωr."""
+        return self._of_effects(self._constant)
+
     def curve_influence(self, influence: Array) -> Array:
-        means = self._of_effects(self._constant)
-        level: Array = self._constant_square * influence[-1] - means @ influence[:-1]
+        level: Array = self._constant_square * influence[-1] - self._means @ influence[:-1]
         return self.regressors.at_point(influence) + level
 
     def inverse(self) -> Array:
@@ -133,48 +142,50 @@ class AbsorbedSystem(System):
         """The sandwich's columns as coefficients on the other factors' dummies."""
         return np.column_stack([-self._other_effects, self._constant[self.effects.n_first :]])
 
-    def _on_first(self, levels: slice | Array) -> Array:
+    def _on_first(self, on_others: Array, levels: slice | Array) -> Array:
         """The same on a block of the first factor's dummies."""
-        found = some_rows(self.effects.cross, levels) @ self._on_others
+        found = some_rows(self.effects.cross, levels) @ on_others
         found[:, :-1] += self._sums(levels)
         found *= -self.effects.inverse_weight[levels, None]
         found[:, -1] = self._constant[levels]
         return np.asarray(found)
 
-    def _by_x(self, totals: KeyedTotals) -> Sparse:
-        """Keyed totals of X, with a zero for the constant."""
-        by_x = self.regressors.cross(totals)
-        by_x.resize((by_x.shape[0], self.regressors.size + 1))
-        return by_x
-
     def row_meat(self, squares: Products) -> Array:
-        assert squares.levels is not None
-        offset, table = self._offset, squares.levels.levels
-        by_x, by_others = self._by_x(squares.levels)[offset:], table[offset:, offset + self.effects.n_first :]
-        first, others = self.effects.n_first, self._on_others
         # Half of each symmetric term, so that one transpose at the end completes them all.
         half = np.pad(self.regressors.gram(squares).dense(), (0, 1)) / 2
-        own = squares.level_weights[offset:]
-        half += others.T @ (by_x[first:].toarray() + (by_others[first:] @ others + own[first:, None] * others) / 2)
-        for levels in _blocks(first, len(half)):
-            block = self._on_first(levels)
-            half += block.T @ (by_x[levels].toarray() + by_others[levels] @ others + own[levels, None] * block / 2)
+        first, n_levels = self.effects.n_first, len(self.effects.weight)
+        runs = [slice(first, n_levels), *_blocks(first, len(half))]
+        half += sum(in_parallel(partial(self._half_meat, squares, self._on_others), runs))
         return np.asarray(half + half.T)
 
-    def _through_first(self, by_level: Sparse, levels: Array) -> Array:
+    def _half_meat(self, squares: Products, on_others: Array, levels: slice) -> Array:
+        """The terms of a block of the first factor's levels, or of all the other levels."""
+        assert squares.levels is not None
+        keys, others = self._keys(levels), self._offset + self.effects.n_first
+        is_first = levels.start < self.effects.n_first
+        own = self._on_first(on_others, levels) if is_first else on_others
+        crossed = some_rows(squares.levels.levels, keys)[:, others:] @ on_others
+        if not is_first:
+            crossed /= 2  # this table has each pair of levels twice
+        crossed += own * (squares.level_weights[keys, None] / 2)
+        crossed[:, :-1] += self.regressors.dense_cross(squares.levels, keys)
+        return np.asarray(own.T @ crossed)
+
+    def _through_first(self, by_level: Sparse, on_others: Array, levels: Array) -> Array:
         some = slice(levels[0], levels[-1] + 1) if levels[-1] - levels[0] < len(levels) else levels
-        return np.asarray(some_rows(by_level, some).T @ self._on_first(some))
+        return np.asarray(some_rows(by_level, some).T @ self._on_first(on_others, some))
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
-        by_x, first = self._by_x(scores), self.effects.n_first
+        by_x, first = self.regressors.cross(scores), self.effects.n_first
+        by_x.resize((by_x.shape[0], self.regressors.size + 1))  # with a zero for the constant
         by_level = rows_of(scores.levels.T.tocsr(), self._offset)
         touched = np.flatnonzero(np.diff(by_level.indptr[: first + 1]))
-        pieces = [touched[some] for some in _blocks(len(touched), by_x.shape[1])]
-        through_first = sum(in_parallel(partial(self._through_first, by_level), pieces))
+        pieces = [touched[some] for some in _blocks(len(touched), *by_x.shape[::-1])]
+        through_first = sum(in_parallel(partial(self._through_first, by_level, self._on_others), pieces))
         return np.asarray(by_x.toarray() + rows_of(by_level, first).T @ self._on_others + through_first)
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
-        keys = _blocks(len(scores.numeric), self.regressors.size + 1)
+        keys = blocks(len(scores.numeric), max(_CLUSTER_ENTRIES // (self.regressors.size + 1), 256))
         return np.asarray(
             sum(
                 rows.T @ rows

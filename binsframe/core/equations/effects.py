@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 from functools import cached_property
 
@@ -12,14 +11,14 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
 from binsframe.core.arrays import Array, Sparse, divide, rows_of, starts_of
+from binsframe.core.equations.table_squares import difference, n_pairs, scaled_rows, weighted_square
 from binsframe.core.stopping import Stopping
-from binsframe.core.threads import blocks, in_parallel
+from binsframe.core.threads import in_parallel
 from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
-_MOST_FULL_ENTRIES = 4_000_000  # of one that is built dense, in the expectation that it will be full
-_WORTH_THREADS = 1_000_000  # products
+_WORTH_THREADS = 20_000_000  # products
 
 
 class Effects:
@@ -44,10 +43,11 @@ class Effects:
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""
         rows, columns = (slice(*self._starts[factor : factor + 2]) for factor in (one, other))
-        links = self._table[rows, columns] if one < other else self._table[columns, rows].T
-        graph = sparse.block_array([[None, links], [links.T, None]], format="csr")
-        labels = csgraph.connected_components(graph, directed=False)[1]
-        return labels[: links.shape[0]], labels[links.shape[0] :]
+        links = self._table[rows, columns] if one < other else self._table[columns, rows].T.tocsr()
+        height, size = links.shape[0], sum(links.shape)
+        parts = links.data, links.indices + height, np.pad(links.indptr, (0, size - height), "edge")
+        labels = csgraph.connected_components(sparse.csr_array(parts, (size, size)), directed=False)[1]
+        return labels[:height], labels[height:]
 
     def n_components(self, one: int, other: int) -> int:
         if (one, other) not in self._n_components:
@@ -60,39 +60,19 @@ class Effects:
         others = self.solve_others((rest - self.cross.T @ means)[:, None], np.array([allowed]))[0][:, 0]
         return np.concatenate([means - self._inverse_first * (self.cross @ others), others])
 
-    def _shares(self) -> Sparse:
-        """The mean of the other factors' dummies within each level of the first."""
-        cross = self.cross
-        means = cross.data * np.repeat(self._inverse_first, np.diff(cross.indptr))
-        return sparse.csr_array((means, cross.indices, cross.indptr), shape=cross.shape)
-
     @cached_property
     def _reduced(self) -> Sparse | Array | None:
         """The equations left once the first factor is eliminated, unless they are too many to hold."""
-        links, size = np.diff(self.cross.indptr).astype(float), self._inner.shape[0]
-        pairs = links @ links
+        pairs, size = n_pairs(self.cross), self._inner.shape[0]
         if min(pairs, size**2) > _MOST_ENTRIES or pairs > 20 * _MOST_ENTRIES or not pairs:
             return None
-        steps = [self.cross.T.tocsr, self._shares]
-        by_other, shares = (in_parallel if pairs > _WORTH_THREADS else map)(operator.call, steps)
-        is_full = size**2 < min(pairs / 4, _MOST_FULL_ENTRIES)
-
-        def explained(some: slice) -> Sparse | Array:
-            part = rows_of(by_other, some.start, some.stop) @ shares
-            return part.toarray() if is_full else part
-
-        parts = list(in_parallel(explained, blocks(size, -(-size // (4 if pairs > _WORTH_THREADS else 1)))))
-        if is_full:
-            dense: Array = self._inner.toarray() - np.concatenate(parts)
-            return dense if np.count_nonzero(dense) > 0.1 * size**2 else sparse.csr_array(dense)
-        reduced = sparse.csr_array(self._inner - sparse.vstack(parts, format="csr"))
-        return reduced.toarray() if reduced.nnz > 0.1 * size**2 else reduced
+        return difference(self._inner, weighted_square(self.cross, self._inverse_first))
 
     def apply(self, vectors: Array) -> Array:
         if (reduced := self._reduced) is None:
             means = self._inverse_first[:, None] * (self.cross @ vectors)
             return np.asarray(self._inner @ vectors - self.cross.T @ means)
-        if isinstance(reduced, np.ndarray) and len(reduced) * vectors.size > 20 * _WORTH_THREADS:
+        if isinstance(reduced, np.ndarray) and len(reduced) * vectors.size > _WORTH_THREADS:
             return np.concatenate(list(in_parallel(lambda rows: rows @ vectors, np.array_split(reduced, 2))))
         return np.asarray(reduced @ vectors)
 
@@ -100,7 +80,8 @@ class Effects:
     def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
         weight, cross = self.weight[self.n_first :], self.cross
         if self._reduced is None:
-            diagonal = weight - np.bincount(cross.indices, cross.data * self._shares().data, len(weight))
+            shares = scaled_rows(cross, self._inverse_first)
+            diagonal = weight - np.bincount(cross.indices, cross.data * shares.data, len(weight))
         else:
             diagonal = self._reduced.diagonal()
         # A level that the first factor explains in full has no equation of its own.

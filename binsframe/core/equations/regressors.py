@@ -9,13 +9,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, some_rows
+from binsframe.core.arrays import Array, Sparse, rows_of, some_rows
 from binsframe.core.equations.cholesky import Arrow
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
+from binsframe.core.threads import blocks
 
 _TERMS_FOR_AN_ENTRY = 200  # of a dense product, in the time that a sparse one takes over one entry
+_FUNCTIONS_AT_ONCE = 16
+_CACHED_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,26 @@ class Regressors:
         table, terms, size = some_rows(totals.bins, keys), totals.numeric[keys], self.basis.size
         if self.controls.n_dummies:
             terms = np.hstack([terms, some_rows(totals.levels, keys)[:, : self.controls.n_dummies].toarray()])
-        operator = self.basis.operator(table.shape[1] // len(self.basis.first))
-        operator.resize((table.shape[1], self.size))
-        is_full = table.shape[0] * table.shape[1] * self.size < _TERMS_FOR_AN_ENTRY * table.nnz
-        block: Array = table.toarray() @ operator.toarray() if is_full else (table @ operator).toarray()
+        block = self._through_basis(table)
         block[:, size:] = terms[:, self.controls.used]
         return block
+
+    def _through_basis(self, table: Sparse) -> Array:
+        """Key × column of X, from key × (bin, power). The controls' columns are left to be filled."""
+        basis, (height, width) = self.basis, table.shape
+        powers = width // len(basis.first)
+        if height * width * min(basis.size, 2 * _FUNCTIONS_AT_ONCE) >= _TERMS_FOR_AN_ENTRY * table.nnz:
+            operator = basis.operator(powers)
+            operator.resize((width, self.size))
+            return np.asarray((table @ operator).toarray())
+        # A function is zero in most bins, so a few at a time need few of the table's columns.
+        pieces = [(some, *basis.operator_block(powers, some)) for some in blocks(basis.size, _FUNCTIONS_AT_ONCE)]
+        found = np.empty((height, self.size))
+        for keys in blocks(height, max(_CACHED_ENTRIES // width, 64)):
+            dense = rows_of(table, keys.start, keys.stop).toarray()
+            for functions, columns, piece in pieces:
+                np.matmul(dense[:, columns], piece, out=found[keys, functions])
+        return found
 
     def project(self, totals: RawVector) -> Array:
         """X'u from Z'u."""

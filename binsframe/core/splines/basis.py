@@ -128,10 +128,19 @@ class Basis:
 
     def operator(self, powers: int) -> Sparse:
         """The maps as one sparse matrix, from `powers` powers a bin to the functions."""
-        bins, function, power = np.indices(self.maps.shape).reshape(3, -1)
+        n_bins, width = self.active.shape
+        lengths = np.tile(width * (np.arange(powers) < width), n_bins)
         # With wider indices here, scipy would widen those of the large table that it is multiplied with.
-        places = ((bins * powers + power).astype(np.int32), (self.first[bins] + function).astype(np.int32))
-        return sparse.csr_array((self.maps.ravel(), places), shape=(len(self.first) * powers, self.size))
+        places = (own.astype(np.int32) for own in (self.active.repeat(width, axis=0).ravel(), starts_of(lengths)))
+        return sparse.csr_array((self.maps.transpose(0, 2, 1).ravel(), *places), shape=(n_bins * powers, self.size))
+
+    def operator_block(self, powers: int, functions: slice) -> tuple[slice, Array]:
+        """Some columns of `operator`, dense: the run of rows outside which they are zero, and their values there."""
+        bins = slice(*self.first.searchsorted([functions.start - self.degree.p, functions.stop]))
+        is_active = self.active[bins, :, None] == np.arange(functions.start, functions.stop)
+        block = np.zeros((len(is_active), powers, is_active.shape[2]))
+        block[:, : self.degree.p + 1] = self.maps[bins].transpose(0, 2, 1) @ is_active
+        return slice(bins.start * powers, bins.stop * powers), block.reshape(-1, is_active.shape[2])
 
     def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
         """The functions active in `bins`, or their derivatives, at x: point × (p + 1)."""
