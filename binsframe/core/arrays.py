@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which ships no types
 
+FULL = 0.1  # the share of its entries from which a matrix is better held dense
+
 
 def starts_of(sizes: Any) -> Array:
     """Where each of consecutive runs begins, followed by the total."""

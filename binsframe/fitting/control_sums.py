@@ -14,6 +14,7 @@ from binsframe.sample.factors import group_runs
 _BLOCK = 16_384  # rows that stay in the processor's cache
 _TERMS_FOR_A_CALL = 5000  # that numpy adds in the time that it takes to hand a group to BLAS
 _FEW_GROUPS = 8
+_FEW_CONTROLS = 4
 
 Runs = list[tuple[int, slice]]
 
@@ -39,6 +40,19 @@ def control_totals(rows: pl.DataFrame, names: Sequence[str], n_groups: int, scor
     return totals
 
 
+def _products_of(controls: list[Array], curvature: Array | None) -> Array:
+    size = len(controls)
+    if size > _FEW_CONTROLS or (size > 1 and len(controls[0]) < _BLOCK):
+        block = np.array(controls)
+        return np.asarray((block if curvature is None else block * curvature) @ block.T)
+    # BLAS takes longer over so narrow a matrix than over each pair of its columns.
+    products = np.empty((size, size))
+    for one, control in enumerate(controls):
+        weighted = control if curvature is None else control * curvature
+        products[one, one:] = products[one:, one] = [weighted @ other for other in controls[one:]]
+    return products
+
+
 def control_products(rows: pl.DataFrame, names: Sequence[str], n_groups: int, curvature: Array | None) -> Array:
     """Group × control × control: Σ c w w'."""
     controls, runs = [rows[name].to_numpy() for name in names], group_runs(rows) if names else []
@@ -49,9 +63,11 @@ def control_products(rows: pl.DataFrame, names: Sequence[str], n_groups: int, cu
             sums = _sums_within(runs, n_groups, weighted[one] * controls[other])
             products[:, one, other] = products[:, other, one] = sums
         return products
+    step = _BLOCK if size > _FEW_CONTROLS else 4 * _BLOCK
     for group, run in runs:
-        for start in range(run.start, run.stop, _BLOCK):
-            part = slice(start, min(start + _BLOCK, run.stop))
-            block = np.array([control[part] for control in controls]) if size > 1 else controls[0][None, part]
-            products[group] += (block if curvature is None else block * curvature[part]) @ block.T
+        for start in range(run.start, run.stop, step):
+            part = slice(start, min(start + step, run.stop))
+            products[group] += _products_of(
+                [own[part] for own in controls], curvature if curvature is None else curvature[part]
+            )
     return products

@@ -14,6 +14,7 @@ from binsframe.core.splines.basis import Degree, spline_basis
 from binsframe.core.splines.grids import loose_points
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
 from binsframe.core.splines.stack import spline_bases, stacks
+from binsframe.core.threads import blocks
 
 
 def partition_of(edges):
@@ -31,6 +32,20 @@ def test_basis_matches_scipy(degree):
         found = np.zeros_like(expected)
         np.put_along_axis(found, basis.active[bins], basis.evaluate(bins, x, deriv), axis=1)
         np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("degree", [(0, 0), (1, 0), (1, 1), (3, 2), (3, 3)])
+def test_the_operator_and_its_blocks_turn_powers_into_the_basis(degree):
+    edges, x, powers = np.linspace(0, 1, 12) ** 2, np.linspace(0.001, 0.999, 200), 5
+    partition = partition_of(edges)
+    basis, bins = spline_basis(partition, Degree(*degree), np.ones(10, bool)), partition.locate(x)
+    raw = np.zeros((len(x), len(partition), powers))
+    raw[np.arange(len(x)), bins] = partition.position(bins, x)[:, None] ** np.arange(powers)
+    raw, expected = raw.reshape(len(x), -1), oracle.basis(x, edges, *degree)
+    np.testing.assert_allclose(raw @ basis.operator(powers), expected, atol=1e-12)
+    for functions in blocks(basis.size, 4):
+        columns, block = basis.operator_block(powers, functions)
+        np.testing.assert_allclose(raw[:, columns] @ block, expected[:, functions], atol=1e-12)
 
 
 def test_arrow_solve_drops_the_later_of_collinear_columns():

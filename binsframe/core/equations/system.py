@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import FULL, Array
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor, WholeFactor, factor_of
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
@@ -52,15 +52,6 @@ def raw_rows(regressors: Regressors, matrix: Array) -> Array:
     terms = np.zeros((controls.n_numeric + controls.n_dummies, matrix.shape[1]))
     terms[controls.used] = matrix[basis.size : regressors.size]
     return np.vstack([basis.operator(basis.degree.p + 1) @ matrix[: basis.size], terms])
-
-
-def outer_sum(scores: Sparse) -> Array:
-    """Σ sₖsₖ' over the rows of a sparse matrix."""
-    if scores.nnz > 0.1 * scores.shape[0] * scores.shape[1]:
-        dense: Array = scores.toarray()
-        return dense.T @ dense
-    product: Array = (scores.T.tocsr() @ scores).toarray()
-    return product
 
 
 class System:
@@ -145,10 +136,15 @@ class System:
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
         """Cluster × column of the sandwich. It is dense, so take the clusters a block at a time."""
-        return np.asarray(self.regressors.cross(scores).toarray())
+        return self.regressors.dense_cross(scores, slice(0, len(scores.numeric)))
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
-        return outer_sum(self.regressors.cross(scores))
+        entries = scores.bins.nnz + scores.numeric.size + scores.levels.nnz
+        if entries > FULL * len(scores.numeric) * self.regressors.size:
+            rows = self.cluster_rows(scores)
+            return rows.T @ rows
+        table = self.regressors.cross(scores)
+        return np.asarray((table.T.tocsr() @ table).toarray())
 
     def leverage(self) -> Leverage:
         square = raw_rows(self.regressors, raw_rows(self.regressors, self.inverse()).T)

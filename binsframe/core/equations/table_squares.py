@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, rows_of, slices_of, starts_of
+from binsframe.core.arrays import FULL, Array, Sparse, rows_of, slices_of, starts_of
 from binsframe.core.sums_by_key import sums_by
 from binsframe.core.threads import blocks, in_parallel
 
-_FULL = 0.1  # the share of entries from which a matrix is better held dense
 _MOST_FULL_ENTRIES = 4_000_000  # of a result that is built dense, in the expectation that it will be full
 _MANY_PAIRS = 1_000_000
 _PAIRS_AT_ONCE = 600_000
@@ -62,7 +61,7 @@ def _lower_pairs(table: Sparse, weights: Array, rows: Array) -> Array:
 
 
 def _by_pairs(table: Sparse, weights: Array) -> Array:
-    """Each pair of a row's entries once. scipy takes it twice, and also makes a pass just to count the result's."""
+    """Each pair of a row's sorted entries once. scipy takes it twice, after a pass that counts the result."""
     size, lengths = table.shape[1], np.diff(table.indptr)
     waiting, runs = np.argsort(-lengths)[: np.count_nonzero(lengths)], []
     while len(waiting):
@@ -86,18 +85,18 @@ def _by_sparse_product(table: Sparse, weights: Array) -> Sparse:
 
 
 def weighted_square(table: Sparse, weights: Array) -> Sparse | Array:
-    """No weight may be negative, and no cell of the table repeated."""
+    """No weight may be negative."""
     (height, size), pairs = table.shape, n_pairs(table)
-    if size**2 < _MOST_FULL_ENTRIES and table.nnz > _FULL * height * size:
+    if size**2 < _MOST_FULL_ENTRIES and table.nnz > FULL * height * size:
         return _by_dense_blocks(table, weights)
-    if size**2 < min(pairs / 4, _MOST_FULL_ENTRIES) and pairs > _MANY_PAIRS:
+    if size**2 < min(pairs / 4, _MOST_FULL_ENTRIES) and pairs > _MANY_PAIRS and table.has_canonical_format:
         return _by_pairs(table, weights)
     return _by_sparse_product(table, weights)
 
 
 def difference(table: Sparse, square: Sparse | Array) -> Sparse | Array:
     """Dense if it is full enough, and otherwise sparse. A dense `square` is overwritten."""
-    most = _FULL * table.shape[0] * table.shape[1]
+    most = FULL * table.shape[0] * table.shape[1]
     if not isinstance(square, np.ndarray):
         found = sparse.csr_array(table - square)
         return found.toarray() if found.nnz > most else found

@@ -1,0 +1,87 @@
+"""The quick ways to sums by key and to the squares of tables, against plain dense arithmetic."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import sparse
+
+from binsframe.core.equations import table_squares
+from binsframe.core.sums_by_key import sums_by, sums_by_pair
+from binsframe.fitting.control_sums import control_products
+
+
+def dense(matrix):
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+@pytest.mark.parametrize("rows", [0, 100, 50_000])
+def test_sums_by_key(rows):
+    rng = np.random.default_rng(0)
+    keys, values = rng.integers(3, 40, rows).astype(np.uint32), rng.normal(size=rows)
+    sums, counts = sums_by(keys, 45, [values, None])
+    np.testing.assert_allclose(sums, [values[keys == key].sum() for key in range(45)], atol=1e-10)
+    assert counts.tolist() == [(keys == key).sum() for key in range(45)]
+
+
+def test_a_negative_key_is_an_error_however_many_rows():
+    with pytest.raises(ValueError, match="negative"):
+        next(sums_by(np.arange(-1, 50_000), 50_000, [np.ones(50_001)]))
+
+
+def paired_keys(kind, rng, rows=40_000):
+    one = rng.integers(7, 50 if kind == "few" else 900, rows)
+    other = rng.integers(5, 300, rows) if kind in ("few", "many") else 5 + one % 290
+    if kind == "nested but for the last row":
+        other[-1] += 1
+    return one.astype(np.uint32), other.astype(np.uint32)
+
+
+@pytest.mark.parametrize("kind", ["few", "many", "nested", "nested but for the last row"])
+@pytest.mark.parametrize("terms", ["1", "u", "1u", "u0u"])
+def test_sums_by_pair_of_keys(kind, terms):
+    rng = np.random.default_rng(1)
+    one, other = paired_keys(kind, rng)
+    columns = [{"1": None, "0": np.zeros(len(one)), "u": rng.normal(size=len(one))}[term] for term in terms]
+    kept = [None if column is None else column.copy() for column in columns]
+    expected = np.zeros((905, 310, len(terms)))
+    for index, column in enumerate(columns):
+        np.add.at(expected[:, :, index], (one, other), 1.0 if column is None else column)
+    found = sums_by_pair(one, other, (905, 310), columns, len(terms))
+    np.testing.assert_allclose(found.toarray(), expected.reshape(905, -1), atol=1e-12)
+    assert found.nnz == len(set(zip(one, other, strict=True))) * len(terms)
+    assert sparse.csr_array((found.data, found.indices, found.indptr), found.shape).has_canonical_format
+    np.testing.assert_equal(columns, kept)
+
+
+@pytest.mark.parametrize(
+    ("way", "height", "size", "density"),
+    [
+        ("_by_dense_blocks", 12_000, 30, 0.5),
+        ("_by_pairs", 12_000, 300, 0.04),
+        ("_by_sparse_product", 300, 200, 0.01),
+        ("_by_sparse_product", 600, 2100, 0.02),
+    ],
+)
+def test_weighted_squares_of_tables(way, height, size, density, monkeypatch):
+    rng = np.random.default_rng(2)
+    full = rng.normal(size=(height, size)) * (rng.random((height, size)) < density)
+    full[0], full[5], full[-1] = 0.0, 1.0, 0.0
+    weights = rng.random(height) * (rng.random(height) < 0.9)
+    for other in {"_by_dense_blocks", "_by_pairs", "_by_sparse_product"} - {way}:
+        monkeypatch.delattr(table_squares, other)
+    square = table_squares.weighted_square(sparse.csr_array(full), weights)
+    found = table_squares.difference(sparse.eye_array(size, format="csr"), square)
+    np.testing.assert_allclose(dense(found), np.eye(size) - (full.T * weights) @ full, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 3, 6])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_products_of_controls_in_long_and_short_groups(size, is_weighted):
+    rng = np.random.default_rng(3)
+    group = np.repeat(np.array([0, 1, 3], np.uint32), [70_000, 50, 20_000])
+    controls, curvature = rng.normal(size=(size, len(group))), rng.random(len(group)) if is_weighted else None
+    names = [f"w{index}" for index in range(size)]
+    rows = pl.DataFrame(dict(zip(names, controls, strict=True)) | {"group": group})
+    weighted = controls * curvature if is_weighted else controls
+    expected = [(weighted * (group == own)) @ controls.T for own in range(4)]
+    np.testing.assert_allclose(control_products(rows, names, 4, curvature), expected, atol=1e-8)
