@@ -69,6 +69,7 @@ def midpoint(low: Array, high: Array) -> Array:
 
 def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
     """A run of rows that shares the table's memory, where scipy's slice would copy it."""
+    assert table.format == "csr"
     if start == 0 and stop == table.shape[0]:
         return table
     pointers = table.indptr[start : None if stop is None else stop + 1]

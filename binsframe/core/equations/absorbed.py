@@ -49,7 +49,7 @@ class AbsorbedSystem(System):
         self._levels = products.levels
         raw = regressors.gram(products).dense()
         within_first, right = raw.copy(), self._sums(slice(first, len(effects.weight)))
-        for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw), len(right))):
+        for square, cross in in_parallel(self._explained_by_first, _blocks(first, len(raw), n_found=len(right))):
             within_first -= square
             right -= cross
         start = like._other_effects if isinstance(like, AbsorbedSystem) else None
@@ -143,7 +143,7 @@ class AbsorbedSystem(System):
         return np.column_stack([-self._other_effects, self._constant[self.effects.n_first :]])
 
     def _on_first(self, on_others: Array, levels: slice | Array) -> Array:
-        """The same on a block of the first factor's dummies."""
+        """The same on a block of the first factor's dummies. Its callers solve for `on_others` before threads start."""
         found = some_rows(self.effects.cross, levels) @ on_others
         found[:, :-1] += self._sums(levels)
         found *= -self.effects.inverse_weight[levels, None]
@@ -180,7 +180,7 @@ class AbsorbedSystem(System):
         by_x.resize((by_x.shape[0], self.regressors.size + 1))  # with a zero for the constant
         by_level = rows_of(scores.levels.T.tocsr(), self._offset)
         touched = np.flatnonzero(np.diff(by_level.indptr[: first + 1]))
-        pieces = [touched[some] for some in _blocks(len(touched), *by_x.shape[::-1])]
+        pieces = [touched[some] for some in _blocks(len(touched), by_x.shape[1], n_found=by_x.shape[0])]
         through_first = sum(in_parallel(partial(self._through_first, by_level, self._on_others), pieces))
         return np.asarray(by_x.toarray() + rows_of(by_level, first).T @ self._on_others + through_first)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import FULL, Array
+from binsframe.core.arrays import FULL, Array, Sparse
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor, WholeFactor, factor_of
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
@@ -52,6 +52,15 @@ def raw_rows(regressors: Regressors, matrix: Array) -> Array:
     terms = np.zeros((controls.n_numeric + controls.n_dummies, matrix.shape[1]))
     terms[controls.used] = matrix[basis.size : regressors.size]
     return np.vstack([basis.operator(basis.degree.p + 1) @ matrix[: basis.size], terms])
+
+
+def outer_sum(scores: Sparse) -> Array:
+    """Σ sₖsₖ' over the rows of a sparse matrix."""
+    if scores.nnz > FULL * scores.shape[0] * scores.shape[1]:
+        dense: Array = scores.toarray()
+        return dense.T @ dense
+    product: Array = (scores.T.tocsr() @ scores).toarray()
+    return product
 
 
 class System:
@@ -136,15 +145,10 @@ class System:
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
         """Cluster × column of the sandwich. It is dense, so take the clusters a block at a time."""
-        return self.regressors.dense_cross(scores, slice(0, len(scores.numeric)))
+        return np.asarray(self.regressors.cross(scores).toarray())
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
-        entries = scores.bins.nnz + scores.numeric.size + scores.levels.nnz
-        if entries > FULL * len(scores.numeric) * self.regressors.size:
-            rows = self.cluster_rows(scores)
-            return rows.T @ rows
-        table = self.regressors.cross(scores)
-        return np.asarray((table.T.tocsr() @ table).toarray())
+        return outer_sum(self.regressors.cross(scores))
 
     def leverage(self) -> Leverage:
         square = raw_rows(self.regressors, raw_rows(self.regressors, self.inverse()).T)

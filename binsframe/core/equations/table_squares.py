@@ -75,8 +75,8 @@ def _by_pairs(table: Sparse, weights: Array) -> Array:
     return square
 
 
-def _by_sparse_product(table: Sparse, weights: Array) -> Sparse:
-    size, is_large = table.shape[1], n_pairs(table) > _MANY_PAIRS
+def _by_sparse_product(table: Sparse, weights: Array, is_large: bool) -> Sparse:
+    size = table.shape[1]
     if not is_large:
         return table.T.tocsr() @ scaled_rows(table, weights)
     left, right = in_parallel(operator.call, [table.T.tocsr, lambda: scaled_rows(table, weights)])
@@ -91,7 +91,7 @@ def weighted_square(table: Sparse, weights: Array) -> Sparse | Array:
         return _by_dense_blocks(table, weights)
     if size**2 < min(pairs / 4, _MOST_FULL_ENTRIES) and pairs > _MANY_PAIRS and table.has_canonical_format:
         return _by_pairs(table, weights)
-    return _by_sparse_product(table, weights)
+    return _by_sparse_product(table, weights, pairs > _MANY_PAIRS)
 
 
 def difference(table: Sparse, square: Sparse | Array) -> Sparse | Array:
