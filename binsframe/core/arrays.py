@@ -65,20 +65,3 @@ def midpoint(low: Array, high: Array) -> Array:
     """A point in [low, high), even for neighbouring floats; low itself where the two are equal."""
     middle = low + (high - low) / 2
     return np.where(middle < high, middle, low)
-
-
-def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
-    """A run of rows that shares the table's memory, where scipy's slice would copy it."""
-    assert table.format == "csr"
-    if start == 0 and stop == table.shape[0]:
-        return table
-    pointers = table.indptr[start : None if stop is None else stop + 1]
-    entries = slice(pointers[0], pointers[-1])
-    run = type(table)((len(pointers) - 1, table.shape[1]))
-    # The constructor, too, would copy a small part of a large array.
-    run.data, run.indices, run.indptr = table.data[entries], table.indices[entries], pointers - pointers[0]
-    return run
-
-
-def some_rows(table: Sparse, rows: slice | Array) -> Sparse:
-    return rows_of(table, rows.start, rows.stop) if isinstance(rows, slice) else table[rows]

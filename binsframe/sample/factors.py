@@ -107,6 +107,14 @@ class Factor:
         """Whether a label occurs in several groups."""
         return self.n_groups > 1 and self.labels.height < self.table.height
 
+    def has_columns_of(self, other: Factor) -> bool:
+        """If so, each of its levels lies within one of the other's."""
+        plain = [own for own in self.term if not own.column.is_computed]  # an expression may be random
+        return all(
+            any(own.column.same_as(theirs.column) and own.decimals == theirs.decimals for own in plain)
+            for theirs in other.term
+        )
+
     def of(self, group: int) -> slice:
         return slice(int(self.starts[group]), int(self.starts[group + 1]))
 

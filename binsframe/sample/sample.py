@@ -164,13 +164,16 @@ class Sample:
     @cached_property
     def nested(self) -> Array:
         """Whether each of `effects` lies within clusters: group × factor."""
-        nested = np.zeros((self.n_groups, len(self.effects)), dtype=bool)
-        if not self.clusters or not self.effects:
+        is_a_cluster = [any(map(factor.has_columns_of, self.clusters)) for factor in self.effects]
+        nested = np.tile(np.array(is_a_cluster, dtype=bool), (self.n_groups, 1))
+        others = [index for index, known in enumerate(is_a_cluster) if not known]
+        if not self.clusters or not others:
             return nested
-        levels = [level_column(len(self.categorical) + index) for index in range(len(self.effects))]
+        levels = [level_column(len(self.categorical) + index) for index in others]
         task = partial(_ClusterRanges.of, levels, len(self.clusters), int(self.level_starts[-1]))
         ranges = self.encoded.reduce("checking nesting", task)
-        for index, factor in enumerate(self.effects):
+        for index in others:
+            factor = self.effects[index]
             own = factor.numbering(self.first_levels(len(self.categorical) + index))
             for spans in ranges.least[:, own] != ranges.greatest[:, own]:
                 nested[:, index] |= np.bincount(factor.group, spans, self.n_groups) == 0

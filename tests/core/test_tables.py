@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from scipy import sparse
 
+from binsframe.core import sparse_rows
 from binsframe.core.equations import table_squares
 from binsframe.core.sums_by_key import sums_by, sums_by_pair
 from binsframe.fitting.control_sums import control_products
@@ -72,6 +73,19 @@ def test_weighted_squares_of_tables(way, height, size, density, monkeypatch):
     square = table_squares.weighted_square(sparse.csr_array(full), weights)
     found = table_squares.difference(sparse.eye_array(size, format="csr"), square)
     np.testing.assert_allclose(dense(found), np.eye(size) - (full.T * weights) @ full, atol=1e-9)
+
+
+def test_runs_of_rows_share_the_table_and_multiply_as_it_does(monkeypatch):
+    monkeypatch.setattr(sparse_rows, "_WORTH_THREADS", 1)
+    rng = np.random.default_rng(4)
+    full = rng.normal(size=(41, 9)) * (rng.random((41, 9)) < 0.3)
+    table, run = sparse.csr_array(full), slice(30, 35)
+    columns = sparse_rows.as_columns(table, run)
+    assert np.shares_memory(columns.data, table.data)
+    np.testing.assert_array_equal(columns.toarray(), full[run].T)
+    for values in (rng.normal(size=41), rng.normal(size=(41, 3))):
+        np.testing.assert_allclose(sparse_rows.transpose_times(table, values), full.T @ values, atol=1e-12)
+        np.testing.assert_allclose(sparse_rows.table_times(table, values[:9]), full @ values[:9], atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 3, 6])

@@ -98,11 +98,13 @@ def test_the_solver_needs_no_reduced_matrix(monkeypatch):
     expected = chain(60).bins.reg("panel_y", "x", absorb=["worker", "firm"], nbins=5, ci=True)
     monkeypatch.setattr("binsframe.core.equations.effects._MOST_ENTRIES", 0)
     monkeypatch.setattr("binsframe.core.equations.absorbed._BLOCK_ENTRIES", 1)
+    monkeypatch.setattr("binsframe.core.sparse_rows._WORTH_THREADS", 1)
     assert_same(chain(60).bins.reg("panel_y", "x", absorb=["worker", "firm"], nbins=5, ci=True), expected, 1e-7)
 
 
 def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
     monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
+    monkeypatch.setattr("binsframe.core.sparse_rows._WORTH_THREADS", 1)
     monkeypatch.setattr("binsframe.core.equations.sums._LARGE", 0)
     monkeypatch.setattr("binsframe.core.equations.regressors._TERMS_FOR_AN_ENTRY", 0)
     monkeypatch.setattr("binsframe.limits.BATCH_VALUES", 1500)

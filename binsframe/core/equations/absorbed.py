@@ -10,13 +10,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse, divide, rows_of, some_rows
+from binsframe.core.arrays import Array, Sparse, divide
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
 from binsframe.core.equations.system import Leverage, System, raw_rows
+from binsframe.core.sparse_rows import as_columns, rows_of, some_rows, table_times, transpose_times
 from binsframe.core.threads import blocks, in_parallel
 
 _BLOCK_ENTRIES = 250_000
@@ -77,7 +78,7 @@ class AbsorbedSystem(System):
     def _of_effects(self, effects: Array) -> Array:
         """X'ΩF times a value for each level."""
         levels, values = self._levels, np.concatenate([np.zeros(self._offset), effects])
-        by_bin = (levels.bins.T @ values).reshape(len(self.regressors.basis.first), -1)
+        by_bin = transpose_times(levels.bins, values).reshape(len(self.regressors.basis.first), -1)
         by_level = levels.levels.T @ values if self._offset else values[:0]
         return self.regressors.project(RawVector(by_bin, values @ levels.numeric, by_level))
 
@@ -86,7 +87,7 @@ class AbsorbedSystem(System):
         levels, raw = self._levels, self.regressors.expand(np.append(coefficients, 0 * self.effects.weight))
         by_bin = np.zeros((len(raw.bins), levels.bins.shape[1] // len(raw.bins)))
         by_bin[:, : raw.bins.shape[1]] = raw.bins
-        fitted = levels.bins @ by_bin.ravel() + levels.numeric @ raw.numeric
+        fitted = table_times(levels.bins, by_bin.ravel()) + levels.numeric @ raw.numeric
         return np.asarray(fitted + levels.levels @ raw.levels if self._offset else fitted)[self._offset :]
 
     def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
@@ -95,7 +96,7 @@ class AbsorbedSystem(System):
         sums *= root
         square = sums.T @ sums
         sums *= root
-        return square, some_rows(self.effects.cross, levels).T @ sums
+        return square, as_columns(self.effects.cross, levels) @ sums
 
     def solve(self, right: Array) -> Array:
         size = self.regressors.size
@@ -109,7 +110,7 @@ class AbsorbedSystem(System):
         first, others = by_level[: effects.n_first], by_level[effects.n_first :]
         means = first * effects.inverse_weight[: effects.n_first]
         explained = self._of_effects(np.append(means, 0 * others))
-        explained += self._other_effects.T @ (others - effects.cross.T @ means)
+        explained += self._other_effects.T @ (others - transpose_times(effects.cross, means))
         coefficients = self.solve(self.regressors.project(totals) - explained)
         fitted = self._of_fit(coefficients)
         norm = np.sqrt((by_level**2 + fitted**2) @ effects.inverse_weight)
@@ -173,7 +174,7 @@ class AbsorbedSystem(System):
 
     def _through_first(self, by_level: Sparse, on_others: Array, levels: Array) -> Array:
         some = slice(levels[0], levels[-1] + 1) if levels[-1] - levels[0] < len(levels) else levels
-        return np.asarray(some_rows(by_level, some).T @ self._on_first(on_others, some))
+        return np.asarray(as_columns(by_level, some) @ self._on_first(on_others, some))
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
         by_x, first = self.regressors.cross(scores), self.effects.n_first

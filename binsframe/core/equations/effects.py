@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
-from binsframe.core.arrays import Array, Sparse, divide, rows_of, starts_of
+from binsframe.core.arrays import Array, Sparse, divide, starts_of
 from binsframe.core.equations.table_squares import difference, n_pairs, scaled_rows, weighted_square
+from binsframe.core.sparse_rows import rows_of, table_times, transpose_times
 from binsframe.core.stopping import Stopping
 from binsframe.core.threads import in_parallel
 from binsframe.errors import ConvergenceError
@@ -57,8 +58,8 @@ class Effects:
     def solve(self, totals: Array, allowed: float) -> Array:
         """Every factor's effects on one column, from its totals by level. `allowed` is the norm of the residual."""
         means, rest = totals[: self.n_first] * self._inverse_first, totals[self.n_first :]
-        others = self.solve_others((rest - self.cross.T @ means)[:, None], np.array([allowed]))[0][:, 0]
-        return np.concatenate([means - self._inverse_first * (self.cross @ others), others])
+        others = self.solve_others((rest - transpose_times(self.cross, means))[:, None], np.array([allowed]))[0][:, 0]
+        return np.concatenate([means - self._inverse_first * table_times(self.cross, others), others])
 
     @cached_property
     def _reduced(self) -> Sparse | Array | None:
@@ -70,8 +71,8 @@ class Effects:
 
     def apply(self, vectors: Array) -> Array:
         if (reduced := self._reduced) is None:
-            means = self._inverse_first[:, None] * (self.cross @ vectors)
-            return np.asarray(self._inner @ vectors - self.cross.T @ means)
+            means = self._inverse_first[:, None] * table_times(self.cross, vectors)
+            return np.asarray(self._inner @ vectors - transpose_times(self.cross, means))
         if isinstance(reduced, np.ndarray) and len(reduced) * vectors.size > _WORTH_THREADS:
             return np.concatenate(list(in_parallel(lambda rows: rows @ vectors, np.array_split(reduced, 2))))
         return np.asarray(reduced @ vectors)

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, rows_of, some_rows
+from binsframe.core.arrays import Array, Sparse
 from binsframe.core.equations.cholesky import Arrow
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector
+from binsframe.core.sparse_rows import rows_of, some_rows
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
 from binsframe.core.threads import blocks

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import FULL, Array, Sparse, rows_of, slices_of, starts_of
+from binsframe.core.arrays import FULL, Array, Sparse, slices_of, starts_of
+from binsframe.core.sparse_rows import rows_of
 from binsframe.core.sums_by_key import sums_by
 from binsframe.core.threads import blocks, in_parallel
 
 _MOST_FULL_ENTRIES = 4_000_000  # of a result that is built dense, in the expectation that it will be full
 _MANY_PAIRS = 1_000_000
-_PAIRS_AT_ONCE = 600_000
 _BLOCK_ENTRIES = 1 << 18
 
 
@@ -66,7 +66,7 @@ def _by_pairs(table: Sparse, weights: Array) -> Array:
     waiting, runs = np.argsort(-lengths)[: np.count_nonzero(lengths)], []
     while len(waiting):
         # Each run of rows starts a triangle of its own, and should have enough pairs to be worth one.
-        count = max(_triangle(size), _PAIRS_AT_ONCE) // _triangle(int(lengths[waiting[0]]))
+        count = max(_triangle(size), _MANY_PAIRS) // _triangle(int(lengths[waiting[0]]))
         runs.append(waiting[:count])
         waiting = waiting[count:]
     lower = reduce(operator.iadd, in_parallel(partial(_lower_pairs, table, weights), runs))
