@@ -18,7 +18,7 @@ Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 
 _MOST_COUNTED_TERMS = 3
-_MOST_QUERY_KEYS = 20_000
+_MOST_QUERY_KEYS = 2_000
 
 
 def _products(rows: pl.DataFrame, terms: Sequence[Monomial]) -> Iterator[Array | None]:

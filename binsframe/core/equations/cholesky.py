@@ -120,9 +120,12 @@ class Arrow:
     def dense(self) -> Array:
         size, whole = len(self.border), len(self.border) + len(self.corner)
         matrix = np.zeros((whole, whole))
-        for offset, diagonal in enumerate(self.band[:size]):
-            for start in (offset, offset * whole):
-                matrix.ravel()[start :: whole + 1][: size - offset] = diagonal[: size - offset]
+        entries = matrix.ravel()
+        entries[: size * whole : whole + 1] = self.band[0]
+        for offset in range(1, min(len(self.band), size)):
+            stop, diagonal = (size - offset) * (whole + 1), self.band[offset, : size - offset]
+            entries[offset : offset + stop : whole + 1] = diagonal
+            entries[offset * whole : offset * whole + stop : whole + 1] = diagonal
         matrix[:size, size:], matrix[size:, :size], matrix[size:, size:] = self.border, self.border.T, self.corner
         return matrix
 

@@ -117,7 +117,8 @@ class Regressors:
     def project(self, totals: RawVector) -> Array:
         """X'u from Z'u."""
         terms = np.concatenate([totals.numeric, totals.levels[: self.controls.n_dummies]])
-        return np.concatenate([self.basis.collect(totals.bins), terms[self.controls.used]])
+        on_basis = self.basis.collect(totals.bins) if totals.on_basis is None else totals.on_basis
+        return np.concatenate([on_basis, terms[self.controls.used]])
 
     def gradient(self, totals: RawVector) -> Array:
         """The same with an entry for each of θ."""

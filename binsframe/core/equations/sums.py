@@ -26,6 +26,7 @@ class RawVector:
     bins: Array  # bin × power
     numeric: Array  # group × control
     levels: Array
+    on_basis: Array | None = None  # of totals: Σ u b, if it was worked out together with other groups'
 
 
 def _sum_of(pair: tuple[Sparse, Sparse]) -> Sparse:
@@ -58,6 +59,7 @@ class BasisProducts:
     band: Array  # Σ c b b', in lower band storage
     border: Array  # function × numeric control
     mass: Array  # under each function
+    totals: Array | None = None  # Σ u b
 
     @classmethod
     def of(cls, basis: Basis, moments: Array, mixed: Array) -> BasisProducts:
@@ -82,6 +84,8 @@ class Products:
         return BasisProducts.of(basis, self.moments, self.mixed)
 
     def knowing(self, known: BasisProducts) -> Products:
+        if known is self.known:
+            return self
         return Products(self.moments, self.mixed, self.numeric, self.level_weights, self.levels, known)
 
 
@@ -126,8 +130,9 @@ class Layout:
     def levels(self, group: int) -> slice:
         return self._runs[1][group]
 
-    def vector_of(self, group: int, vector: RawVector) -> RawVector:
-        return RawVector(vector.bins[self.bins(group)], vector.numeric[group], vector.levels[self.levels(group)])
+    def vector_of(self, group: int, vector: RawVector, on_basis: Array | None = None) -> RawVector:
+        bins, levels = self.bins(group), self.levels(group)
+        return RawVector(vector.bins[bins], vector.numeric[group], vector.levels[levels], on_basis)
 
     def totals_of(self, group: int, totals: KeyedTotals, keys: slice) -> KeyedTotals:
         if self.n_groups == 1:
@@ -144,12 +149,16 @@ class Layout:
         by_level = products.level_weights[own], products.levels and self.totals_of(group, products.levels, own)
         return Products(products.moments[bins], products.mixed[bins], products.numeric[group], *by_level)
 
-    def on_bases(self, products: Products, bases: Mapping[int, Basis]) -> dict[int, BasisProducts]:
-        """From all groups' products, those of each group's basis."""
+    def on_bases(
+        self, products: Products, bases: Mapping[int, Basis], totals: RawVector | None = None
+    ) -> dict[int, BasisProducts]:
+        """From all groups' products, and perhaps their totals, those of each group's basis."""
         found = {}
         for stack in stacks(bases):
             bins = stack.among(self.bin_starts)
             whole = BasisProducts.of(stack.basis, products.moments[bins], products.mixed[bins])
+            right = None if totals is None else stack.basis.collect(totals.bins[bins])
             for group, basis, own in zip(stack.groups, stack.bases, stack.functions, strict=True):
-                found[group] = BasisProducts(basis, whole.band[:, own], whole.border[own], whole.mass[own])
+                parts = whole.band[:, own], whole.border[own], whole.mass[own], None if right is None else right[own]
+                found[group] = BasisProducts(basis, *parts)
         return found

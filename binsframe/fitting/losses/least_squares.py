@@ -27,12 +27,13 @@ def solution_at(binned: Binned, fits: PerGroup[GroupFit]) -> Solution:
 def least_squares_fits(binned: Binned, bases: PerGroup[Basis]) -> PerGroup[GroupFit]:
     def fit(products: BasisProducts, group: int) -> GroupFit:
         system = binned.least_squares(binned.regressors(products.basis, group), group, products)
-        theta = system.regress(binned.totals(group))
+        theta = system.regress(binned.layout.vector_of(group, binned.sums.totals, products.totals))
         return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
 
     if not bases.results:  # and so the rows need not be summed
         return bases.failed()
-    return bases.together(partial(binned.layout.on_bases, binned.sums.products)).map(fit, binned.groups)
+    on_bases = partial(binned.layout.on_bases, binned.sums.products, totals=binned.sums.totals)
+    return bases.together(on_bases).map(fit, binned.groups)
 
 
 class LeastSquares(Loss):

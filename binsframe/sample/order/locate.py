@@ -65,14 +65,12 @@ class Locator:
 
     @classmethod
     def of(cls, breaks: list[Array]) -> Locator:
-        values = np.unique(np.concatenate(breaks))
+        values, ranks = np.unique(np.concatenate(breaks), return_inverse=True)
         if len(breaks) == 1 and len(values) == len(breaks[0]):
             return cls(values, None)
-        stride = len(values) + 1
-        keys = [
-            group * stride + np.append(np.searchsorted(values, own), stride - 1) for group, own in enumerate(breaks)
-        ]
-        return cls(values, np.concatenate(keys))
+        sizes = np.array([len(own) for own in breaks])
+        ranks = np.insert(ranks, sizes.cumsum(), len(values))  # so that every group ends on a break above all
+        return cls(values, ranks + np.repeat(np.arange(len(breaks)) * (len(values) + 1), sizes + 1))
 
     @cached_property
     def _lookup(self) -> _Lookup | None:
