@@ -20,6 +20,7 @@ from binsframe.core.threads import in_parallel
 T = TypeVar("T")
 
 _MOST_POINTS = 40_000  # of a bundle
+_MOST_DRAWS = 1_500_000  # of all its coefficients
 _WORTH_A_THREAD = 8  # curves of a bundle
 
 
@@ -115,7 +116,9 @@ class Bundle:
     coefficients: list[slice] | None  # each key's, if there are several
 
 
-def in_bundles(task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tuple[Estimand, Points]]) -> dict[int, T]:
+def in_bundles(
+    task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tuple[Estimand, Points]], nsims: int = 0
+) -> dict[int, T]:
     """What the task finds for each key. It may run in a thread, and so cannot warn."""
     curves = {key: estimand for key, (estimand, _) in wanted.items() if isinstance(estimand, Curve)}
 
@@ -128,7 +131,11 @@ def in_bundles(task: Callable[[Bundle], dict[int, T]], wanted: Mapping[int, tupl
         return Bundle(keys, _stacked(stack, own), stack.points(points), starts, stack.functions)
 
     sizes = {
-        key: max(len(wanted[key][1]) / _MOST_POINTS, share_of_a_stack(curve.basis.partition))
+        key: max(
+            len(wanted[key][1]) / _MOST_POINTS,
+            share_of_a_stack(curve.basis.partition),
+            curve.size * nsims / _MOST_DRAWS,
+        )
         for key, curve in curves.items()
     }
     lists = list(alike({key: _kind(estimand) for key, (estimand, _) in wanted.items()}, sizes))

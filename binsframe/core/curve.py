@@ -48,6 +48,10 @@ class Curve:
         """Of its pieces, as far as a band or a test goes."""
         return clipped_edges(self.basis.partition.edges, *self.reach)
 
+    def without_pooling(self) -> Curve:
+        """It has the same positive standard errors, for less work."""
+        return self if self.correction is None else replace(self, correction=replace(self.correction, pooling=None))
+
     def without_misfit(self) -> Curve:
         if self.correction is None or self.correction.pooling is None:
             return self

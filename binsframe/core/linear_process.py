@@ -3,80 +3,80 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from binsframe.core.arrays import Array, starts_of
+from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
 _STRIDES = (26, 5, 1)  # between anchors: the longest is taken whose gaps are nearly straight
 _MOST_BEND = 0.11  # of the process in a gap, for each standard deviation of its coefficients
 _ROUNDING = 1e-9
-_MORE_THAN_ANY_DEVIATE = 100
+_MORE_THAN_ANY_DEVIATE = 10
+_BYTES_A_BLOCK = 800_000  # of the process's values; so many stay in the processor's cache
+_FEWEST_POINTS, _MOST_POINTS = 16, 500  # of a block
+
+
+def points_a_block(n_draws: int, precision: type) -> int:
+    fitting: int = _BYTES_A_BLOCK // (n_draws * np.dtype(precision).itemsize)
+    return min(max(fitting, _FEWEST_POINTS), _MOST_POINTS)
 
 
 @dataclass(frozen=True)
 class LinearProcess:
-    """Z at a point is a weighted sum of a few coefficients. Those of several curves are laid end to end."""
+    """Z at a point is a weighted sum of a few coefficients, each of variance 1. Several curves' are laid end to end."""
 
     columns: Array  # active coefficient × point
-    weights: Array  # the same: the gradient over the standard error
+    weights: Array  # the same
     std_error: Array
-    spread: Array  # each coefficient's standard deviation
-    roots: list[tuple[Array, int]]  # of each curve's covariance, with the stream of its normal draws
+    roots: list[tuple[Array, int]]  # of each curve's correlation, with the stream of its normal draws
 
     @classmethod
-    def of(cls, loadings: list[Loading], std_error: Array) -> LinearProcess:
+    def of(cls, loadings: list[Loading], std_error: Array, groups: list[slice] | None = None) -> LinearProcess:
+        """A stacked curve has `groups` of coefficients, which are drawn as they would be alone."""
         starts = starts_of([len(own.root) for own in loadings])
         parts = [(start, part) for start, own in zip(starts, loadings, strict=False) for part in own.gradients]
-        columns = [start + part.first + step for start, part in parts for step in range(part.values.shape[1])]
-        weights = np.concatenate([part.values.T for _, part in parts]) / std_error
-        spread = np.sqrt(np.concatenate([np.einsum("ab,ab->a", own.root, own.root) for own in loadings]))
-        return cls(np.array(columns), weights, std_error, spread, [(own.root, own.stream) for own in loadings])
+        columns = np.array([start + part.first + step for start, part in parts for step in range(part.values.shape[1])])
+        spreads = [np.sqrt(np.einsum("ab,ab->a", own.root, own.root)) for own in loadings]
+        weights = np.concatenate([part.values.T for _, part in parts]) * np.concatenate(spreads).take(columns)
+        roots = [(divide(own.root, spread[:, None]), own.stream) for own, spread in zip(loadings, spreads, strict=True)]
+        if groups is not None:
+            roots = [(root[own, : own.stop - own.start], stream) for root, stream in roots for own in groups]
+        return cls(columns, weights / std_error, std_error, roots)
 
     def __len__(self) -> int:
         return len(self.std_error)
 
-    def part(self, points: slice, coefficients: slice) -> LinearProcess:
-        """One group's, from that of a stacked curve."""
-        [(root, stream)], first = self.roots, coefficients.start
-        roots = [(root[coefficients, : coefficients.stop - first], stream)]
-        columns, weights = self.columns[:, points] - first, np.ascontiguousarray(self.weights[:, points])
-        return LinearProcess(columns, weights, self.std_error[points], self.spread[coefficients], roots)
+    @property
+    def n_coefficients(self) -> int:
+        return sum(len(root) for root, _ in self.roots)
 
-    def at(self, points: Array, draws: Array) -> Array:
-        """Point × draw, for neighbouring points, which only a few coefficients move."""
-        columns = self.columns.take(points, axis=1)
-        is_used = np.bincount(columns.ravel(), minlength=len(draws)) > 0
-        places = is_used.cumsum() - 1
-        dense = np.zeros((len(points), places[-1] + 1))
-        dense[np.arange(len(points)), places[columns]] = self.weights.take(points, axis=1)
-        return np.asarray(dense @ (draws if dense.shape[1] == len(draws) else draws[is_used]))
-
-    def in_gaps(self, points: Array, gaps: Array, draws: Array, sims: Array) -> Array:
-        """A column for each pair of a gap and a draw. `points` has a column for each gap, all in one piece."""
-        coefficients = draws[self.columns.take(points[0, gaps], axis=1), sims]
-        return np.asarray(np.einsum("asn,an->sn", self.weights.take(points, axis=1).take(gaps, axis=2), coefficients))
-
-    def largest_deviate(self, draws: Array) -> float:
-        """Of any coefficient in any draw, in standard deviations."""
-        largest = np.maximum(draws.max(axis=1), -draws.min(axis=1))
-        return float((largest / np.where(self.spread > 0, self.spread, 1.0)).max())
+    def maps(self, blocks: list[Array], precision: type) -> list[tuple[Array, Array]]:
+        """For each block of neighbouring points: point × coefficient for the few that move it, and their numbers."""
+        points, sizes, size = np.concatenate(blocks), list(map(len, blocks)), self.n_coefficients
+        block = np.arange(len(blocks)).repeat(sizes)
+        used, places = np.unique((block * size + self.columns[:, points]).ravel(), return_inverse=True)
+        starts = used.searchsorted(np.arange(len(blocks) + 1) * size)
+        dense: Array = np.zeros((len(points), np.diff(starts).max()), precision)
+        dense[np.arange(len(points)), places.reshape(-1, len(points)) - starts[block]] = self.weights[:, points]
+        runs, used = zip(slices_of(starts_of(sizes)), slices_of(starts), strict=True), used % size
+        return [(dense[rows, : own.stop - own.start], used[own]) for rows, own in runs]
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """The points between neighbouring anchors, which are the ends of each polynomial piece and a few points within.
+    """The points from each anchor up to the next. Anchors are the ends of each polynomial piece and a few within.
 
     Between anchors a and b, se·Z = (1 − λ) seₐZₐ + λ se_b Z_b + a remainder, which is 0 for a straight piece. So
-    Z ≤ stretch · max(Zₐ, Z_b) + bend, with stretch = ((1 − λ) seₐ + λ se_b)/se.
+    Z ≤ stretch · max(Zₐ, Z_b, 0) + bend, where stretch is the most of ((1 − λ) seₐ + λ se_b)/se.
     """
 
     anchors: Array
-    points: Array  # point × gap; a short gap is filled up with its left anchor
-    least_stretch: Array
-    most_stretch: Array
-    bend: Array  # if no coefficient is drawn beyond one standard deviation, until `within` says otherwise
+    columns: Array  # active coefficient × gap
+    weights: Array  # gap × active coefficient × point; a short gap is filled up with its anchor
+    stretch: Array
+    bend: Array  # if no coefficient is drawn beyond 1
 
     @classmethod
     def of(cls, process: LinearProcess) -> Gaps:
@@ -85,45 +85,40 @@ class Gaps:
         is_last, since_first = begins[1:], points - np.maximum.accumulate(points * begins[:-1])
         for stride in _STRIDES:
             gaps = cls._between(process, np.flatnonzero(is_last | (since_first % stride == 0)))
-            if gaps.bend.max(initial=0.0) <= _MOST_BEND:
+            if gaps.bend.max() <= _MOST_BEND:
                 break
         return gaps
 
     @classmethod
-    def _between(cls, process: LinearProcess, anchors: Array) -> Gaps:
-        left, right = anchors[:-1], anchors[1:]
-        steps = np.arange((right - left).max(initial=1))[:, None]
-        steps = steps * (steps < right - left)
-        points, share = left + steps, steps / (right - left)
-        std_error, weights = process.std_error, process.weights
-        own_error = std_error.take(points)
-        from_left, from_right = (1 - share) * std_error[left] / own_error, share * std_error[right] / own_error
-        remainder = weights.take(points, axis=1)
-        remainder -= from_left * weights.take(left, axis=1)[:, None]
-        remainder -= from_right * weights.take(right, axis=1)[:, None]
-        bend = np.einsum("asg,ag->sg", np.abs(remainder), process.spread[process.columns.take(left, axis=1)])
-        stretch = from_left + from_right
-        return cls(anchors, points, stretch.min(axis=0), stretch.max(axis=0), bend.max(axis=0))
+    def _between(cls, process: LinearProcess, left: Array) -> Gaps:
+        right = np.append(left[1:], left[-1])
+        is_long = right - left > 1
+        weights, std_error = process.weights, process.std_error
+        first, last = left[is_long], right[is_long]
+        steps = np.arange((last - first).max(initial=1))[:, None]
+        steps = steps * (steps < last - first)
+        points, share = first + steps, steps / (last - first)
+        own_error, within = std_error.take(points), weights.take(points, axis=1)
+        from_left, from_right = (1 - share) * std_error[first] / own_error, share * std_error[last] / own_error
+        remainder = within - from_left * weights.take(first, axis=1)[:, None]
+        remainder -= from_right * weights.take(last, axis=1)[:, None]
+        by_gap = weights.take(left, axis=1).T[:, :, None].repeat(len(steps), axis=2)
+        stretch, bend = np.ones(len(left)), np.zeros(len(left))
+        by_gap[is_long], stretch[is_long] = within.transpose(2, 0, 1), (from_left + from_right).max(axis=0)
+        bend[is_long] = np.abs(remainder, out=remainder).sum(axis=0).max(axis=0)
+        return cls(left, process.columns.take(left, axis=1), by_gap, stretch, bend)
 
-    def part(self, points: slice) -> Gaps:
-        """Those among a run of whole pieces."""
-        first, stop = self.anchors.searchsorted([points.start, points.stop]).tolist()
-        own = slice(first, stop - 1)
-        anchors, within = self.anchors[first:stop] - points.start, self.points[:, own] - points.start
-        return Gaps(anchors, within, self.least_stretch[own], self.most_stretch[own], self.bend[own])
+    def bend_in(self, draws: Array) -> Array:
+        """What these draws of the coefficients can give. For straight pieces they need not be looked at."""
+        is_straight = self.bend.max() * _MORE_THAN_ANY_DEVIATE < _ROUNDING / 2
+        return np.asarray(_ROUNDING + self.bend * (0.0 if is_straight else max(draws.max(), -draws.min())))
 
-    def within(self, process: LinearProcess, draws: list[Array]) -> Gaps:
-        """With the bend that these draws can give. For straight pieces they need not be looked at."""
-        deviate = 0.0
-        if self.bend.max(initial=0.0) * _MORE_THAN_ANY_DEVIATE > _ROUNDING / 2:
-            deviate = max(map(process.largest_deviate, draws))
-        return Gaps(self.anchors, self.points, self.least_stretch, self.most_stretch, deviate * self.bend + _ROUNDING)
+    def rounding(self, precision: type[np.floating[Any]]) -> float:
+        """The most that Z at an anchor is off in this precision."""
+        terms = np.abs(self.weights[:, :, 0]).sum(axis=1).max() * _MORE_THAN_ANY_DEVIATE
+        return float(terms * (len(self.columns) + 2) * np.finfo(precision).eps)
 
-    def most_within(self, value: float) -> float:
-        """What Z can reach anywhere, if it is at most this positive value at every anchor."""
-        return float((self.most_stretch * value + self.bend).max(initial=value))
-
-    def needed_at_an_end(self, value: float) -> Array:
-        """What Z must reach at one of each gap's anchors, if it is to reach this value within the gap."""
-        rest = value - self.bend
-        return np.asarray(np.minimum(rest / self.most_stretch, rest / self.least_stretch))
+    def at(self, gaps: Array, draws: Array, sims: Array) -> Array:
+        """Z at the points of each of these gaps, in the draw that goes with it: point × gap."""
+        coefficients = draws.take(self.columns.take(gaps, axis=1) * draws.shape[1] + sims)
+        return np.ascontiguousarray(np.einsum("nas,an->ns", self.weights.take(gaps, axis=0), coefficients).T)

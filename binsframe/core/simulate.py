@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from binsframe.core.arrays import Array
-from binsframe.core.linear_process import Gaps, LinearProcess
+from binsframe.core.arrays import Array, slices_of, starts_of
+from binsframe.core.linear_process import LinearProcess, points_a_block
+from binsframe.core.suprema import Asked, Side, Suprema, departures
 from binsframe.core.threads import blocks, in_parallel
 
-Side = Literal["equal", "at_most", "at_least"]
-
 _DRAWS_A_BLOCK = 2048
-_VALUES_A_BLOCK = 120_000  # of the process; so many stay in the processor's cache
-_POINTS_A_BLOCK, _POINTS_A_TASK = 500, 2000
+_POINTS_A_TASK = 2000
 _MOST_KEPT_DRAWS = 20_000_000  # values
 _MOST_CACHED_DRAWS = 150_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
@@ -33,15 +31,21 @@ def _few_normals(seed: int, stream: int, size: int, nsims: int) -> Array:
     return np.random.default_rng([seed, stream]).standard_normal((size, nsims))
 
 
-def _draws(root: Array, stream: int, nsims: int, seed: int) -> Iterator[Array]:
-    """Blocks of draws of a curve's coefficients."""
-    size = root.shape[1]
+def _normals(size: int, stream: int, nsims: int, seed: int) -> Iterator[Array]:
     if nsims <= _DRAWS_A_BLOCK and size * nsims <= _MOST_CACHED_DRAWS:
-        yield root @ _few_normals(seed, stream, size, nsims)
-        return
+        return iter([_few_normals(seed, stream, size, nsims)])
     generator = np.random.default_rng([seed, stream])
-    for sims in blocks(nsims, _DRAWS_A_BLOCK):
-        yield root @ generator.standard_normal((size, sims.stop - sims.start))
+    return (generator.standard_normal((size, sims.stop - sims.start)) for sims in blocks(nsims, _DRAWS_A_BLOCK))
+
+
+def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
+    """Blocks of draws of the coefficients."""
+    runs = slices_of(starts_of([len(root) for root, _ in process.roots]))
+    for normals in zip(*(_normals(root.shape[1], stream, nsims, seed) for root, stream in process.roots), strict=True):
+        draws = np.empty((runs[-1].stop, normals[0].shape[1]))
+        for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
+            np.matmul(root, own, out=draws[run])
+        yield draws
 
 
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
@@ -50,16 +54,13 @@ def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     return np.asarray(largest * (weights @ (sizes / largest) ** q) ** (1 / q))
 
 
-def _blocks_for(n_points: int, draws: Array) -> list[slice]:
-    return blocks(n_points, min(_VALUES_A_BLOCK // draws.shape[1], _POINTS_A_BLOCK))
-
-
-def _extremes_over(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
+def _extremes_over(process: LinearProcess, draws: Array, q: float, task: slice) -> Array:
     """Each draw's maximum, its minimum with the sign changed, and its share of the Lq norm, over some points."""
     highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
-    found[:2] = -np.inf
-    for some in _blocks_for(len(points), draws):
-        values = process.at(points[some], draws)
+    found[:2], points = -np.inf, np.arange(task.start, task.stop)
+    in_cache = [points[some] for some in blocks(len(points), points_a_block(draws.shape[1], float))]
+    for dense, used in process.maps(in_cache, float):
+        values = dense @ draws[used]
         np.maximum(highest, values.max(axis=0), out=highest)
         np.maximum(deepest, -values.min(axis=0), out=deepest)
         if q < math.inf:
@@ -68,11 +69,9 @@ def _extremes_over(process: LinearProcess, draws: Array, q: float, points: Array
     return np.asarray(found)
 
 
-def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
-    task = partial(_extremes_over, process, draws, q)
-    if len(points) <= _POINTS_A_TASK:
-        return task(points)
-    parts = np.array(list(in_parallel(task, [points[some] for some in blocks(len(points), _POINTS_A_TASK)])))
+def _extremes(process: LinearProcess, draws: Array, q: float) -> Array:
+    tasks = blocks(len(process), _POINTS_A_TASK)
+    parts = np.array(list(in_parallel(partial(_extremes_over, process, draws, q), tasks)))
     found: Array = parts.max(axis=0)
     if q < math.inf:
         found[2] = _power_mean(parts[:, 2], np.ones(len(parts)), q)
@@ -80,64 +79,37 @@ def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> 
 
 
 class Extremes:
-    """For each draw of the studentised process: its maximum, its minimum, and its Lq norm.
+    """The law of the studentised process's supremum, or of its Lq norm, from draws.
 
-    Most draws are plainly above or below any value that is asked about. So the extremes are first taken over a few
-    anchors, and the points between two anchors are visited only in the draws where they could change the answer.
+    In a stack, each group has a supremum of its own, over the points from its entry in `starts`.
     """
 
     def __init__(
-        self, process: LinearProcess, nsims: int, seed: int, q: float = math.inf, gaps: Gaps | None = None
+        self, process: LinearProcess, nsims: int, seed: int, q: float = math.inf, starts: Array | None = None
     ) -> None:
-        self._process, each = process, [_draws(root, stream, nsims, seed) for root, stream in process.roots]
-        draws: Iterable[Array] = each[0] if len(each) == 1 else map(np.vstack, zip(*each, strict=True))
-        self._gaps, points = None, np.arange(len(process))
-        if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
-            self._draws = draws = list(draws)
-            self._gaps = (Gaps.of(process) if gaps is None else gaps).within(process, draws)
-            points = self._gaps.anchors
-        found = np.concatenate([_extremes(process, block, q, points) for block in draws], axis=1)
-        self._at_anchors, self._norm = found[:2], found[2] if q < math.inf else None
+        self._nsims, self._norm, draws = nsims, None, _draws(process, nsims, seed)
+        self._greatest: Callable[[Side, Asked], Array]
+        starts = np.array([0, len(process)]) if starts is None else starts
+        if q == math.inf and nsims * process.n_coefficients <= _MOST_KEPT_DRAWS:
+            kept = next(draws) if nsims <= _DRAWS_A_BLOCK else np.hstack(list(draws))
+            self._greatest = Suprema(process, kept, starts).greatest
+        else:
+            assert len(starts) == 2, "a stack is small"
+            found = np.concatenate([_extremes(process, block, q) for block in draws], axis=1)
+            self._greatest = lambda side, _: found[_SIGNS[side]].max(axis=0, keepdims=True)
+            self._norm = found[2] if q < math.inf else None
 
-    def _between_anchors(self, gaps: Gaps, side: Side, draws: Array, least: float) -> Array:
-        """Each draw's greatest departure in the gaps where it could reach `least`."""
-        found, needed = np.full(draws.shape[1], -np.inf), gaps.needed_at_an_end(least)[:, None]
-        for some in _blocks_for(len(needed), draws):
-            ends = departures(self._process.at(gaps.anchors[some.start : some.stop + 1], draws), side)
-            gap, sim = np.divmod(np.flatnonzero(np.maximum(ends[:-1], ends[1:]) >= needed[some]), draws.shape[1])
-            values = self._process.in_gaps(gaps.points[:, some], gap, draws, sim)
-            np.maximum.at(found, sim, departures(values, side).max(axis=0))
-        return found
-
-    def _greatest(self, side: Side, exact_within: tuple[float, float]) -> Array:
-        """Each draw's greatest departure. Outside the range it may be too low, but is on the right side of it."""
-        found, (low, high) = self._at_anchors[_SIGNS[side]].max(axis=0), exact_within
-        if self._gaps is None:
-            return np.asarray(found)
-        is_unsure = (found < high) & (found >= self._gaps.needed_at_an_end(low).min(initial=np.inf))
-        for sims, draws in zip(blocks(len(found), _DRAWS_A_BLOCK), self._draws, strict=True):
-            if len(unsure := np.flatnonzero(is_unsure[sims])):
-                between = self._between_anchors(self._gaps, side, draws.take(unsure, axis=1), low)
-                found[sims][unsure] = np.maximum(found[sims][unsure], between)
-        return np.asarray(found)
-
-    def critical_value(self, conf_level: float) -> float:
-        """The value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
-        rank = critical_rank(conf_level, self._at_anchors.shape[1]) - 1
-        at_least = np.partition(self._at_anchors.max(axis=0), rank)[rank]
-        at_most = at_least if self._gaps is None else self._gaps.most_within(at_least)
-        return float(np.partition(self._greatest("equal", (at_least, at_most)), rank)[rank])
+    def critical_values(self, conf_level: float) -> Array:
+        """For each group, the value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
+        rank = critical_rank(conf_level, self._nsims) - 1
+        greatest = self._greatest("equal", lambda so_far: (np.partition(so_far, rank)[rank], np.inf))
+        return np.partition(greatest, rank)[:, rank]
 
     def p_value(self, statistic: float, side: Side) -> float:
         departure = -statistic if side == "at_least" else statistic
         by_norm = side == "equal" and self._norm is not None
-        draws: Any = self._norm if by_norm else self._greatest(side, (departure, departure))
-        return float((1 + (draws >= departure).sum()) / (1 + len(draws)))
-
-
-def departures(t: Array, side: Side) -> Array:
-    """How far each value lies on the side that speaks against the null."""
-    return np.abs(t) if side == "equal" else t if side == "at_most" else -t
+        draws: Any = self._norm if by_norm else self._greatest(side, lambda _: (departure, departure))
+        return float((1 + (draws >= departure).sum()) / (1 + self._nsims))
 
 
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:

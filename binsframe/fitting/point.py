@@ -120,11 +120,14 @@ class EvaluationPoint:
         for factor in sample.effects:
             is_own = at == "group_mean" or factor.keys in unshared
             self._shares.append(_level_shares(factor, "group_mean" if is_own else "mean", no_groups))
-        self._numeric = [
-            (values - summary.mean) / summary.scale
-            for values, summary in zip(self._values, self._summaries, strict=True)
-        ]
-        self.controls = [self._controls(group) for group in range(sample.n_groups)]
+        numeric = np.zeros((sample.n_groups, len(self._values)))
+        for column, values, summary in zip(numeric.T, self._values, self._summaries, strict=True):
+            column[:] = (values - summary.mean) / summary.scale
+        if sample.factors:
+            self.controls = [self._controls(group, point) for group, point in enumerate(numeric)]
+        else:  # only the point differs between groups
+            first = self._controls(0, numeric[0])
+            self.controls = [Controls(first.n_numeric, 0, first.used, first.names, point) for point in numeric]
 
     def _terms(self, group: int) -> list[tuple[int, str, bool]]:
         """In the user's order, each term's place among the raw ones, its name, and if it is a base level."""
@@ -140,9 +143,8 @@ class EvaluationPoint:
     def _group_shares(self, group: int) -> list[Array]:
         return [shares[factor.of(group)] for factor, shares in zip(self._sample.factors, self._shares, strict=True)]
 
-    def _controls(self, group: int) -> Controls:
+    def _controls(self, group: int, numeric: Array) -> Controls:
         sample, shares = self._sample, self._group_shares(group)
-        numeric = [values[group] for values in self._numeric]
         used = [(index, name) for index, name, is_base in self._terms(group) if not is_base]
         return Controls(
             n_numeric=len(numeric),

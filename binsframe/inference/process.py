@@ -9,13 +9,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide, slices_of, starts_of
+from binsframe.core.arrays import Array, divide, starts_of
 from binsframe.core.bundles import Bundle, in_bundles
+from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
-from binsframe.core.linear_process import Gaps, LinearProcess
-from binsframe.core.simulate import Extremes, Side, departures, statistic
+from binsframe.core.linear_process import LinearProcess
+from binsframe.core.simulate import Extremes, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
+from binsframe.core.suprema import Side, departures
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
 from binsframe.request.conflicts import check_simulation
@@ -78,24 +80,20 @@ class Simulation:
 
     def critical_values(self, wanted: Mapping[int, tuple[Estimand, Points]], conf_level: float) -> dict[int, float]:
         """The Gaussian ones, of a band for each estimand over its points."""
-        return in_bundles(partial(self._critical_values, conf_level), wanted)
+        return in_bundles(partial(self._critical_values, conf_level), wanted, self.nsims)
 
     def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
         # Where every standard error is 0 or null, any multiple of it is the same.
-        found, std_error = dict.fromkeys(bundle.keys, 0.0), bundle.estimand.at(bundle.points).std_error
+        plain = bundle.estimand.without_pooling() if isinstance(bundle.estimand, Curve) else bundle.estimand
+        std_error = plain.at(bundle.points).std_error
         if not (usable := std_error > 0).any():
-            return found
-        runs = slices_of(starts_of(usable)[bundle.starts])
-        check_simulation(self.nsims, max(run.stop - run.start for run in runs))
-        process = LinearProcess.of(bundle.estimand.loadings(bundle.points.where(usable)), std_error[usable])
-        if bundle.coefficients is None:
-            return dict.fromkeys(bundle.keys, Extremes(process, self.nsims, self.seed).critical_value(conf_level))
-        gaps = Gaps.of(process)
-        for key, run, coefficients in zip(bundle.keys, runs, bundle.coefficients, strict=True):
-            if run.stop > run.start:
-                extremes = Extremes(process.part(run, coefficients), self.nsims, self.seed, gaps=gaps.part(run))
-                found[key] = extremes.critical_value(conf_level)
-        return found
+            return dict.fromkeys(bundle.keys, 0.0)
+        starts = starts_of(usable)[bundle.starts]
+        check_simulation(self.nsims, int(np.diff(starts).max()))
+        loadings = bundle.estimand.loadings(bundle.points.where(usable))
+        process = LinearProcess.of(loadings, std_error[usable], bundle.coefficients)
+        found = Extremes(process, self.nsims, self.seed, starts=starts).critical_values(conf_level)
+        return dict(zip(bundle.keys, np.maximum(found, 0.0).tolist(), strict=True))
 
     def metric(self, side: Side) -> str:
         return f"L{self.norm:g}" if side == "equal" and self.norm < math.inf else "sup"

@@ -72,7 +72,7 @@ def test_square_root_of_a_covariance(rank):
 def test_simulated_supremum_of_independent_normals_has_its_known_law():
     loading = Loading(np.eye(10), 0, [Gradient(np.arange(10), np.ones((10, 1)))])
     extremes = Extremes(LinearProcess.of([loading], np.ones(10)), 50_000, seed=0, q=2)
-    assert extremes.critical_value(0.95) == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), rel=0.01)
+    assert extremes.critical_values(0.95)[0] == pytest.approx(stats.norm.ppf((1 + 0.95**0.1) / 2), rel=0.01)
     assert extremes.p_value(1.3, "equal") == pytest.approx(stats.chi2.sf(10 * 1.3**2, 10), abs=0.005)
     assert extremes.p_value(-2.0, "at_least") == pytest.approx(1 - stats.norm.cdf(2) ** 10, abs=0.006)
 
@@ -120,10 +120,28 @@ def test_extremes_found_from_anchors_are_those_of_every_point(p, n_curves, grid)
         variance = variance + (dense**2).sum(axis=1)
     z = process / np.sqrt(variance)[:, None]
     extremes = Extremes(LinearProcess.of(loadings, np.sqrt(variance)), 999, seed=7)
-    assert extremes.critical_value(0.9) == pytest.approx(np.sort(abs(z).max(axis=0))[899], rel=1e-12)
+    assert extremes.critical_values(0.9)[0] == pytest.approx(np.sort(abs(z).max(axis=0))[899], rel=1e-12)
     for value in (-0.3, 0.4, 1.5, 2.6):
         assert extremes.p_value(value, "at_most") == (1 + (z.max(axis=0) >= value).sum()) / 1000
         assert extremes.p_value(-value, "at_least") == (1 + (z.min(axis=0) <= -value).sum()) / 1000
+
+
+@pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.parametrize(("deriv", "shared", "unit"), [(0, 0, 1e-60), (0, 3, 1e60), (1, 1e3, 1), (1, 1e6, 1)])
+def test_suprema_are_exact_over_many_blocks_in_any_unit_and_where_coefficients_cancel(p, deriv, shared, unit):
+    rng, x, edges = np.random.default_rng(p), np.linspace(0.001, 0.999, 3000), np.linspace(0, 1, 61)
+    basis = spline_basis(partition_of(edges), Degree(p, p), np.ones(59, bool))
+    root = (np.eye(basis.size) + shared * rng.normal(size=basis.size)) * unit
+    bins = basis.partition.locate(x)
+    gradient = Gradient(basis.first[bins], basis.evaluate(bins, x, deriv))
+    dense = np.einsum("na,nak->nk", gradient.values, root[gradient.columns])
+    std_error, normals = np.sqrt((dense**2).sum(axis=1)), np.random.default_rng([7, 0])
+    z = (dense / std_error[:, None]) @ np.hstack([normals.standard_normal((basis.size, n)) for n in (2048, 451)])
+    extremes = Extremes(LinearProcess.of([Loading(root, 0, [gradient])], std_error), 2499, seed=7)
+    assert extremes.critical_values(0.9)[0] == pytest.approx(np.sort(abs(z).max(axis=0))[2249], rel=1e-8)
+    for value in (-1.0, 0.0, 2.0, 3.2, 1e300):
+        assert extremes.p_value(value, "equal") == (1 + (abs(z).max(axis=0) >= value).sum()) / 2500
+        assert extremes.p_value(-value, "at_least") == (1 + (z.min(axis=0) <= -value).sum()) / 2500
 
 
 @pytest.mark.parametrize("degree", [(0, 0), (1, 1), (2, 1), (3, 3)])
