@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -167,17 +167,14 @@ def gathering_warnings() -> Iterator[None]:
     notes.warn()
 
 
-class concerning:
-    """The block's warnings are about the group with this label."""
-
-    def __init__(self, group: str | None) -> None:
-        self._group = group
-
-    def __enter__(self) -> None:
-        self._token = _GROUP.set(self._group)
-
-    def __exit__(self, *_: object) -> None:
-        _GROUP.reset(self._token)
+@contextmanager
+def concerning(group: str | None = None) -> Iterator[Callable[[str | None], object]]:
+    """The block's warnings are about the group with this label. It is given a function that turns to another."""
+    token = _GROUP.set(group)
+    try:
+        yield _GROUP.set
+    finally:
+        _GROUP.reset(token)
 
 
 def warn(category: type[BinsWarning], topic: str, text: str) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, Generic, TypeVar
 
 from binsframe.errors import BinsError, InferenceWarning, about_groups, concerning, warn
@@ -65,12 +66,13 @@ class PerGroup(Generic[T]):
     def map(self, recipe: Callable[..., U], *others: Any) -> PerGroup[U]:
         """Run a recipe on each group's result, and on its entry in each of `others`. Its warnings name the group."""
         results, failures = {}, dict(self.failures)
-        for group, result in self.results.items():
-            try:
-                with concerning(self.labels[group]):
-                    results[group] = recipe(result, *[other[group] for other in others])
-            except Failure as failure:
-                failures[group] = Failure(*failure.args)  # without the traceback, which would hold the rows
+        with concerning() as turn_to:
+            for group, result in self.results.items():
+                turn_to(self.labels[group])
+                try:
+                    results[group] = recipe(result, *map(itemgetter(group), others))
+                except Failure as failure:
+                    failures[group] = Failure(*failure.args)  # without the traceback, which would hold the rows
         return PerGroup(self.labels, results, failures)
 
     def together(self, step: Callable[[dict[int, T]], dict[int, U]]) -> PerGroup[U]:

@@ -180,7 +180,7 @@ class _Draft:
     @classmethod
     def of(cls, knots: Array, cutoffs: Array, rows: Array) -> _Draft:
         if not len(cutoffs):
-            return cls(np.sort(knots), *np.zeros((2, len(knots)), dtype=bool))
+            return cls(np.sort(knots), none := np.zeros(len(knots), dtype=bool), none)
         # A knot on a cutoff comes after it, and so closes a bin of no width for a heap there.
         both = np.concatenate([cutoffs, knots])
         order = np.argsort(both, kind="stable")

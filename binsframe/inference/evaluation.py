@@ -63,8 +63,9 @@ def completed(series: list[Series], simulation: Simulation, conf_level: float, i
 
     by_layer = [of_all(layers) for layers in zip(*(each.layers for each in series), strict=True)]
     series = [replace(each, layers=[layers[index] for layers in by_layer]) for index, each in enumerate(series)]
-    for each in series:
-        with concerning(each.label):
+    with concerning() as turn_to:
+        for each in series:
+            turn_to(each.label)
             for layer in each.layers:
                 _warn_of_zero_errors(layer, is_clustered)
     return series

@@ -94,8 +94,9 @@ class Publisher:
             return values if isinstance(values, pl.Series) else pl.Series(values, dtype=pl.String)
         if kind == "bool":
             return pl.Series(values, dtype=pl.Boolean)
-        numbers = np.array(values, dtype=float)
-        numbers[~np.isfinite(numbers)] = np.nan
+        numbers = np.asarray(values, dtype=float)
+        if (is_infinite := np.isinf(numbers)).any():
+            numbers = np.where(is_infinite, np.nan, numbers)
         if kind in ("x", "x2"):
             return self.axes[0 if kind == "x" else 1].series(numbers)
         if kind == "int" and not np.isnan(numbers).any():

@@ -48,6 +48,8 @@ class Sample:
     cell_counts: Later[Any] | None = None
     # The effects' equations do not depend on the bins, so each group's are kept for all of its least-squares fits.
     solvers: dict[int, Effects] = field(default_factory=dict, init=False)
+    # Nor does it depend on them whether x has variation of its own. These groups are known to have it.
+    varying: set[int] = field(default_factory=set, init=False)
 
     @property
     def n_groups(self) -> int:

@@ -16,7 +16,7 @@ from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.functions import evaluate
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
+from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
@@ -38,9 +38,9 @@ class Comparison:
 
 
 def _compare(
-    simulation: Simulation, request: Request, model: Model, curves: PerGroup[Curve], pair: Pair
+    simulation: Simulation, request: Request, model: Model, curves: PerGroup[Curve], across: Across, pair: Pair
 ) -> list[Verdict]:
-    paired, axis = pair.overlapping().paired(curves, model.across(request.testing.degree)), model.binned.x.axis
+    paired, axis = pair.overlapping().paired(curves, across), model.binned.x.axis
     points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
     tester = Tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
 
@@ -61,7 +61,7 @@ def pwc(sample: Sample, request: Request) -> list[Comparison]:
         bins, curves = model.bins, with_own_draws(model.curves(layer))
         if not deriv:
             sample.groups.map(relative_level, sample.nested)
-        outcomes.append(pairs.map(partial(_compare, simulation, request, model, curves)))
+        outcomes.append(pairs.map(partial(_compare, simulation, request, model, curves, model.across(layer))))
         for position, null in enumerate(nulls):
             verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))
             adjusted = holm(np.array([np.nan if verdict is None else verdict.p_value for verdict in verdicts]))

@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 from binsframe import limits
+from binsframe.sample.factors import GROUP
 from binsframe.sample.order.distinct import ValueSample
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.order.statistics import order_of
@@ -60,3 +61,13 @@ def test_values_on_and_beside_the_breaks_are_located_exactly(origin, spread):
     rows = pl.DataFrame({"x": np.concatenate([*near, origin + spread * rng.uniform(-5, 30, 20_000)])})
     found = rows.select(Locator.of([breaks]).interval(rows, "x")).to_series()
     assert found.to_list() == np.searchsorted(breaks, rows["x"]).tolist()
+
+
+@pytest.mark.parametrize("sizes", [[0, 0], [9], [1, 0, 2], [3, 64, 0, 7, 8]])
+def test_each_row_is_located_among_its_own_groups_breaks_even_if_they_repeat(sizes):
+    rng = np.random.default_rng(0)
+    breaks = [np.sort(rng.integers(8, size=size)) * 1.0 for size in sizes]
+    group, x = rng.integers(len(sizes), size=20_000), rng.integers(-2, 18, size=20_000) / 2
+    rows = pl.DataFrame({GROUP: group, "x": x})
+    expected = [sum(sizes[:own]) + own + int((breaks[own] < value).sum()) for own, value in rows.head(500).rows()]
+    assert rows.select(Locator.of(breaks).interval(rows, "x")).to_series().head(500).to_list() == expected

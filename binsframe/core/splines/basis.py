@@ -58,6 +58,7 @@ class Basis:
     first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
     own_first: Array | None = None  # in a `Stack`: `first`, counted within the bin's group
+    cut_from: Basis | None = None  # the basis of the `Stack` that it was built in
 
     @cached_property
     def size(self) -> int:

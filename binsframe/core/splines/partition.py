@@ -16,7 +16,7 @@ from binsframe.core.splines.grids import Points, loose_points
 
 def thresholds(knots: Array, is_cutoff: Array) -> Array:
     """The largest x left of each knot. Bins close on the right, but a row at a cutoff goes right."""
-    return np.where(is_cutoff, np.nextafter(knots, -np.inf), knots)
+    return np.where(is_cutoff, np.nextafter(knots, -np.inf), knots) if np.count_nonzero(is_cutoff) else knots
 
 
 def incidence(members: Array, n_columns: int) -> Sparse:
@@ -203,7 +203,7 @@ def surviving_knots(amounts: Array, least: float, is_cutoff: Array) -> Array:
     The last bin of a segment joins its left neighbour instead: no bin crosses a cutoff.
     """
     keep = np.ones(len(amounts), dtype=bool)
-    if (amounts >= least).all():
+    if amounts.min() >= least:
         return keep[:-1]
     gathered, last_kept = 0.0, None
     for index, ends_segment in enumerate([*is_cutoff, True]):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,12 +34,18 @@ class _StackedBins(Partition):
     parts: Sequence[Partition]
 
     @cached_property
-    def lows(self) -> Array:
-        return np.concatenate([part.lows for part in self.parts])
+    def _ends(self) -> tuple[Array, Array]:
+        edges, stops = [part.edges for part in self.parts], np.cumsum([len(part.edges) for part in self.parts])
+        joined = np.concatenate(edges)
+        return np.delete(joined, stops - 1), np.delete(joined, np.append(0, stops[:-1]))
 
-    @cached_property
+    @property
+    def lows(self) -> Array:
+        return self._ends[0]
+
+    @property
     def highs(self) -> Array:
-        return np.concatenate([part.highs for part in self.parts])
+        return self._ends[1]
 
     @cached_property
     def scale(self) -> Array:
@@ -80,7 +86,7 @@ def kind_of(partition: Partition, degree: Degree) -> Hashable | None:
 
 
 def share_of_a_stack(partition: Partition) -> float:
-    return len(partition) / _MOST_BINS
+    return len(partition.count) / _MOST_BINS
 
 
 @dataclass(frozen=True)
@@ -96,7 +102,7 @@ class Stack:
 
     @cached_property
     def function_starts(self) -> Array:
-        return starts_of([basis.size for basis in self.bases])
+        return np.append(self.basis.first[self.bin_starts[:-1]], self.basis.size)
 
     @cached_property
     def bins(self) -> list[slice]:
@@ -110,13 +116,22 @@ class Stack:
     def basis(self) -> Basis:
         if len(self.bases) == 1:
             return self.bases[0]
+        if (whole := self.bases[0].cut_from) is not None and self._is_all_of(whole):
+            return whole
         own_first = np.concatenate([basis.first for basis in self.bases])
         return Basis(
             end_to_end([basis.partition for basis in self.bases]),
             self.bases[0].degree,
-            own_first + self.by_bin(self.function_starts[:-1]),
+            own_first + self.by_bin(starts_of([basis.size for basis in self.bases])[:-1]),
             np.concatenate([basis.maps for basis in self.bases]),
             own_first,
+        )
+
+    def _is_all_of(self, whole: Basis) -> bool:
+        assert isinstance(whole.partition, _StackedBins)
+        parts = whole.partition.parts
+        return len(parts) == len(self.bases) and all(
+            own.cut_from is whole and own.partition is part for own, part in zip(self.bases, parts, strict=True)
         )
 
     def by_bin(self, values: Sequence[float] | Array) -> Array:
@@ -167,8 +182,12 @@ def spline_bases(wanted: Mapping[int, tuple[Partition, Degree, Array]]) -> dict[
     for groups in alike(kinds, {group: share_of_a_stack(own[0]) for group, own in wanted.items()}):
         partitions, degrees, keeps = zip(*(wanted[group] for group in groups), strict=True)
         whole = spline_basis(end_to_end(partitions), degrees[0], _with_cutoffs_between(keeps))
-        starts = starts_of([len(partition) for partition in partitions])
+        if len(groups) == 1:
+            found[groups[0]] = whole
+            continue
+        starts = starts_of([len(partition.count) for partition in partitions])
         first = whole.first - whole.first[starts[:-1]].repeat(starts[1:] - starts[:-1])
+        whole = replace(whole, own_first=first)
         for group, partition, bins in zip(groups, partitions, slices_of(starts), strict=True):
-            found[group] = Basis(partition, whole.degree, first[bins], whole.maps[bins])
+            found[group] = Basis(partition, whole.degree, first[bins], whole.maps[bins], None, whole)
     return found

@@ -73,10 +73,13 @@ def varying_fits(binned: Binned, fits: PerGroup[GroupFit], *, is_least_squares: 
     """Where nothing is left of x, that is the failure, whatever else went wrong."""
     if not binned.order or not (binned.sample.factors or binned.layout.n_numeric):
         return fits
+    known = binned.sample.varying
 
     def checked(group: int) -> GroupFit:
         fit = fits.get(group)
-        if fit is None or not is_least_squares or not _plainly_varies(binned, fit.system, group):
+        if fit is not None and is_least_squares and (group in known or _plainly_varies(binned, fit.system, group)):
+            known.add(group)
+        else:
             require_variation(binned, group)
             _warn_of_controls_that_repeat_x(binned, fits[group], group)
         return fits[group]

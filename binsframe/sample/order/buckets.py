@@ -61,7 +61,9 @@ class Buckets:
 
     def bounds(self, breaks: Array) -> Array:
         """The first bucket of each interval between the breaks, followed by the number of buckets."""
-        return np.concatenate([[0], self.upto(breaks), [len(self.low)]])
+        bounds = np.zeros(len(breaks) + 2, dtype=np.intp)
+        bounds[1:-1], bounds[-1] = self.upto(breaks), len(self.low)
+        return bounds
 
     def upto(self, breaks: Array) -> Array:
         """How many buckets lie wholly at or below each break."""

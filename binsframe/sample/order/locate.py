@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import Array, in_blocks
+from binsframe.core.arrays import Array, in_blocks, starts_of
 from binsframe.sample.factors import GROUP
 from binsframe.sample.order.buckets import MOST_CELLS
 
@@ -60,32 +60,39 @@ class _Lookup:
 class Locator:
     """Numbers the intervals (break, next break] across groups: a group with m breaks owns m + 1."""
 
-    values: Array  # every group's breaks, without repeats
-    keys: Array | None  # each break as (group, rank among the values), in one rising number
+    breaks: Array  # each group's in turn, ending on infinity: so an interval has the number of the break that closes it
+    starts: Array
 
     @classmethod
     def of(cls, breaks: list[Array]) -> Locator:
-        values, ranks = np.unique(np.concatenate(breaks), return_inverse=True)
-        if len(breaks) == 1 and len(values) == len(breaks[0]):
-            return cls(values, None)
         sizes = np.array([len(own) for own in breaks])
-        ranks = np.insert(ranks, sizes.cumsum(), len(values))  # so that every group ends on a break above all
-        return cls(values, ranks + np.repeat(np.arange(len(breaks)) * (len(values) + 1), sizes + 1))
+        return cls(np.insert(np.concatenate(breaks, dtype=float), sizes.cumsum(), np.inf), starts_of(sizes + 1))
+
+    @cached_property
+    def _is_one_rising_run(self) -> bool:
+        return len(self.starts) == 2 and bool((self.breaks[1:] > self.breaks[:-1]).all())
 
     @cached_property
     def _lookup(self) -> _Lookup | None:
-        return _Lookup.of(self.values)
+        return _Lookup.of(self.breaks[:-1])
+
+    @cached_property
+    def _steps(self) -> list[int]:
+        return [1 << power for power in reversed(range(int(np.diff(self.starts).max() - 1).bit_length()))]
+
+    def _bisected(self, values: Array, groups: Array) -> list[Array]:
+        """All rows take each step of the search together, each among its own group's breaks."""
+        groups = groups.astype(np.intp)
+        found, ends = self.starts.take(groups), self.starts[1:].take(groups) - 1
+        for step in self._steps[:-1]:
+            found += step * (values > self.breaks.take(np.minimum(found + (step - 1), ends)))
+        return [(found + (values > self.breaks.take(found))).astype(np.uint32)]
 
     def interval(self, batch: pl.DataFrame, column: str) -> pl.Expr:
         """The column has no missing value."""
-        # Two searches serve any number of groups: first among all breaks, then among the group's own.
+        if not self._is_one_rising_run:
+            groups = batch[GROUP].to_numpy() if GROUP in batch.columns else np.zeros(batch.height, dtype=np.uint8)
+            return pl.lit(pl.Series(in_blocks(self._bisected, batch[column].to_numpy(), groups)[0]))
         if batch.height >= limits.FEWEST_QUERY_ROWS and self._lookup is not None:
-            rank = pl.lit(pl.Series(in_blocks(self._lookup.breaks_below, batch[column].to_numpy())[0]))
-        else:
-            rank = _breaks_below(pl.col(column), self.values)
-        if self.keys is None:
-            return rank
-        key = rank.cast(pl.Int64)
-        if GROUP in batch.columns:
-            key += pl.col(GROUP).cast(pl.Int64) * (len(self.values) + 1)
-        return pl.lit(pl.Series(self.keys)).search_sorted(key, side="left")
+            return pl.lit(pl.Series(in_blocks(self._lookup.breaks_below, batch[column].to_numpy())[0]))
+        return _breaks_below(pl.col(column), self.breaks[:-1])
