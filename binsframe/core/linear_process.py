@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide, slices_of, starts_of
+from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
 _STRIDES = (26, 5, 1)  # between anchors: the longest is taken whose gaps are nearly straight
@@ -30,7 +30,8 @@ class LinearProcess:
     columns: Array  # active coefficient × point
     weights: Array  # the same
     std_error: Array
-    roots: list[tuple[Array, int]]  # of each curve's correlation, with the stream of its normal draws
+    spread: Array  # each coefficient's standard deviation, by which its draws are divided
+    roots: list[tuple[Array, int]]  # of each curve's covariance, with the stream of its normal draws
 
     @classmethod
     def of(cls, loadings: list[Loading], std_error: Array, groups: list[slice] | None = None) -> LinearProcess:
@@ -38,23 +39,19 @@ class LinearProcess:
         starts = starts_of([len(own.root) for own in loadings])
         parts = [(start, part) for start, own in zip(starts, loadings, strict=False) for part in own.gradients]
         columns = np.array([start + part.first + step for start, part in parts for step in range(part.values.shape[1])])
-        spreads = [np.sqrt(np.einsum("ab,ab->a", own.root, own.root)) for own in loadings]
-        weights = np.concatenate([part.values.T for _, part in parts]) * np.concatenate(spreads).take(columns)
-        roots = [(divide(own.root, spread[:, None]), own.stream) for own, spread in zip(loadings, spreads, strict=True)]
+        spread = np.sqrt(np.concatenate([np.einsum("ab,ab->a", own.root, own.root) for own in loadings]))
+        weights = np.concatenate([part.values.T for _, part in parts]) * spread.take(columns) / std_error
+        roots = [(own.root, own.stream) for own in loadings]
         if groups is not None:
             roots = [(root[own, : own.stop - own.start], stream) for root, stream in roots for own in groups]
-        return cls(columns, weights / std_error, std_error, roots)
+        return cls(columns, weights, std_error, spread, roots)
 
     def __len__(self) -> int:
         return len(self.std_error)
 
-    @property
-    def n_coefficients(self) -> int:
-        return sum(len(root) for root, _ in self.roots)
-
     def maps(self, blocks: list[Array], precision: type) -> list[tuple[Array, Array]]:
         """For each block of neighbouring points: point × coefficient for the few that move it, and their numbers."""
-        points, sizes, size = np.concatenate(blocks), list(map(len, blocks)), self.n_coefficients
+        points, sizes, size = np.concatenate(blocks), list(map(len, blocks)), len(self.spread)
         block = np.arange(len(blocks)).repeat(sizes)
         used, places = np.unique((block * size + self.columns[:, points]).ravel(), return_inverse=True)
         starts = used.searchsorted(np.arange(len(blocks) + 1) * size)

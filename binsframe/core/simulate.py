@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from binsframe.core.arrays import Array, slices_of, starts_of
+from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.linear_process import LinearProcess, points_a_block
 from binsframe.core.suprema import Asked, Side, Suprema, departures
 from binsframe.core.threads import blocks, in_parallel
 
-_DRAWS_A_BLOCK = 2048
+_DRAWS_A_BLOCK, _DRAWS_IN_PLACE = 2048, 256
 _POINTS_A_TASK = 2000
 _MOST_KEPT_DRAWS = 20_000_000  # values
 _MOST_CACHED_DRAWS = 150_000
@@ -28,7 +28,9 @@ def critical_rank(conf_level: float, nsims: int) -> int:
 @lru_cache(maxsize=64)
 def _few_normals(seed: int, stream: int, size: int, nsims: int) -> Array:
     """Every group's band uses the same draws, and each group's own serve all of its pairs."""
-    return np.random.default_rng([seed, stream]).standard_normal((size, nsims))
+    normals = np.random.default_rng([seed, stream]).standard_normal((size, nsims))
+    normals.flags.writeable = False
+    return normals
 
 
 def _normals(size: int, stream: int, nsims: int, seed: int) -> Iterator[Array]:
@@ -40,11 +42,18 @@ def _normals(size: int, stream: int, nsims: int, seed: int) -> Iterator[Array]:
 
 def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of the coefficients."""
-    runs = slices_of(starts_of([len(root) for root, _ in process.roots]))
+    runs, unit = slices_of(starts_of([len(root) for root, _ in process.roots])), divide(1.0, process.spread[:, None])
     for normals in zip(*(_normals(root.shape[1], stream, nsims, seed) for root, stream in process.roots), strict=True):
-        draws = np.empty((runs[-1].stop, normals[0].shape[1]))
-        for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
-            np.matmul(root, own, out=draws[run])
+        shape = len(unit), normals[0].shape[1]
+        if len(runs) == 1 and normals[0].flags.writeable and normals[0].shape == shape:
+            # Draws too many to be cached are replaced a few at a time, which halves their memory.
+            [(root, _)], [draws] = process.roots, normals
+            for sims in blocks(shape[1], _DRAWS_IN_PLACE):
+                draws[:, sims] = (root @ draws[:, sims]) * unit
+        else:
+            draws = np.empty(shape)
+            for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
+                np.matmul(root * unit[run], own, out=draws[run])
         yield draws
 
 
@@ -90,7 +99,7 @@ class Extremes:
         self._nsims, self._norm, draws = nsims, None, _draws(process, nsims, seed)
         self._greatest: Callable[[Side, Asked], Array]
         starts = np.array([0, len(process)]) if starts is None else starts
-        if q == math.inf and nsims * process.n_coefficients <= _MOST_KEPT_DRAWS:
+        if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
             kept = next(draws) if nsims <= _DRAWS_A_BLOCK else np.hstack(list(draws))
             self._greatest = Suprema(process, kept, starts).greatest
         else:

@@ -183,12 +183,13 @@ def square_root(covariance: Array) -> Array:
     """R with R R' = covariance, which rounding in the covariance moves only by rounding."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     unit = np.where(spread > 0, spread, 1.0)
-    correlation = covariance / np.outer(unit, unit)
+    correlation = covariance / unit
+    correlation /= unit[:, None]
     np.fill_diagonal(correlation, 1.0)
     root, failed_at = lapack.dpotrf(correlation, lower=True)
     if failed_at or np.diag(root).min() < 1e-4:
         # Few clusters make it singular. The symmetric root does not depend on the eigenvectors' signs.
         values, vectors = np.linalg.eigh(correlation)
         root = (vectors * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0.0))) @ vectors.T
-    scaled: Array = spread[:, None] * root
-    return scaled
+    root *= spread[:, None]
+    return np.asarray(root)
