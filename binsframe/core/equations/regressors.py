@@ -106,10 +106,13 @@ class Regressors:
             operator.resize((width, self.size))
             return np.asarray((table @ operator).toarray())
         # A function is zero in most bins, so a few at a time need few of the table's columns.
-        pieces = [(some, *basis.operator_block(powers, some)) for some in blocks(basis.size, _FUNCTIONS_AT_ONCE)]
-        found = np.empty((height, self.size))
+        is_by_bin = basis.degree.p == 0 and basis.size == len(basis.first)
+        few = [] if is_by_bin else blocks(basis.size, _FUNCTIONS_AT_ONCE)
+        pieces, found = [(some, *basis.operator_block(powers, some)) for some in few], np.empty((height, self.size))
         for keys in blocks(height, max(_CACHED_ENTRIES // width, 64)):
             dense = rows_of(table, keys.start, keys.stop).toarray()
+            if is_by_bin:
+                found[keys, : basis.size] = dense[:, ::powers]
             for functions, columns, piece in pieces:
                 np.matmul(dense[:, columns], piece, out=found[keys, functions])
         return found

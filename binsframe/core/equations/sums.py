@@ -14,9 +14,6 @@ from functools import cached_property
 from binsframe.core.arrays import Array, Sparse, slices_of
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
-from binsframe.core.threads import in_parallel
-
-_LARGE = 100_000  # entries of a table
 
 
 @dataclass(frozen=True)
@@ -29,10 +26,6 @@ class RawVector:
     on_basis: Array | None = None  # of totals: Σ u b, if it was worked out together with other groups'
 
 
-def _sum_of(pair: tuple[Sparse, Sparse]) -> Sparse:
-    return pair[0] + pair[1]
-
-
 @dataclass(frozen=True)
 class KeyedTotals:
     """Z'u within each level of a key: a factor's cross tables, or the scores of clusters."""
@@ -43,12 +36,6 @@ class KeyedTotals:
 
     def __getitem__(self, keys: Array | slice) -> KeyedTotals:
         return KeyedTotals(self.bins[keys], self.numeric[keys], self.levels[keys])
-
-    def __add__(self, other: KeyedTotals) -> KeyedTotals:
-        """Its two tables can be large, and are then added at once."""
-        pairs = [(self.bins, other.bins), (self.levels, other.levels)]
-        bins, levels = (in_parallel if min(self.bins.nnz, self.levels.nnz) > _LARGE else map)(_sum_of, pairs)
-        return KeyedTotals(bins, self.numeric + other.numeric, levels)
 
 
 @dataclass(frozen=True)

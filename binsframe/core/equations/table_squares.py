@@ -15,7 +15,7 @@ from binsframe.core.sums_by_key import sums_by
 from binsframe.core.threads import blocks, in_parallel
 
 _MOST_FULL_ENTRIES = 4_000_000  # of a result that is built dense, in the expectation that it will be full
-_MANY_PAIRS = 1_000_000
+_MANY_PAIRS = 600_000
 _BLOCK_ENTRIES = 1 << 18
 
 
