@@ -167,14 +167,18 @@ def gathering_warnings() -> Iterator[None]:
     notes.warn()
 
 
-@contextmanager
-def concerning(group: str | None = None) -> Iterator[Callable[[str | None], object]]:
+class concerning:
     """The block's warnings are about the group with this label. It is given a function that turns to another."""
-    token = _GROUP.set(group)
-    try:
-        yield _GROUP.set
-    finally:
-        _GROUP.reset(token)
+
+    def __init__(self, group: str | None = None) -> None:
+        self._group = group
+
+    def __enter__(self) -> Callable[[str | None], object]:
+        self._token = _GROUP.set(self._group)
+        return _GROUP.set
+
+    def __exit__(self, *_: object) -> None:
+        _GROUP.reset(self._token)
 
 
 def warn(category: type[BinsWarning], topic: str, text: str) -> None:

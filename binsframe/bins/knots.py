@@ -24,9 +24,11 @@ DISTINCT = 0  # as a number of bins: one for each distinct x
 def _positions(
     sample: Sample, x: Variable, order: Order, values: Sequence[object], what: str, *, is_cutoff: bool
 ) -> Array:
+    if not len(values):
+        return np.zeros(0)
     axis, low, high = x.axis, sample.summary(x).low.min(), sample.summary(x).high.max()
     points = np.sort(axis.floats(values, what))
-    if len(points) and np.isfinite(points).all():
+    if np.isfinite(points).all():
         # Rows at 0.7 in single precision, or at 7 × 0.1, are not at the double 0.7, but the user means them.
         each = ([own] * sample.n_groups for own in (points, in_single(points, axis), slack_of(points, axis)))
         least, greatest = np.stack(reach(order, *each), axis=1)

@@ -9,7 +9,8 @@ import itertools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -21,16 +22,13 @@ from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
 from binsframe.fitting.control_sums import control_products, control_totals
 from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
-from binsframe.sample.factors import level_column, of_group
+from binsframe.fitting.row_formulas import Operands, computed
+from binsframe.sample.factors import GROUP, level_column
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.variables import FREQUENCY, OFFSET, WEIGHT
 from binsframe.sources.totals import AS_WRITTEN
 
 RowValues = Array | None  # None stands for ones
-
-
-def _of_bin(values: Array) -> pl.Expr:
-    return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col("bin"))
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,11 @@ class Binner:
 
     def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
         binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))
-        if self.with_position:
-            binned = binned.with_columns(t=(pl.col("x") - _of_bin(self.centre)) * _of_bin(self.inverse_scale))
-        return binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
+        rows = binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
+        return _with(rows, t=computed(rows, self._position)) if self.with_position else rows
+
+    def _position(self, rows: Operands) -> Any:
+        return (rows["x"] - rows.by("bin", self.centre)) * rows.by("bin", self.inverse_scale)
 
 
 def weights(batch: pl.DataFrame) -> RowValues:
@@ -80,9 +80,11 @@ def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
     return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
 
 
-def _evaluate(batch: pl.DataFrame, expression: pl.Expr) -> Array:
-    values = batch.lazy().select(expression).collect(engine="in-memory", optimizations=AS_WRITTEN).to_series()
-    return np.broadcast_to(values.to_numpy(), batch.height)  # a constant comes back as one value
+def _polynomial(polynomials: Array, rows: Operands) -> Any:
+    value = rows.by("bin", polynomials[:, -1])
+    for column in polynomials.T[-2::-1]:
+        value = value * rows["t"] + rows.by("bin", column)
+    return value
 
 
 def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
@@ -106,30 +108,24 @@ class Design:
     def levels(self) -> list[str]:
         return [level_column(index) for index in range(self.layout.n_factors)]
 
-    def _index(self, coefficients: RawVector) -> pl.Expr:
-        index = self._polynomial(coefficients.bins)
+    def _index(self, coefficients: RawVector, rows: Operands) -> Any:
+        index = _polynomial(coefficients.bins, rows)
         for name, column in zip(self.numeric, coefficients.numeric.T, strict=True):
-            index += pl.col(name) * of_group(column)
+            index = index + rows[name] * rows.by(GROUP, column)
         for name in self.levels:
-            index += pl.lit(pl.Series(coefficients.levels)).gather(pl.col(name))
+            index = index + rows.by(name, coefficients.levels)
         return index
 
     def index(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
         """Zθ for each row: the spline, the controls, and the effects of its levels."""
-        return _evaluate(batch, self._index(coefficients))
+        return computed(batch, partial(self._index, coefficients))
 
     def residual(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
-        return _evaluate(batch, pl.col("y") - self._index(coefficients))
+        return computed(batch, lambda rows: rows["y"] - self._index(coefficients, rows))
 
     def polynomial(self, batch: pl.DataFrame, polynomials: Array) -> Array:
         """Each bin's polynomial in t at its rows."""
-        return _evaluate(batch, self._polynomial(polynomials))
-
-    def _polynomial(self, polynomials: Array) -> pl.Expr:
-        value = _of_bin(polynomials[:, -1])
-        for column in polynomials.T[-2::-1]:
-            value = value * pl.col("t") + _of_bin(column)
-        return value
+        return computed(batch, partial(_polynomial, polynomials))
 
     def _by_bin(self, start: Monomial) -> list[Monomial]:
         return _powers(start, self.order + 1)

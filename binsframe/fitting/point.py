@@ -44,7 +44,7 @@ def _numeric_point(sample: Sample, variable: Variable, at: At) -> Array:
     elif at == "median":
         value = _pooled_median(sample, variable.alias)
     else:
-        value = 0.0 if at == "zero" else means[0] + np.average(means - means[0], weights=sample.sizes.mass)
+        value = 0.0 if at == "zero" else means[0] + (means - means[0]) @ sample.sizes.mass / sample.sizes.mass.sum()
     return np.full(sample.n_groups, value)
 
 

@@ -64,8 +64,8 @@ def _numbers(layers: list[Layer], block_of_row: Array, conf_level: float) -> dic
 
 def _by_row(texts: list[str | None], block_of_row: Array) -> pl.Series:
     """Most are the same in every block, and repeating a text costs a tenth of gathering it."""
-    column = pl.Series(texts, dtype=pl.String)
-    return column.new_from_index(0, len(block_of_row)) if len(set(texts)) == 1 else column.gather(block_of_row)
+    column = pl.Series(texts, dtype=pl.String)  # it is indexed, since `gather` would run a query
+    return column.new_from_index(0, len(block_of_row)) if len(set(texts)) == 1 else column[block_of_row]
 
 
 def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tuple[dict[str, Any], Array]:

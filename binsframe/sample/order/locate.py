@@ -65,8 +65,9 @@ class Locator:
 
     @classmethod
     def of(cls, breaks: list[Array]) -> Locator:
-        sizes = np.array([len(own) for own in breaks])
-        return cls(np.insert(np.concatenate(breaks, dtype=float), sizes.cumsum(), np.inf), starts_of(sizes + 1))
+        last = np.full(1, np.inf)
+        joined = np.concatenate([part for own in breaks for part in (own, last)])
+        return cls(joined, starts_of([len(own) + 1 for own in breaks]))
 
     @cached_property
     def _is_one_rising_run(self) -> bool:
@@ -93,6 +94,8 @@ class Locator:
         if not self._is_one_rising_run:
             groups = batch[GROUP].to_numpy() if GROUP in batch.columns else np.zeros(batch.height, dtype=np.uint8)
             return pl.lit(pl.Series(in_blocks(self._bisected, batch[column].to_numpy(), groups)[0]))
-        if batch.height >= limits.FEWEST_QUERY_ROWS and self._lookup is not None:
+        if batch.height < limits.FEWEST_QUERY_ROWS:
+            return pl.lit(pl.Series(self.breaks.searchsorted(batch[column].to_numpy()).astype(np.uint32)))
+        if self._lookup is not None:
             return pl.lit(pl.Series(in_blocks(self._lookup.breaks_below, batch[column].to_numpy())[0]))
         return _breaks_below(pl.col(column), self.breaks[:-1])

@@ -148,8 +148,8 @@ class Order:
 
     def _read_values(self, chosen_buckets: _Chosen) -> tuple[Array | None, Buckets]:
         rows = pl.concat(self._source.reduce("ordering values", chosen_buckets.values), rechunk=False)
-        if len(self.groups) == 1:
-            rows = rows.drop("slot", strict=False)
+        if len(self.groups) == 1 and "slot" in rows.columns:
+            rows = rows.drop("slot")
         keys = [name for name in ("slot", "value") if name in rows.columns]
         if rows.width > 1:
             # Sorting within each slot is quicker than sorting on two keys.
