@@ -105,7 +105,7 @@ def test_the_solver_needs_no_reduced_matrix(monkeypatch):
 def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
     monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
     monkeypatch.setattr("binsframe.core.sparse_rows._WORTH_THREADS", 1)
-    monkeypatch.setattr("binsframe.core.equations.sums._LARGE", 0)
+    monkeypatch.setattr("binsframe.core.equations.absorbed._CLUSTER_ENTRIES", 1)
     monkeypatch.setattr("binsframe.core.equations.regressors._TERMS_FOR_AN_ENTRY", 0)
     monkeypatch.setattr("binsframe.limits.BATCH_VALUES", 1500)
     assert_same(*both_ways(df, "reg", ["firm", "year"], nbins=5, ci=True, controls="w", cluster="school"), 1e-7)
