@@ -108,7 +108,9 @@ def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
     monkeypatch.setattr("binsframe.core.equations.absorbed._CLUSTER_ENTRIES", 1)
     monkeypatch.setattr("binsframe.core.equations.regressors._TERMS_FOR_AN_ENTRY", 0)
     monkeypatch.setattr("binsframe.limits.BATCH_VALUES", 1500)
-    assert_same(*both_ways(df, "reg", ["firm", "year"], nbins=5, ci=True, controls="w", cluster="school"), 1e-7)
+    paired = df.with_columns(pair=pl.int_range(pl.len()) % 300)  # more clusters than the least block holds
+    for cluster in ("school", "pair"):
+        assert_same(*both_ways(paired, "reg", ["firm", "year"], nbins=5, ci=True, controls="w", cluster=cluster), 1e-7)
 
 
 def test_singletons_go_repeatedly_and_before_binning(df):
