@@ -9,9 +9,10 @@ import pickle
 import statistics
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from measure import PeakMemory, in_own_process, quietly, timed
+from measure import PeakMemory, in_own_process, in_turns, quietly, timed
 
 ROWS_A_FILE = 2_500_000
 BAND = {"controls": "w1", "band": True}
@@ -114,7 +115,7 @@ def child(step, name, folder):
     with quietly():
         seconds, peak, curve = (on_dask if run.engine.isdigit() else on_scan)(run, files_of(run, folder))
     bins = None if isinstance(curve, dict) else int(curve["bin"].max())
-    return {"passes": passes[: len(passes) // run.repeats], "seconds": seconds, "peak": peak / 1e6, "bins": bins}
+    return {"passes": passes[: len(passes) // run.repeats], "seconds": seconds, "megabytes": peak / 1e6, "bins": bins}
 
 
 def comparison(run, results):
@@ -130,24 +131,29 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="*", default=list(RUNS)[:-1], help=", ".join(RUNS))
     parser.add_argument("--folder", help="keep the files here, and use any that are there")
+    parser.add_argument("--rounds", type=int, default=1, help="processes for each run, which take turns")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
-    options, results = parser.parse_args(), {}
+    options = parser.parse_args()
     if options.child:
         print(json.dumps(child(*options.child)))
         return
     print("| Call | Million rows | Bins | Passes | MB returned | Seconds | Peak MB, all processes | Time |")
     print("|---|--:|--:|--:|--:|--:|--:|---|")
     with tempfile.TemporaryDirectory() as scratch:
+        folder = options.folder or scratch
         for name in options.runs:
-            for step in ("write", "run"):
-                result = results[name] = in_own_process(__file__, step, name, options.folder or scratch)
-                if "error" in result:
-                    raise SystemExit(f"{name}: {result['error']}")
+            if "error" in (result := in_own_process(__file__, "write", name, folder)):
+                raise SystemExit(f"{name}: {result['error']}")
+        runs = {name: partial(in_own_process, __file__, "run", name, folder) for name in options.runs}
+        results = in_turns(runs, options.rounds)
+        for name, result in results.items():
+            if "error" in result:
+                raise SystemExit(f"{name}: {result['error']}")
             run, passes = RUNS[name], result["passes"]
             cells = [run.title, f"{run.millions:,}", f"{result['bins']:,}" if passes else "", len(passes) or ""]
             cells += [f"{sum(size for _, size in passes) / 1e6:.0f}" if passes else "", f"{result['seconds']:.2f}"]
             print(
-                "| " + " | ".join(map(str, [*cells, f"{result['peak']:,.0f}", comparison(run, results)])) + " |",
+                "| " + " | ".join(map(str, [*cells, f"{result['megabytes']:,.0f}", comparison(run, results)])) + " |",
                 flush=True,
             )
 

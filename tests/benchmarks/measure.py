@@ -74,3 +74,17 @@ def in_own_process(script, *arguments, timeout=None):
     if done.returncode:
         return {"error": (done.stderr.strip().splitlines() or ["killed"])[-1][:80]}
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_turns(runs, rounds):
+    """Each run's median figures. Taking turns lets a shared machine's slow spells fall on all of them alike."""
+    found = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            if not any("error" in result for result in found[name]):
+                found[name].append(run())
+    return {name: results[-1] if "error" in results[-1] else _medians(results) for name, results in found.items()}
+
+
+def _medians(results):
+    return results[0] | {key: statistics.median(own[key] for own in results) for key in ("seconds", "megabytes")}

@@ -5,10 +5,11 @@ import json
 import statistics
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 from cases import CASES, PEERS, make_data
-from measure import in_own_process, measure, quietly
+from measure import in_own_process, in_turns, measure, quietly
 
 
 def child(name, package, repeats):
@@ -74,6 +75,7 @@ def main():
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
     parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=1, help="processes for each call, which take turns")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -83,7 +85,8 @@ def main():
     all_agree = True
     for name in options.cases:
         packages = [package for package in CASES[name].calls if not (options.alone and package in PEERS)]
-        results = {each: in_own_process(__file__, name, each, options.repeats, timeout=100) for each in packages}
+        runs = {each: partial(in_own_process, __file__, name, each, options.repeats, timeout=100) for each in packages}
+        results = in_turns(runs, options.rounds)
         for package in packages:
             cells, agrees = report(CASES[name], package, results)
             if package != "binsframe":
