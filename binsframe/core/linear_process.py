@@ -13,14 +13,17 @@ from binsframe.core.estimand import Loading
 _STRIDES = (26, 5, 1)  # between anchors: the longest is taken whose gaps are nearly straight
 _MOST_BEND = 0.11  # of the process in a gap, for each standard deviation of its coefficients
 _ROUNDING = 1e-9
-_MORE_THAN_ANY_DEVIATE = 10
+_MORE_THAN_ANY_DEVIATE = 10  # the bounds on rounding assume it; a normal draw passes it once in 10²³
 _BYTES_A_BLOCK = 800_000  # of the process's values; so many stay in the processor's cache
 _FEWEST_POINTS, _MOST_POINTS = 16, 500  # of a block
+_MOST_BYTES = 8_000_000
 
 
 def points_a_block(n_draws: int, precision: type) -> int:
-    fitting: int = _BYTES_A_BLOCK // (n_draws * np.dtype(precision).itemsize)
-    return min(max(fitting, _FEWEST_POINTS), _MOST_POINTS)
+    """With very many draws, a block outgrows the cache rather than have only a point or two."""
+    a_point: int = n_draws * np.dtype(precision).itemsize
+    fewest = min(_FEWEST_POINTS, max(_MOST_BYTES // a_point, 1))
+    return min(max(_BYTES_A_BLOCK // a_point, fewest), _MOST_POINTS)
 
 
 @dataclass(frozen=True)

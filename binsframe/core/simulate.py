@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
@@ -16,7 +17,7 @@ from binsframe.core.threads import blocks, in_parallel
 
 _DRAWS_A_BLOCK, _DRAWS_IN_PLACE = 2048, 256
 _POINTS_A_TASK = 2000
-_MOST_KEPT_DRAWS = 20_000_000  # values
+_MOST_KEPT_DRAWS = 20_000_000  # values; more than any bundle of several groups has
 _MOST_CACHED_DRAWS = 150_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
@@ -46,7 +47,7 @@ def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
     for normals in zip(*(_normals(root.shape[1], stream, nsims, seed) for root, stream in process.roots), strict=True):
         shape = len(unit), normals[0].shape[1]
         if len(runs) == 1 and normals[0].flags.writeable and normals[0].shape == shape:
-            # Draws too many to be cached are replaced a few at a time, which halves their memory.
+            # Normals that are not cached can be written over, a few at a time, which halves the memory.
             [(root, _)], [draws] = process.roots, normals
             for sims in blocks(shape[1], _DRAWS_IN_PLACE):
                 draws[:, sims] = (root @ draws[:, sims]) * unit
@@ -55,6 +56,15 @@ def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
             for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
                 np.matmul(root * unit[run], own, out=draws[run])
         yield draws
+
+
+def _side_by_side(draws: Iterator[Array], nsims: int) -> Array:
+    if (first := next(draws)).shape[1] == nsims:
+        return first
+    kept = np.empty((len(first), nsims))
+    for sims, block in zip(blocks(nsims, _DRAWS_A_BLOCK), itertools.chain([first], draws), strict=True):
+        kept[:, sims] = block
+    return kept
 
 
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
@@ -100,8 +110,7 @@ class Extremes:
         self._greatest: Callable[[Side, Asked], Array]
         starts = np.array([0, len(process)]) if starts is None else starts
         if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
-            kept = next(draws) if nsims <= _DRAWS_A_BLOCK else np.hstack(list(draws))
-            self._greatest = Suprema(process, kept, starts).greatest
+            self._greatest = Suprema(process, _side_by_side(draws, nsims), starts).greatest
         else:
             assert len(starts) == 2, "a stack is small"
             found = np.concatenate([_extremes(process, block, q) for block in draws], axis=1)

@@ -83,7 +83,7 @@ class Simulation:
         return in_bundles(partial(self._critical_values, conf_level), wanted, self.nsims)
 
     def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
-        # Where every standard error is 0 or null, any multiple of it is the same.
+        """Where every standard error is 0 or null, any multiple of it is the same, and 0 is given."""
         plain = bundle.estimand.without_pooling() if isinstance(bundle.estimand, Curve) else bundle.estimand
         std_error = plain.at(bundle.points).std_error
         if not (usable := std_error > 0).any():

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import oracle
 import pytest
@@ -155,3 +157,13 @@ def test_stacked_bases_match_scipy_in_every_group(degree):
     np.put_along_axis(found, stack.basis.active[points.bin], stack.basis.evaluate(points.bin, points.x), axis=1)
     expected = block_diag(*(oracle.basis(x, own, *degree) for x, own in zip(xs, edges.values(), strict=True)))
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_a_flat_process_on_a_fine_grid_takes_little_memory():
+    loading = Loading(np.eye(2), 0, [Gradient(np.arange(20_000) // 10_000, np.ones((20_000, 1)))])
+    tracemalloc.start()
+    [median] = Extremes(LinearProcess.of([loading], np.ones(20_000)), 20_000, seed=0).critical_values(0.5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert median == pytest.approx(stats.norm.ppf((1 + 0.5**0.5) / 2), rel=0.02)
+    assert peak < 20e6

@@ -53,9 +53,7 @@ class _Lookup:
         scaled -= self.low
         scaled *= self.scale
         cells = scaled.astype(np.intp)
-        found = self.below.take(cells, mode="wrap")  # no cell is out of range, and this mode is the quickest
-        found += values > self.next_break.take(cells, mode="wrap", out=scaled)
-        return [found]
+        return [self.below.take(cells) + (values > self.next_break.take(cells))]
 
 
 @dataclass(frozen=True)
