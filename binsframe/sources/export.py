@@ -99,6 +99,6 @@ class PandasExporter:
             else:
                 columns.append(group.restore(column.alias("group")))
                 labels[index] = group.label if str(group.label) == column.name else column.name
-        frame = pd.concat(columns, axis=1)
+        frame = pd.concat(columns, axis=1).copy()  # what polars lends is read-only
         frame.columns = pd.Index(labels, tupleize_cols=False)
         return frame

@@ -89,6 +89,7 @@ def diff(sample: Sample, request: Request) -> tuple[list[Pair], list[Series]]:
     pairs = find_pairs(sample, request.reference, deriv)
     by_value = not deriv and may_take_values(request, request.layers.splines)
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True)
+    needs = replace(needs, with_one_degree_up=request.inference.finite_sample)  # for `_like_with_like`
     for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
         series += _series(sample, request, model, pairs)

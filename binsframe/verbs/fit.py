@@ -152,7 +152,9 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
 
 def fit(sample: Sample, request: Request) -> FitResult:
     needs = needs_of(request)
-    needs = replace(needs, layers=(*needs.layers, DOTS), with_errors=True, with_jumps=bool(request.binning.cutoffs))
+    needs = replace(
+        needs, layers=(*needs.layers, DOTS), with_errors=True, with_one_degree_up=bool(request.binning.cutoffs)
+    )
     point, found = binscatters(sample, request, needs)
     fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
     for binscatter in found:

@@ -38,7 +38,7 @@ class Needs:
     compares: bool = False
     fits_exactly: bool = False
     with_errors: bool = False  # of every fit, even if no layer has limits
-    with_jumps: bool = False  # which take a fit one degree above the dots
+    with_one_degree_up: bool = False  # from the dots, as jumps and differences may take
 
     @property
     def has_limits(self) -> bool:
@@ -181,7 +181,7 @@ def models(sample: Sample, request: Request, point: EvaluationPoint, needs: Need
         bins = choose_bins(sample, request.binning, needs.purpose(sample.roles.selected_on(outcome), request))
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
-        degrees += [own.degree.p + 1 for own in bins.selections if needs.with_jumps]
+        degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
         order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
         rows, finer = (
             Rows(sample, outcome, partitions, point, request, order, needs.has_limits or needs.with_errors)

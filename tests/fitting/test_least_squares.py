@@ -267,3 +267,10 @@ def test_calls_leave_global_state_alone(df, capsys):
     assert df.equals(before)
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_constant_on_each_side_of_a_cutoff_is_the_regression_on_a_dummy(df):
+    curve = df.bins.reg("y", "x", controls="w", nbins=6, cutoffs=0.4, poly=0, dots=False)
+    x, w = df["x"].to_numpy(), df["w"].to_numpy()
+    expected = sm.OLS(df["y"].to_numpy(), np.column_stack([x < 0.4, x >= 0.4, w - w.mean()])).fit().params
+    assert_allclose(layer(curve, "poly")["estimate"].gather([0, -1]), expected[:2])

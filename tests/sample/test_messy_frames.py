@@ -353,3 +353,13 @@ def test_pandas_categoricals_of_floats_and_booleans():
 def test_integers_finer_than_a_float_warn():
     with pytest.warns(binsframe.BinningWarning, match="Subtract its minimum"):
         CLEAN.bins.reg("y", pl.col("firm") * 100 + 1_700_000_000_000_000_000)
+
+
+def test_a_pandas_result_can_be_edited(df):
+    rows = df.to_pandas()
+    fit = rows.bins.fit("y", "x", by="g", controls="w", nbins=4)
+    for result in (fit.tidy(), fit.glance(), rows.bins.test("y", "x", by="g")):
+        expected = result.iloc[-1].copy()
+        for column in range(result.shape[1]):
+            result.iloc[0, column] = result.iloc[-1, column]
+        pd.testing.assert_series_equal(result.iloc[0], expected, check_names=False)

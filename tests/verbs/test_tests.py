@@ -220,3 +220,9 @@ def test_a_fit_that_is_the_null_polynomial_cannot_test_it(df):
 def test_bins_that_are_clusters_warn_of_their_zero_errors(df):
     with pytest.warns(binsframe.InferenceWarning, match="lies in one cluster"):
         df.bins.reg("y", "year", cluster="year", ci=True, finite_sample=False)
+
+
+@pytest.mark.parametrize("options", [{"band": False}, {"band": (0, 0)}, {"degree": 2, "band": (2, 1)}])
+def test_the_dots_of_a_difference_do_not_depend_on_its_band(df, options):
+    plain = df.bins.diff("y", "x", by="g", nbins=4, degree=options.get("degree", 0))
+    assert_same(layer(df.bins.diff("y", "x", by="g", nbins=4, **options), "dots"), layer(plain, "dots"))

@@ -20,7 +20,7 @@ def _plainly_varies(binned: Binned, system: System, group: int) -> bool:
     basis = system.regressors.basis
     if basis.degree.p:  # x is then among its functions, and something would have been dropped for it
         return not system.dropped[1:].any()
-    if basis.size < 2 or system.dropped[1 : basis.size].any():
+    if basis.size < max(len(basis.partition), 2) or system.dropped[1 : basis.size].any():
         return False
     # If x were explained, no more of its bin means could be left unexplained than x varies within the bins.
     # By Cauchy and Schwarz, at least between²/variance is left.
