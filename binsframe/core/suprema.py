@@ -63,7 +63,7 @@ class Suprema:
         needed = ((least - slack) / stretch - rounding).astype(dense.dtype)
         sims = ((found >= needed.min() - rounding) & (found < high)).nonzero()[0]
         for some, dense, used in self._blocks[group] if len(sims) else ():
-            if some == own:
+            if len(self._blocks[group]) == 1:
                 ends = values.take(sims, axis=1)
             else:
                 ends = departures(dense @ draws[used].take(sims, axis=1).astype(dense.dtype), side)

@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -167,3 +168,14 @@ def test_a_flat_process_on_a_fine_grid_takes_little_memory():
     tracemalloc.stop()
     assert median == pytest.approx(stats.norm.ppf((1 + 0.5**0.5) / 2), rel=0.02)
     assert peak < 20e6
+
+
+def test_the_groups_of_a_stack_have_exact_suprema_wherever_their_blocks_end(monkeypatch):
+    monkeypatch.setattr("binsframe.core.linear_process._MOST_POINTS", 4)
+    starts, rng = np.cumsum([0, *range(1, 14)]), np.random.default_rng(0)
+    groups, size = [slice(*own) for own in itertools.pairwise(starts)], starts[-1]
+    root = rng.normal(size=(size, 13)) * (np.arange(13) < np.repeat(np.diff(starts), np.diff(starts))[:, None])
+    loading, std_error = Loading(root, 0, [Gradient(np.arange(size), np.ones((size, 1)))]), np.linalg.norm(root, axis=1)
+    found = Extremes(LinearProcess.of([loading], std_error, groups), 199, seed=3, starts=starts).critical_values(0.9)
+    z = root @ np.random.default_rng([3, 0]).standard_normal((13, 199)) / std_error[:, None]
+    np.testing.assert_allclose(found, [np.sort(abs(z[own]).max(axis=0))[179] for own in groups], rtol=1e-12)
