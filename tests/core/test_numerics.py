@@ -176,6 +176,8 @@ def test_the_groups_of_a_stack_have_exact_suprema_wherever_their_blocks_end(monk
     groups, size = [slice(*own) for own in itertools.pairwise(starts)], starts[-1]
     root = rng.normal(size=(size, 13)) * (np.arange(13) < np.repeat(np.diff(starts), np.diff(starts))[:, None])
     loading, std_error = Loading(root, 0, [Gradient(np.arange(size), np.ones((size, 1)))]), np.linalg.norm(root, axis=1)
-    found = Extremes(LinearProcess.of([loading], std_error, groups), 199, seed=3, starts=starts).critical_values(0.9)
+    extremes = Extremes(LinearProcess.of([loading], std_error, groups), 199, seed=3, starts=starts)
     z = root @ np.random.default_rng([3, 0]).standard_normal((13, 199)) / std_error[:, None]
-    np.testing.assert_allclose(found, [np.sort(abs(z[own]).max(axis=0))[179] for own in groups], rtol=1e-12)
+    expected = np.sort([abs(z[own]).max(axis=0) for own in groups])
+    for rank in range(20, 200, 20):
+        np.testing.assert_allclose(extremes.critical_values(rank / 200), expected[:, rank - 1], rtol=1e-12)
