@@ -16,7 +16,7 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import Products, RawVector
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.keyed_sums import Monomial, dense_sums
+from binsframe.fitting.keyed_sums import Monomial, counted_sums
 from binsframe.sample.variables import FREQUENCY, WEIGHT, aliases
 from binsframe.sources.source import Later
 
@@ -29,7 +29,7 @@ def _fourth_moments(names: tuple[str, ...], n_bins: int, batch: pl.DataFrame) ->
     z: list[Monomial] = [(), *((name,) for name in names), ("y",)]
     terms = [tuple(sorted(sum(four, ()))) for four in itertools.product(z, z, z[:-1], z[:-1])]
     distinct, weight = sorted(set(terms)), (WEIGHT, WEIGHT) if WEIGHT in batch.columns else ()
-    sums = dense_sums(batch, "bin", n_bins, [weight + term for term in distinct])
+    sums = counted_sums(batch, "bin", n_bins, [weight + term for term in distinct])
     return sums[:, list(map(distinct.index, terms))].reshape(n_bins, *[len(z)] * 2, *[len(z) - 1] * 2)
 
 

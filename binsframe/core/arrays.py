@@ -12,6 +12,7 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which ships no types
 
 FULL = 0.1  # the share of its entries from which a matrix is better held dense
+CACHED_ROWS = 1 << 16  # with fewer, two threads spend their time handing each other the interpreter
 
 
 def starts_of(sizes: Any) -> Array:
@@ -39,7 +40,7 @@ def moved_by(directions: Array) -> Array:
 
 def in_blocks(function: Callable[..., Sequence[Array]], *columns: Array) -> Sequence[Array]:
     """An elementwise function, a block at a time, so that its intermediate results stay in cache."""
-    length, block = len(columns[0]), 1 << 14
+    length, block = len(columns[0]), CACHED_ROWS
     if length <= block:
         return function(*columns)
     results: list[Array] = []

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,14 @@ from binsframe.core.threads import blocks, in_parallel
 _WORTH_THREADS = 500_000  # entries
 
 
-def _sharing(kind: Any, shape: tuple[int, int], values: Array, places: Array, starts: Array) -> Sparse:
-    """scipy's constructor would copy a small part of a large array."""
-    table = kind(shape)
+@lru_cache(maxsize=32)
+def _empty(kind: Any, shape: tuple[int, int]) -> Sparse:
+    return kind(shape)
+
+
+def sharing(kind: Any, shape: tuple[int, int], values: Array, places: Array, starts: Array) -> Sparse:
+    """scipy's constructor would copy a small part of a large array, and holds the interpreter for its checks."""
+    table = copy.copy(_empty(kind, shape))
     table.data, table.indices, table.indptr = values, places, starts
     return table
 
@@ -27,7 +34,7 @@ def rows_of(table: Sparse, start: int, stop: int | None = None) -> Sparse:
         return table
     pointers = table.indptr[start : None if stop is None else stop + 1]
     entries, shape = slice(pointers[0], pointers[-1]), (len(pointers) - 1, table.shape[1])
-    return _sharing(sparse.csr_array, shape, table.data[entries], table.indices[entries], pointers - pointers[0])
+    return sharing(sparse.csr_array, shape, table.data[entries], table.indices[entries], pointers - pointers[0])
 
 
 def some_rows(table: Sparse, rows: slice | Array) -> Sparse:
@@ -37,7 +44,7 @@ def some_rows(table: Sparse, rows: slice | Array) -> Sparse:
 def as_columns(table: Sparse, rows: slice | Array) -> Sparse:
     """The transpose of some rows."""
     own = some_rows(table, rows)
-    return _sharing(sparse.csc_array, own.shape[::-1], own.data, own.indices, own.indptr)
+    return sharing(sparse.csc_array, own.shape[::-1], own.data, own.indices, own.indptr)
 
 
 def _halves(table: Sparse) -> list[slice]:

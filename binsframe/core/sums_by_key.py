@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, starts_of
+from binsframe.core.sparse_rows import sharing
 
 _MANY_ROWS = 1 << 15
 _GLIMPSE = 1 << 13  # rows
@@ -20,11 +21,16 @@ Parts = tuple[Array, Array, Array]  # of a sparse table: its values, their colum
 def sums_by(keys: Array, size: int, columns: Columns) -> Iterator[Array]:
     """Each column's sums within keys that are numbered from 0 to `size`."""
     # scipy adds up a row's repeated entries in half the time of bincount, but is slow to start, and checks no key.
-    is_long = _MANY_ROWS < len(keys) < 2**31 and 0 <= keys.min() <= keys.max() < size < 2**31
+    is_long = _MANY_ROWS < len(keys) < 2**31 and size < 2**31 and keys.itemsize >= 4
+    if is_long:
+        keys = keys.view(np.int32) if keys.dtype == np.uint32 else keys
+        is_long = keys.view(f"u{keys.itemsize}").max() < size  # seen so, a negative key is a large one
     keys = keys.astype(np.int32 if is_long else np.intp, copy=False)
     for values in columns:
         if is_long and values is not None:
-            yield sparse.csr_array((values, keys, np.array([0, len(keys)], np.int32)), (1, size), float).toarray()[0]
+            assert len(values) == len(keys)
+            row = np.ascontiguousarray(values, float), keys, np.array([0, len(keys)], np.int32)
+            yield sharing(sparse.csr_array, (1, size), *row).toarray()[0]
         else:
             yield np.bincount(keys, values, size)
 

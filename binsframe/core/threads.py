@@ -45,7 +45,7 @@ def _submit(pool: ThreadPoolExecutor, task: Callable[[ItemT], ResultT], item: It
 
 
 def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Iterator[ResultT]:
-    """The results in order, with no more items under way than there are threads. A task's own tasks run in turn."""
+    """The results in order, with one item waiting so that no thread does. A task's own tasks run in turn."""
     is_nested = threading.current_thread().name.startswith(_THREAD_NAME)
     if (isinstance(items, list) and len(items) == 1) or is_nested or is_called_back():
         yield from map(task, items)
@@ -54,9 +54,9 @@ def in_parallel(task: Callable[[ItemT], ResultT], items: Iterable[ItemT]) -> Ite
     running: deque[Future[ResultT]] = deque()
     try:
         for item in items:
-            if len(running) >= threads:
-                yield running.popleft().result()
             running.append(_submit(pool, task, item))
+            if len(running) > threads:
+                yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:

@@ -29,7 +29,7 @@ from binsframe.core.sums_by_key import sums_by
 from binsframe.fitting import reach
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
-from binsframe.fitting.keyed_sums import cross_table
+from binsframe.fitting.keyed_sums import counted_sums, cross_table
 from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.variables import WEIGHT
@@ -80,9 +80,11 @@ class ScoreSums:
 def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
     frequency, bins = frequencies(batch), batch["bin"].to_numpy()
     square = over(row.score**2, frequency) if row.square is None else row.square
-    # A variance that the loss knows does not move with the fit.
-    cube = over(square * row.score, frequency) if row.square is None else np.zeros(batch.height)
-    powers = list(sums_by(bins, design.layout.n_bins, (square, cube, over(square**2, frequency))))
+    parts = {"bin": bins, "square": square, "u": over(row.score, frequency), "uu": over(square, frequency)}
+    terms = [("square",), ("square", "u"), ("square", "uu")]
+    powers = counted_sums(pl.DataFrame(parts), "bin", design.layout.n_bins, terms)
+    if row.square is not None:
+        powers[:, 1] = 0.0  # a variance that the loss knows does not move with the fit
     curvature = scores = squares = squared_weights = None
     if has_thin_tails:
         if cluster_column(0) not in batch.columns:
@@ -95,9 +97,9 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
         curvature = replace(design, order=2 * design.order).moments(batch, times(row.curvature, np.ones(batch.height)))
     exposure = None
     if (offset := offsets(batch)) is not None:
-        parts = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
-        exposure = np.column_stack(list(sums_by(bins, design.layout.n_bins, parts)))
-    return ScoreSums(np.column_stack(powers), curvature, scores, squares, squared_weights, exposure)
+        sides = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
+        exposure = np.column_stack(list(sums_by(bins, design.layout.n_bins, sides)))
+    return ScoreSums(powers, curvature, scores, squares, squared_weights, exposure)
 
 
 def _influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> tuple[Array, Array]:

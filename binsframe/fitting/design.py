@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, in_blocks
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
@@ -46,10 +46,15 @@ class Binner:
     def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
         binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))
         rows = binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
-        return _with(rows, t=computed(rows, self._position)) if self.with_position else rows
+        if not self.with_position:
+            return rows
+        return _with(rows, t=in_blocks(self._position, rows["x"].to_numpy(), rows["bin"].to_numpy())[0])
 
-    def _position(self, rows: Operands) -> Any:
-        return (rows["x"] - rows.by("bin", self.centre)) * rows.by("bin", self.inverse_scale)
+    def _position(self, x: Array, bins: Array) -> list[Array]:
+        bins = bins[:1] if len(self.centre) == 1 else bins.astype(np.intp)
+        position = x - self.centre.take(bins)
+        position *= self.inverse_scale.take(bins)
+        return [position]
 
 
 def weights(batch: pl.DataFrame) -> RowValues:

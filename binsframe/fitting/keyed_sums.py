@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import CACHED_ROWS, Array, Sparse
 from binsframe.core.sums_by_key import sums_by, sums_by_pair
+from binsframe.core.threads import blocks
 from binsframe.sources.totals import aggregate
 
 Monomial = tuple[str, ...]  # the product of these columns; of none, 1
@@ -19,6 +20,7 @@ Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 _MOST_COUNTED_TERMS = 3
 _MOST_QUERY_KEYS = 2_000
+_ROWS_FOR_A_KEY = 20  # of a block, so that adding up the blocks costs little
 
 
 def _products(rows: pl.DataFrame, terms: Sequence[Monomial]) -> Iterator[Array | None]:
@@ -35,15 +37,24 @@ def _products(rows: pl.DataFrame, terms: Sequence[Monomial]) -> Iterator[Array |
         yield product
 
 
+def counted_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
+    """`dense_sums` without a query. Unlike a query, it builds each product on the one before."""
+    dense = np.zeros((size, len(terms)))
+    for some in blocks(rows.height, max(2 * CACHED_ROWS, _ROWS_FOR_A_KEY * size)):
+        block = rows.slice(some.start, some.stop - some.start)
+        for index, sums in enumerate(sums_by(block[key].to_numpy(), size, _products(block, terms))):
+            dense[:, index] += sums
+    return dense
+
+
 def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
     """key × term, for keys numbered from 0 to `size`."""
-    dense = np.zeros((size, len(terms)))
     # A query fuses its products with their sums, but starting it and hashing the keys cost more than a few sums do.
     is_small = rows.height < limits.FEWEST_QUERY_ROWS
     if is_small or (size > 1 and len(terms) <= _MOST_COUNTED_TERMS) or size > _MOST_QUERY_KEYS:
-        for index, sums in enumerate(sums_by(rows[key].to_numpy(), size, _products(rows, terms))):
-            dense[:, index] = sums
-    elif terms:
+        return counted_sums(rows, key, size, terms)
+    dense = np.zeros((size, len(terms)))
+    if terms:
         totals = [
             (reduce(operator.mul, map(pl.col, term)).sum() if term else pl.len()).alias(f"s{index}")
             for index, term in enumerate(terms)

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import CACHED_ROWS, Array
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.errors import BinsError
 from binsframe.sources.frame import ROW_NUMBER, with_row_numbers
@@ -33,7 +33,7 @@ def _bits(column: pl.Series) -> Array:
 def _checksums(bits: dict[str, Array], keys: set[tuple[str, ...]], length: int) -> dict[tuple[str, ...], int]:
     """A block at a time, so that each column is fetched from memory once."""
     totals = dict.fromkeys(keys, 0)
-    for some in blocks(length, 1 << 15):
+    for some in blocks(length, CACHED_ROWS):
         for key in keys:
             totals[key] += int(reduce(np.bitwise_xor, [bits[name][some] for name in key]).sum())
     return {key: own % 2**64 for key, own in totals.items()}
@@ -64,10 +64,10 @@ class _Fingerprint:
 def _run(steps: tuple[Step, ...], tasks: list[tuple[int, Callable[[pl.DataFrame], Any]]], batch: pl.DataFrame) -> Any:
     """Each task comes with the number of steps that its batch has had."""
     batch = batch.rechunk()  # once, or else every view of a column in numpy would be a copy
-    stages = [batch]
+    fingerprint, stages = _Fingerprint.of(batch), [batch]
     for step in steps:
         stages.append(step(stages[-1]))
-    return _Fingerprint.of(batch), tuple(task(stages[depth]) for depth, task in tasks)
+    return fingerprint, tuple(task(stages[depth]) for depth, task in tasks)
 
 
 @dataclass(frozen=True, kw_only=True)

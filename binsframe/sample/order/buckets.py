@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import CACHED_ROWS, Array
 
-_BLOCK = 1 << 16  # values that stay in the processor's cache
 MOST_CELLS = 1 << 16
 
 
@@ -100,11 +99,11 @@ class Grid:
         scaled -= self.first
         return np.asarray(scaled.astype(np.intp))
 
-    def _in_blocks(self, values: Array, block: int = _BLOCK) -> Iterator[Array]:
+    def _in_blocks(self, values: Array, block: int = CACHED_ROWS) -> Iterator[Array]:
         return (self.cells(values[start : start + block]) for start in range(0, len(values) or 1, block))
 
     def count(self, values: Array) -> Array:
-        blocks = self._in_blocks(values, max(_BLOCK, 4 * self.size))
+        blocks = self._in_blocks(values, max(CACHED_ROWS, 2 * self.size))
         return np.asarray(sum(np.bincount(cells, minlength=self.size) for cells in blocks))
 
     def overlapping(self, buckets: Buckets) -> Array:
@@ -117,10 +116,8 @@ class Grid:
 
     def positions_in(self, marked: Array, values: Array) -> Array:
         """Where the values that lie in marked cells are."""
-        found = [
-            np.flatnonzero(marked.take(cells)) + index * _BLOCK for index, cells in enumerate(self._in_blocks(values))
-        ]
-        return np.concatenate(found)
+        found = (np.flatnonzero(marked.take(cells)) for cells in self._in_blocks(values))
+        return np.concatenate([own + index * CACHED_ROWS for index, own in enumerate(found)])
 
 
 @dataclass(frozen=True)

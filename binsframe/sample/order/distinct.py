@@ -20,16 +20,15 @@ def uniform_hash(numbers: Array, seed: int = 0) -> Array:
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's finaliser
         mixed ^= mixed >> np.uint64(shift)
         mixed *= np.uint64(multiplier)
-    uniform: Array = (mixed >> np.uint64(11)) * 2.0**-53
+    uniform: Array = (mixed >> np.uint64(11)).view(np.int64) * 2.0**-53  # signed ones convert faster
     return uniform
 
 
 def is_sampled(batch: pl.DataFrame, column: str, rates: Array) -> Array:
     """Whether each row's value is among the sampled share of its group's values."""
-    [draws] = in_blocks(
-        lambda values: [uniform_hash(values + 0.0)], batch[column].to_numpy()
-    )  # the sum turns −0 into 0
-    return np.asarray(draws < spread(batch, rates))
+    shares = np.broadcast_to(spread(batch, rates), batch.height)
+    # The sum turns −0 into 0.
+    return in_blocks(lambda values, own: [uniform_hash(values + 0.0) < own], batch[column].to_numpy(), shares)[0]
 
 
 def _count_sampled(column: str, rates: Array, batch: pl.DataFrame) -> Table:
