@@ -72,6 +72,10 @@ def _by_counting(cells: Array, down: Array, across: Array, height: int, columns:
         yield sums[occupied], places, starts
 
 
+def _filled(values: Array | None, length: int) -> Array:
+    return np.ones(length) if values is None else values.astype(float, copy=False)
+
+
 def _in_order(values: Array, one: Array, other: Array, shape: tuple[int, int]) -> Sparse:
     """A table that may repeat a cell. Two changes of format are two counting sorts, where scipy would compare."""
     table = sparse.coo_array((values, (one, other)), shape)
@@ -85,14 +89,33 @@ def _without_repeats(table: Sparse) -> Parts:
     return table.data, table.indices, table.indptr
 
 
+def _counts_by_sorting(one: Array, other: Array, height: int) -> Parts | None:
+    """With no values to carry along, a pair is one small number, which numpy sorts faster. None if it is not small."""
+    first = int(other.min())
+    bits = (int(other.max()) - first).bit_length()
+    if height << bits >= 2**31 or not _MANY_ROWS < len(one) < 2**31:
+        return None
+    cells = np.left_shift(one, bits, dtype=np.int32)
+    cells += other - first
+    cells.sort()
+    is_edge = np.ones(len(cells) + 1, dtype=bool)
+    np.not_equal(cells[1:], cells[:-1], out=is_edge[1:-1])
+    edges = np.flatnonzero(is_edge)
+    cells = cells.take(edges[:-1])
+    starts = cells.searchsorted(np.arange(height + 1, dtype=np.int32) << bits)
+    places = (cells & ((1 << bits) - 1)).astype(one.dtype, copy=False) + first
+    return np.subtract(edges[1:], edges[:-1], dtype=float), places, starts.astype(one.dtype)
+
+
 def _by_sorting(one: Array, other: Array, shape: tuple[int, int], columns: Columns, count: int) -> Iterator[Parts]:
-    filled = (np.ones(len(one)) if values is None else values.astype(float, copy=False) for values in columns)
     if count == 1:
-        yield _without_repeats(_in_order(next(filled), one, other, shape))
+        [values] = columns
+        counts = _counts_by_sorting(one, other, shape[0]) if values is None else None
+        yield counts or _without_repeats(_in_order(_filled(values, len(one)), one, other, shape))
         return
     order = _in_order(np.arange(len(one), dtype=one.dtype), one, other, shape)
-    for values in filled:
-        parts = values.take(order.data), order.indices.copy(), order.indptr.copy()
+    for values in columns:
+        parts = _filled(values, len(one)).take(order.data), order.indices.copy(), order.indptr.copy()
         yield _without_repeats(sparse.csr_array(parts, shape))
 
 

@@ -19,7 +19,7 @@ from binsframe.core.threads import blocks
 
 _TERMS_FOR_AN_ENTRY = 200  # of a dense product, in the time that a sparse one takes over one entry
 _FUNCTIONS_AT_ONCE = 16
-_CACHED_ENTRIES = 1 << 17
+_CACHED_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True)
