@@ -93,7 +93,8 @@ def _polynomial(polynomials: Array, rows: Operands) -> Any:
 
 
 def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
-    return reduce(operator.add, tables) if tables else sparse.csr_array(shape)
+    """The smallest first, since each sum copies both of its parts."""
+    return reduce(operator.add, sorted(tables, key=lambda table: table.nnz)) if tables else sparse.csr_array(shape)
 
 
 def _powers(start: Monomial, count: int) -> list[Monomial]:
@@ -185,14 +186,15 @@ class Design:
         if not self.levels:
             return np.zeros(0), None
         size = self.layout.n_levels
-        by_bin = (cross_table(rows, level, "bin", (size, self.layout.n_bins), self._by_bin(c)) for level in self.levels)
+        shape = size, self.layout.n_bins
+        by_bin = _total([cross_table(rows, level, "bin", shape, self._by_bin(c)) for level in self.levels], shape)
         own = reduce(operator.add, (dense_sums(rows, level, size, [c, *self._by_control(c)]) for level in self.levels))
         tables = []
         for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
             tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
             if one != self.layout.n_categorical:  # nothing reads the mirror of the first absorbed factor's tables
                 tables.append(tables[-1].T.tocsr())
-        return own[:, 0], KeyedTotals(reduce(operator.add, by_bin), own[:, 1:], _total(tables, (size, size)))
+        return own[:, 0], KeyedTotals(by_bin, own[:, 1:], _total(tables, (size, size)))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 from scipy.sparse import csgraph
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
@@ -20,6 +20,48 @@ from binsframe.errors import ConvergenceError
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
 _WORTH_THREADS = 20_000_000  # products
+_LEVELS_FOR_A_COLUMN = 10  # with fewer, factoring dense equations costs less than the iterations that it saves
+_LINKS_TO_JOIN_A_LEVEL = 30
+
+Solver = Callable[[Array], Array]
+
+
+def _dense_solver(equations: Array, ridge: Array) -> Solver | None:
+    factor = equations.copy().T  # they are symmetric, and LAPACK works in place only on columns
+    factor[np.diag_indices_from(factor)] += ridge
+    factor, failed_at = lapack.dpotrf(factor, lower=True, clean=False, overwrite_a=True)
+    return None if failed_at else lambda residual: np.ascontiguousarray(lapack.dpotrs(factor, residual, lower=True)[0])
+
+
+def _band_solver(equations: Sparse, ridge: Array) -> Solver | None:
+    """Weakly connected designs are chain-like, so reordered they are banded."""
+    order = csgraph.reverse_cuthill_mckee(equations, symmetric_mode=True)
+    lower = sparse.tril(equations[order][:, order], format="coo")
+    width = int((lower.row - lower.col).max(initial=0)) + 1
+    if width * len(order) > _MOST_ENTRIES:
+        return None
+    band = np.zeros((width, len(order)))
+    band[lower.row - lower.col, lower.col] = lower.data
+    band[0] += ridge[order]
+    factor = cholesky_banded(band, lower=True, overwrite_ab=True)
+    restore = np.argsort(order)
+    return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
+
+
+def _components(links: Sparse) -> tuple[Array, Array]:
+    """The label of each row and of each column."""
+    height, size = links.shape[0], sum(links.shape)
+    parts = links.data, links.indices + height, np.pad(links.indptr, (0, size - height), "edge")
+    labels = csgraph.connected_components(sparse.csr_array(parts, (size, size)), directed=False)[1]
+    return labels[:height], labels[height:]
+
+
+def _is_plainly_connected(links: Sparse) -> bool:
+    """The cheap sign: the first few rows join all the columns, and every row has a link."""
+    few = int(links.indptr.searchsorted(_LINKS_TO_JOIN_A_LEVEL * links.shape[1]))
+    if 4 * few > links.shape[0] or not np.diff(links.indptr).all():
+        return False
+    return not _components(rows_of(links, 0, few))[1].any()
 
 
 class Effects:
@@ -41,18 +83,19 @@ class Effects:
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
 
+    def _links(self, one: int, other: int) -> Sparse:
+        rows, columns = (slice(*self._starts[factor : factor + 2]) for factor in (one, other))
+        return self._table[rows, columns] if one < other else self._table[columns, rows].T.tocsr()
+
     def components(self, one: int, other: int) -> tuple[Array, Array]:
         """The connected component of each level of two factors."""
-        rows, columns = (slice(*self._starts[factor : factor + 2]) for factor in (one, other))
-        links = self._table[rows, columns] if one < other else self._table[columns, rows].T.tocsr()
-        height, size = links.shape[0], sum(links.shape)
-        parts = links.data, links.indices + height, np.pad(links.indptr, (0, size - height), "edge")
-        labels = csgraph.connected_components(sparse.csr_array(parts, (size, size)), directed=False)[1]
-        return labels[:height], labels[height:]
+        return _components(self._links(one, other))
 
     def n_components(self, one: int, other: int) -> int:
         if (one, other) not in self._n_components:
-            self._n_components[one, other] = int(self.components(one, other)[0].max()) + 1
+            links = self._links(min(one, other), max(one, other))
+            count = 1 if _is_plainly_connected(links) else int(_components(links)[0].max()) + 1
+            self._n_components[one, other] = count
         return self._n_components[one, other]
 
     def solve(self, totals: Array, allowed: float) -> Array:
@@ -78,7 +121,7 @@ class Effects:
         return np.asarray(reduced @ vectors)
 
     @cached_property
-    def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
+    def _diagonal_preconditioner(self) -> Solver:
         weight, cross = self.weight[self.n_first :], self.cross
         if self._reduced is None:
             shares = scaled_rows(cross, self._inverse_first)
@@ -90,23 +133,17 @@ class Effects:
         return lambda residual: inverse * residual
 
     @cached_property
-    def _band_preconditioner(self) -> Callable[[Array], Array] | None:
-        """A near-exact solve. Weakly connected designs are chain-like, so reordered they are banded."""
-        if self._reduced is None:
+    def _strong_preconditioner(self) -> Solver | None:
+        """A near-exact solve. The equations themselves are singular, so it takes them with a small ridge."""
+        reduced, weight = self._reduced, self.weight[self.n_first :]
+        if reduced is None:
             return None
-        reduced = sparse.csr_array(self._reduced)
-        order = csgraph.reverse_cuthill_mckee(reduced, symmetric_mode=True)
-        lower = sparse.tril(reduced[order][:, order], format="coo")
-        width = int((lower.row - lower.col).max(initial=0)) + 1
-        if width * len(order) > _MOST_ENTRIES:
-            return None
-        band = np.zeros((width, len(order)))
-        band[lower.row - lower.col, lower.col] = lower.data
-        weight = self.weight[self.n_first :][order]
-        band[0] += np.where(weight > 0, 1e-10 * weight, 1.0)  # the equations themselves are singular
-        factor = cholesky_banded(band, lower=True, overwrite_ab=True)
-        restore = np.argsort(order)
-        return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
+        ridge = np.where(weight > 0, 1e-10 * weight, 1.0)
+        return _dense_solver(reduced, ridge) if isinstance(reduced, np.ndarray) else _band_solver(reduced, ridge)
+
+    def _diagonal_iterations(self, right: Array) -> int:
+        is_large = len(right) * right.size > _WORTH_THREADS and isinstance(self._reduced, np.ndarray)
+        return 0 if is_large and len(right) < _LEVELS_FOR_A_COLUMN * right.shape[1] else _DIAGONAL_ITERATIONS
 
     def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The other factors' effects on many columns at once, by conjugate gradients, and the residual."""
@@ -129,8 +166,8 @@ class Effects:
                 if not active.any():
                     self.iterations = max(self.iterations, iteration)
                     return solution, residual
-            if iteration == _DIAGONAL_ITERATIONS and self._band_preconditioner is not None:
-                precondition, previous = self._band_preconditioner, np.zeros_like(previous)
+            if iteration == self._diagonal_iterations(right) and self._strong_preconditioner is not None:
+                precondition, previous = self._strong_preconditioner, np.zeros_like(previous)
             guess = precondition(residual) * active
             current = np.einsum("lc,lc->c", residual, guess)
             direction = guess + divide(current, previous) * direction
