@@ -43,7 +43,7 @@ else:
         return sorted({*globals(), *__all__})
 
 
-__version__ = "0.3.3"
+__version__ = "0.3.4"
 
 __all__ = [
     "AtLeast",

@@ -9,6 +9,7 @@ from binsframe.core import sparse_rows
 from binsframe.core.equations import table_squares
 from binsframe.core.sums_by_key import sums_by, sums_by_pair
 from binsframe.fitting.control_sums import control_products
+from binsframe.fitting.keyed_sums import counted_sums
 
 
 def dense(matrix):
@@ -52,6 +53,29 @@ def test_sums_by_pair_of_keys(kind, terms):
     assert found.nnz == len(set(zip(one, other, strict=True))) * len(terms)
     assert sparse.csr_array((found.data, found.indices, found.indptr), found.shape).has_canonical_format
     np.testing.assert_equal(columns, kept)
+
+
+@pytest.mark.parametrize("size", [32_767, 32_768, 70_000])
+def test_counts_of_pairs_on_either_side_of_what_fits_one_small_number(size):
+    rng = np.random.default_rng(5)
+    one, other = np.tile(np.append(rng.integers(size, size=(2, 20_000)), [[0, size - 1]] * 2, axis=1), 2)
+    other[other > 0] += size  # 16 bits or more
+    expected = sparse.coo_array((np.ones(len(one)), (one, other)), (size, 2 * size)).tocsr()
+    assert (sums_by_pair(one, other, expected.shape, [None], 1) != expected).nnz == 0
+
+
+@pytest.mark.parametrize("rows", [0, 300_000])
+def test_products_counted_in_blocks(rows):
+    rng = np.random.default_rng(6)
+    frame = pl.DataFrame({"key": rng.integers(9, size=rows, dtype=np.uint32), "a": rng.random(rows)})
+    frame = frame.with_columns(b=pl.col("a").reverse())
+    a, b = pl.col("a"), pl.col("b")
+    expected = [
+        frame.filter(key=key).select(pl.len(), a.sum(), ab=(a * b).sum(), abb=(a * b * b).sum(), b=b.sum()).row(0)
+        for key in range(10)
+    ]
+    found = counted_sums(frame, "key", 10, [(), ("a",), ("a", "b"), ("a", "b", "b"), ("b",)])
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(

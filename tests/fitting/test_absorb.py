@@ -113,6 +113,29 @@ def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
         assert_same(*both_ways(paired, "reg", ["firm", "year"], nbins=5, ci=True, controls="w", cluster=cluster), 1e-7)
 
 
+def workers_in_regions(apart):
+    """Each worker has six rows at firms of their own region. The rows `apart` are a region of their own."""
+    rng = np.random.default_rng(7)
+    worker, region = np.repeat(np.arange(300), 6), np.zeros(1800, dtype=int)
+    region[apart] = 1
+    firm, x = rng.integers(8, size=1800) + 8 * region, rng.random(1800)
+    y = np.sin(4 * x) + rng.normal(size=16)[firm] + rng.normal(size=300)[worker] + rng.normal(size=1800)
+    return pl.DataFrame({"x": x, "panel_y": y, "worker": worker, "firm": firm, "weight": rng.lognormal(0, 2, 1800)})
+
+
+@pytest.mark.parametrize("apart", [slice(0), slice(-120, None), slice(0, 60)])
+def test_dense_effects_are_factored_and_their_components_counted(apart, monkeypatch):
+    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
+    monkeypatch.setattr("binsframe.core.equations.effects._LEVELS_FOR_A_COLUMN", 100)
+    monkeypatch.setattr("binsframe.core.equations.effects._LINKS_TO_JOIN_A_LEVEL", 10)
+    frame, options = workers_in_regions(apart), {"nbins": 6, "ci": True, "weights": "weight"}
+    absorbed = frame.bins.reg("panel_y", "x", absorb=["worker", "firm"], **options)
+    with quietly(binsframe.ControlWarning):
+        assert_same(absorbed, frame.bins.reg("panel_y", "x", categorical=["worker", "firm"], **options), 1e-7)
+    # Without the factor, conjugate gradients need an iteration for nearly every firm.
+    assert frame.bins.fit("panel_y", "x", absorb=["worker", "firm"], nbins=6).glance()["iterations"][0] <= 2
+
+
 def test_singletons_go_repeatedly_and_before_binning(df):
     # The first of these is alone in its year, which leaves the second alone in its firm.
     extra = df.head(2).with_columns(x=pl.Series([7.0, 8.0]), firm=pl.Series([99, 99]), year=pl.Series([1900, 2000]))
