@@ -12,7 +12,7 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which ships no types
 
 FULL = 0.1  # the share of its entries from which a matrix is better held dense
-CACHED_ROWS = 1 << 16  # with fewer, two threads spend their time handing each other the interpreter
+CACHED_ROWS = 1 << 16  # so many stay in cache; with fewer, threads spend their time handing over the interpreter
 
 
 def starts_of(sizes: Any) -> Array:

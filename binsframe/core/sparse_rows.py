@@ -17,7 +17,9 @@ _WORTH_THREADS = 500_000  # entries
 
 @lru_cache(maxsize=32)
 def _empty(kind: Any, shape: tuple[int, int]) -> Sparse:
-    return kind(shape)
+    table = kind(shape)
+    table.indptr = None  # it is as long as the table, and would outlive the call
+    return table
 
 
 def sharing(kind: Any, shape: tuple[int, int], values: Array, places: Array, starts: Array) -> Sparse:

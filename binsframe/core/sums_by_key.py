@@ -20,15 +20,14 @@ Parts = tuple[Array, Array, Array]  # of a sparse table: its values, their colum
 
 def sums_by(keys: Array, size: int, columns: Columns) -> Iterator[Array]:
     """Each column's sums within keys that are numbered from 0 to `size`."""
-    # scipy adds up a row's repeated entries in half the time of bincount, but is slow to start, and checks no key.
+    # scipy adds up a row's repeated entries in half the time of bincount, but is slow to start, and checks nothing.
     is_long = _MANY_ROWS < len(keys) < 2**31 and size < 2**31 and keys.itemsize >= 4
     if is_long:
-        keys = keys.view(np.int32) if keys.dtype == np.uint32 else keys
+        keys = keys.view(np.int32) if keys.dtype == np.uint32 else keys  # a cast would copy
         is_long = keys.view(f"u{keys.itemsize}").max() < size  # seen so, a negative key is a large one
     keys = keys.astype(np.int32 if is_long else np.intp, copy=False)
     for values in columns:
-        if is_long and values is not None:
-            assert len(values) == len(keys)
+        if is_long and values is not None and len(values) == len(keys):
             row = np.ascontiguousarray(values, float), keys, np.array([0, len(keys)], np.int32)
             yield sharing(sparse.csr_array, (1, size), *row).toarray()[0]
         else:
@@ -111,7 +110,7 @@ def _by_sorting(one: Array, other: Array, shape: tuple[int, int], columns: Colum
     if count == 1:
         [values] = columns
         counts = _counts_by_sorting(one, other, shape[0]) if values is None else None
-        yield counts or _without_repeats(_in_order(_filled(values, len(one)), one, other, shape))
+        yield _without_repeats(_in_order(_filled(values, len(one)), one, other, shape)) if counts is None else counts
         return
     order = _in_order(np.arange(len(one), dtype=one.dtype), one, other, shape)
     for values in columns:

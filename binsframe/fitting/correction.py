@@ -80,9 +80,9 @@ class ScoreSums:
 def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
     frequency, bins = frequencies(batch), batch["bin"].to_numpy()
     square = over(row.score**2, frequency) if row.square is None else row.square
-    parts = {"bin": bins, "square": square, "u": over(row.score, frequency), "uu": over(square, frequency)}
-    terms = [("square",), ("square", "u"), ("square", "uu")]
-    powers = counted_sums(pl.DataFrame(parts), "bin", design.layout.n_bins, terms)
+    of_one = {"its score": over(row.score, frequency), "its square": over(square, frequency)}  # of a row's repeats
+    terms = [("square",), *(("square", name) for name in of_one)]
+    powers = counted_sums(pl.DataFrame({"bin": bins, "square": square} | of_one), "bin", design.layout.n_bins, terms)
     if row.square is not None:
         powers[:, 1] = 0.0  # a variance that the loss knows does not move with the fit
     curvature = scores = squares = squared_weights = None

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import CACHED_ROWS, Array, Sparse
+from binsframe.core.arrays import Array, Sparse
 from binsframe.core.sums_by_key import sums_by, sums_by_pair
 from binsframe.core.threads import blocks
 from binsframe.sources.totals import aggregate
@@ -20,6 +20,7 @@ Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 _MOST_COUNTED_TERMS = 3
 _MOST_QUERY_KEYS = 2_000
+_COUNTED_ROWS = 1 << 17  # of a block: each sum has a cost of its own to repay
 _ROWS_FOR_A_KEY = 20  # of a block, so that adding up the blocks costs little
 
 
@@ -40,7 +41,7 @@ def _products(rows: pl.DataFrame, terms: Sequence[Monomial]) -> Iterator[Array |
 def counted_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
     """`dense_sums` without a query. Unlike a query, it builds each product on the one before."""
     dense = np.zeros((size, len(terms)))
-    for some in blocks(rows.height, max(2 * CACHED_ROWS, _ROWS_FOR_A_KEY * size)):
+    for some in blocks(rows.height, max(_COUNTED_ROWS, _ROWS_FOR_A_KEY * size)):
         block = rows.slice(some.start, some.stop - some.start)
         for index, sums in enumerate(sums_by(block[key].to_numpy(), size, _products(block, terms))):
             dense[:, index] += sums

@@ -125,7 +125,7 @@ def workers_in_regions(apart):
 
 @pytest.mark.parametrize("apart", [slice(0), slice(-120, None), slice(0, 60)])
 def test_dense_effects_are_factored_and_their_components_counted(apart, monkeypatch):
-    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
+    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_FACTORING", 1)
     monkeypatch.setattr("binsframe.core.equations.effects._LEVELS_FOR_A_COLUMN", 100)
     monkeypatch.setattr("binsframe.core.equations.effects._LINKS_TO_JOIN_A_LEVEL", 10)
     frame, options = workers_in_regions(apart), {"nbins": 6, "ci": True, "weights": "weight"}
@@ -134,6 +134,14 @@ def test_dense_effects_are_factored_and_their_components_counted(apart, monkeypa
         assert_same(absorbed, frame.bins.reg("panel_y", "x", categorical=["worker", "firm"], **options), 1e-7)
     # Without the factor, conjugate gradients need an iteration for nearly every firm.
     assert frame.bins.fit("panel_y", "x", absorb=["worker", "firm"], nbins=6).glance()["iterations"][0] <= 2
+
+
+def test_a_direct_start_reaches_a_tight_tolerance_with_a_nested_factor():
+    rng = np.random.default_rng(0)
+    worker, firm, x = rng.integers(3000, size=60_000), rng.integers(700, size=60_000), rng.random(60_000)
+    frame = pl.DataFrame({"worker": worker, "firm": firm, "state": firm // 10, "x": x, "y": rng.normal(size=len(x))})
+    tight = frame.bins.reg("y", "x", absorb=["worker", "firm", "state"], nbins=100, tol=1e-13, max_iter=30)
+    assert_same(tight, frame.bins.reg("y", "x", absorb=["worker", "firm"], nbins=100), 1e-8)
 
 
 def test_singletons_go_repeatedly_and_before_binning(df):

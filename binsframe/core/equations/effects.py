@@ -20,32 +20,9 @@ from binsframe.errors import ConvergenceError
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
 _WORTH_THREADS = 20_000_000  # products
-_LEVELS_FOR_A_COLUMN = 10  # with fewer, factoring dense equations costs less than the iterations that it saves
-_LINKS_TO_JOIN_A_LEVEL = 30
-
-Solver = Callable[[Array], Array]
-
-
-def _dense_solver(equations: Array, ridge: Array) -> Solver | None:
-    factor = equations.copy().T  # they are symmetric, and LAPACK works in place only on columns
-    factor[np.diag_indices_from(factor)] += ridge
-    factor, failed_at = lapack.dpotrf(factor, lower=True, clean=False, overwrite_a=True)
-    return None if failed_at else lambda residual: np.ascontiguousarray(lapack.dpotrs(factor, residual, lower=True)[0])
-
-
-def _band_solver(equations: Sparse, ridge: Array) -> Solver | None:
-    """Weakly connected designs are chain-like, so reordered they are banded."""
-    order = csgraph.reverse_cuthill_mckee(equations, symmetric_mode=True)
-    lower = sparse.tril(equations[order][:, order], format="coo")
-    width = int((lower.row - lower.col).max(initial=0)) + 1
-    if width * len(order) > _MOST_ENTRIES:
-        return None
-    band = np.zeros((width, len(order)))
-    band[lower.row - lower.col, lower.col] = lower.data
-    band[0] += ridge[order]
-    factor = cholesky_banded(band, lower=True, overwrite_ab=True)
-    restore = np.argsort(order)
-    return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
+_WORTH_FACTORING = 600  # levels of dense equations, if they are solved for many columns
+_LEVELS_FOR_A_COLUMN = 10  # with fewer, the factor costs less than the iterations that it saves
+_LINKS_TO_JOIN_A_LEVEL = 30  # on average: at random, so many leave no level out
 
 
 def _components(links: Sparse) -> tuple[Array, Array]:
@@ -57,11 +34,10 @@ def _components(links: Sparse) -> tuple[Array, Array]:
 
 
 def _is_plainly_connected(links: Sparse) -> bool:
-    """The cheap sign: the first few rows join all the columns, and every row has a link."""
+    """The cheap sign: the first few rows join all the columns, and no row is without a link."""
     few = int(links.indptr.searchsorted(_LINKS_TO_JOIN_A_LEVEL * links.shape[1]))
-    if 4 * few > links.shape[0] or not np.diff(links.indptr).all():
-        return False
-    return not _components(rows_of(links, 0, few))[1].any()
+    is_cheap = few <= links.shape[0] / 4
+    return is_cheap and bool(np.diff(links.indptr).all()) and not _components(rows_of(links, 0, few))[1].any()
 
 
 class Effects:
@@ -92,11 +68,11 @@ class Effects:
         return _components(self._links(one, other))
 
     def n_components(self, one: int, other: int) -> int:
-        if (one, other) not in self._n_components:
-            links = self._links(min(one, other), max(one, other))
-            count = 1 if _is_plainly_connected(links) else int(_components(links)[0].max()) + 1
-            self._n_components[one, other] = count
-        return self._n_components[one, other]
+        pair = min(one, other), max(one, other)
+        if pair not in self._n_components:
+            links = self._links(*pair)
+            self._n_components[pair] = 1 if _is_plainly_connected(links) else int(_components(links)[0].max()) + 1
+        return self._n_components[pair]
 
     def solve(self, totals: Array, allowed: float) -> Array:
         """Every factor's effects on one column, from its totals by level. `allowed` is the norm of the residual."""
@@ -121,7 +97,7 @@ class Effects:
         return np.asarray(reduced @ vectors)
 
     @cached_property
-    def _diagonal_preconditioner(self) -> Solver:
+    def _diagonal_preconditioner(self) -> Callable[[Array], Array]:
         weight, cross = self.weight[self.n_first :], self.cross
         if self._reduced is None:
             shares = scaled_rows(cross, self._inverse_first)
@@ -132,21 +108,42 @@ class Effects:
         inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
         return lambda residual: inverse * residual
 
-    @cached_property
-    def _strong_preconditioner(self) -> Solver | None:
-        """A near-exact solve. The equations themselves are singular, so it takes them with a small ridge."""
-        reduced, weight = self._reduced, self.weight[self.n_first :]
-        if reduced is None:
-            return None
-        ridge = np.where(weight > 0, 1e-10 * weight, 1.0)
-        return _dense_solver(reduced, ridge) if isinstance(reduced, np.ndarray) else _band_solver(reduced, ridge)
+    def _ridge(self) -> Array:
+        """What the diagonal needs for a Cholesky factor, since the equations themselves are singular."""
+        weight = self.weight[self.n_first :]
+        return np.where(weight > 0, 1e-10 * weight, 1.0)
 
-    def _diagonal_iterations(self, right: Array) -> int:
-        is_large = len(right) * right.size > _WORTH_THREADS and isinstance(self._reduced, np.ndarray)
-        return 0 if is_large and len(right) < _LEVELS_FOR_A_COLUMN * right.shape[1] else _DIAGONAL_ITERATIONS
+    def _direct_start(self, right: Array) -> Array | None:
+        """Nearly the solution, where that is quicker. As a preconditioner, it would stall short of a tight tol."""
+        is_worth_it = _WORTH_FACTORING <= len(right) < _LEVELS_FOR_A_COLUMN * right.shape[1]
+        if not is_worth_it or not isinstance(self._reduced, np.ndarray):
+            return None
+        equations = self._reduced.copy().T  # they are symmetric, and LAPACK works in place only on columns
+        equations[np.diag_indices_from(equations)] += self._ridge()
+        _, solution, failed_at = lapack.dposv(equations, right, lower=True, overwrite_a=True)
+        return None if failed_at else np.ascontiguousarray(solution)
+
+    @cached_property
+    def _band_preconditioner(self) -> Callable[[Array], Array] | None:
+        """A near-exact solve. Weakly connected designs are chain-like, so reordered they are banded."""
+        if self._reduced is None:
+            return None
+        reduced = sparse.csr_array(self._reduced)
+        order = csgraph.reverse_cuthill_mckee(reduced, symmetric_mode=True)
+        lower = sparse.tril(reduced[order][:, order], format="coo")
+        width = int((lower.row - lower.col).max(initial=0)) + 1
+        if width * len(order) > _MOST_ENTRIES:
+            return None
+        band = np.zeros((width, len(order)))
+        band[lower.row - lower.col, lower.col] = lower.data
+        band[0] += self._ridge()[order]
+        factor = cholesky_banded(band, lower=True, overwrite_ab=True)
+        restore = np.argsort(order)
+        return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
 
     def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The other factors' effects on many columns at once, by conjugate gradients, and the residual."""
+        start = self._direct_start(right) if start is None else start
         solution, residual = (np.zeros_like(right), right) if start is None else (start, right - self.apply(start))
         inverse_weight = self.inverse_weight[self.n_first :]
         most = self._stopping.max_iter or max(1000, 2 * len(right))
@@ -161,13 +158,13 @@ class Effects:
             active = unmet(residual)
             if not active.any():
                 # The running residual drifts from the true one, which has the last word.
-                residual = right - self.apply(solution)
+                residual = right - self.apply(solution) if iteration else residual
                 active, previous = unmet(residual), np.zeros_like(previous)
                 if not active.any():
                     self.iterations = max(self.iterations, iteration)
                     return solution, residual
-            if iteration == self._diagonal_iterations(right) and self._strong_preconditioner is not None:
-                precondition, previous = self._strong_preconditioner, np.zeros_like(previous)
+            if iteration == _DIAGONAL_ITERATIONS and self._band_preconditioner is not None:
+                precondition, previous = self._band_preconditioner, np.zeros_like(previous)
             guess = precondition(residual) * active
             current = np.einsum("lc,lc->c", residual, guess)
             direction = guess + divide(current, previous) * direction
