@@ -124,16 +124,19 @@ def workers_in_regions(apart):
 
 
 @pytest.mark.parametrize("apart", [slice(0), slice(-120, None), slice(0, 60)])
-def test_dense_effects_are_factored_and_their_components_counted(apart, monkeypatch):
+@pytest.mark.parametrize("by", [None, "half"])
+def test_dense_effects_are_factored_and_their_components_counted(apart, by, monkeypatch):
     monkeypatch.setattr("binsframe.core.equations.effects._WORTH_FACTORING", 1)
     monkeypatch.setattr("binsframe.core.equations.effects._LEVELS_FOR_A_COLUMN", 100)
     monkeypatch.setattr("binsframe.core.equations.effects._LINKS_TO_JOIN_A_LEVEL", 10)
-    frame, options = workers_in_regions(apart), {"nbins": 6, "ci": True, "weights": "weight"}
+    frame = workers_in_regions(apart).with_columns(half=0)
+    frame = pl.concat([frame, frame.with_columns(pl.col("x").reverse(), half=1)])
+    options = {"nbins": 6, "ci": True, "weights": "weight", "by": by}
     absorbed = frame.bins.reg("panel_y", "x", absorb=["worker", "firm"], **options)
     with quietly(binsframe.ControlWarning):
         assert_same(absorbed, frame.bins.reg("panel_y", "x", categorical=["worker", "firm"], **options), 1e-7)
     # Without the factor, conjugate gradients need an iteration for nearly every firm.
-    assert frame.bins.fit("panel_y", "x", absorb=["worker", "firm"], nbins=6).glance()["iterations"][0] <= 2
+    assert frame.bins.fit("panel_y", "x", absorb=["worker", "firm"], nbins=6, by=by).glance()["iterations"].max() <= 2
 
 
 def test_a_direct_start_reaches_a_tight_tolerance_with_a_nested_factor():
