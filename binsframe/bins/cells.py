@@ -16,7 +16,7 @@ from binsframe.core.splines.partition import Partition
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import FREQUENCY, WEIGHT, aliases
-from binsframe.sources.totals import Table, tabulate
+from binsframe.sources.totals import Table, computed, tabulate
 
 
 @dataclass(frozen=True)
@@ -27,20 +27,19 @@ class _Slots:
     locators: tuple[Locator, ...]
     row_start: Array  # for each bin of the first axis: its first slot, less the first bin of the group's second
 
-    def slot(self, batch: pl.DataFrame) -> pl.Expr:
-        first, second = (
-            locator.interval(batch, name) for locator, name in zip(self.locators, self.columns, strict=True)
-        )
+    @property
+    def slot(self) -> pl.Expr:
+        first, second = map(Locator.interval, self.locators, self.columns)
         return pl.lit(pl.Series(self.row_start)).gather(first) + second.cast(pl.Int64)
 
     def totals(self, batch: pl.DataFrame) -> Table:
         weight = pl.col(WEIGHT) if WEIGHT in batch.columns else None
         sums = {"count": pl.col(FREQUENCY) if FREQUENCY in batch.columns else None, "mass": weight}
         sums |= {name: pl.col(name) if weight is None else pl.col(name) * weight for name in self.columns}
-        return tabulate(batch.with_columns(slot=self.slot(batch)), ["slot"], sums)
+        return tabulate(computed(batch.lazy().with_columns(slot=self.slot)), ["slot"], sums)
 
     def binned(self, cell_of_slot: Array, batch: pl.DataFrame, outcome: pl.Expr) -> pl.DataFrame:
-        return batch.with_columns(outcome, bin=pl.lit(pl.Series(cell_of_slot)).gather(self.slot(batch)))
+        return computed(batch.lazy().with_columns(outcome, bin=pl.lit(pl.Series(cell_of_slot)).gather(self.slot)))
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from binsframe.bins.pilot_squares import PilotSquares
 from binsframe.core.arrays import Array
 from binsframe.core.splines import imse
 from binsframe.core.splines.basis import Degree
@@ -20,7 +18,6 @@ from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import least_squares_fits, solution_at
 from binsframe.fitting.sandwich import Sandwich
-from binsframe.fitting.ties import ties_skipped
 from binsframe.groups import PerGroup
 from binsframe.sample.sample import Sample
 
@@ -43,18 +40,11 @@ def _kinds_of_variance(
     ]
 
 
-def _is_unclustered(sample: Sample, distinct: Array) -> bool:
-    return not sample.clusters and (bool((distinct >= sample.count).all()) or ties_skipped(sample.order))
-
-
-def _covariances(
-    binned: Binned, fits: PerGroup[GroupFit], distinct: Array, ahead: PilotSquares | None
-) -> PerGroup[Covariance]:
-    squares = None if ahead is None else ahead.at(coefficients_of(binned.layout, fits))
+def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> PerGroup[Covariance]:
     covariances: PerGroup[Covariance] = fits.failed()
     for applies, kind in _kinds_of_variance(binned.sample, distinct):
         if groups := [group for group in fits.results if applies[group]]:
-            solution = replace(solution_at(binned, fits.only(groups)), squares=squares)
+            solution = solution_at(binned, fits.only(groups))
             covariances = covariances.updated(kind(Sandwich(binned, solution)))
     return covariances.only(covariances.results)
 
@@ -78,8 +68,6 @@ def plug_in(
     binned: Binned, pilots: PerGroup[int], degree: Degree, deriv: int, size: Array, distinct: Array
 ) -> PerGroup[Constants]:
     """`pilots` has the number of bins that each group was to have. A group whose pilot fails gets no constants."""
-    is_simple = pilots.results and not degree.p and _is_unclustered(binned.sample, distinct)
-    ahead = PilotSquares.of(binned) if is_simple else None
     richer = _identified_fits(binned, pilots.numbers(), degree.raised())
     fits = _identified_fits(binned, richer.numbers(), degree)
 
@@ -92,8 +80,6 @@ def plug_in(
             variance * size[group] / float(nbins) ** (1 + 2 * deriv),
         )
 
-    mean_errors = _covariances(binned, fits, distinct, ahead).together(
-        partial(_mean_errors, binned, fits, richer, deriv)
-    )
+    mean_errors = _covariances(binned, fits, distinct).together(partial(_mean_errors, binned, fits, richer, deriv))
     found = mean_errors.map(constants, pilots, binned.groups)
     return found.only(group for group, own in found.results.items() if own.variance > 0)

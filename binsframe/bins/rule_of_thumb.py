@@ -19,11 +19,12 @@ from binsframe.fitting import remarks
 from binsframe.fitting.bases import global_bases, lacks_values
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, times, weights
+from binsframe.fitting.keyed_sums import sums_by_group
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import least_squares_fits
 from binsframe.fitting.slips.variation import varying_fits
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import spread, sum_by_group
+from binsframe.sample.factors import spread
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,8 @@ def _noise_sums(
     design: Design, reference: _Reference, power: int, mean: RawVector, square: RawVector, batch: pl.DataFrame
 ) -> Array:
     fitted, weight = design.index(batch, mean), reference.weights(batch, power)
-    variances = (batch["y"].to_numpy() - fitted) ** 2, design.index(batch, square) - fitted**2
-    return np.array([sum_by_group(batch, design.layout.n_groups, weight * variance) for variance in variances])
+    variances = design.residual(batch, mean) ** 2, design.index(batch, square) - fitted**2
+    return sums_by_group(batch, design.layout.n_groups, *(weight * variance for variance in variances))
 
 
 def _mean_noise(

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache, partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.linear_process import LinearProcess, points_a_block
-from binsframe.core.suprema import Asked, Side, Suprema, departures
 from binsframe.core.threads import blocks, in_parallel
+
+Side = Literal["equal", "at_most", "at_least"]
 
 _DRAWS_A_BLOCK, _DRAWS_IN_PLACE = 2048, 256
 _POINTS_A_TASK = 2000
-_MOST_KEPT_DRAWS = 20_000_000  # values; more than any bundle of several groups has
 _MOST_CACHED_DRAWS = 150_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
@@ -58,15 +57,6 @@ def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
         yield draws
 
 
-def _side_by_side(draws: Iterator[Array], nsims: int) -> Array:
-    if (first := next(draws)).shape[1] == nsims:
-        return first
-    kept = np.empty((len(first), nsims))
-    for sims, block in zip(blocks(nsims, _DRAWS_A_BLOCK), itertools.chain([first], draws), strict=True):
-        kept[:, sims] = block
-    return kept
-
-
 def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     """(Σ weight · sizeᵠ)^(1/q) down the first axis, safe from overflow."""
     largest = np.maximum(sizes.max(axis=0), np.finfo(float).tiny)
@@ -77,8 +67,8 @@ def _extremes_over(process: LinearProcess, draws: Array, q: float, task: slice) 
     """Each draw's maximum, its minimum with the sign changed, and its share of the Lq norm, over some points."""
     highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
     found[:2], points = -np.inf, np.arange(task.start, task.stop)
-    in_cache = [points[some] for some in blocks(len(points), points_a_block(draws.shape[1], float))]
-    for dense, used in process.maps(in_cache, float):
+    in_cache = [points[some] for some in blocks(len(points), points_a_block(draws.shape[1]))]
+    for dense, used in process.maps(in_cache):
         values = dense @ draws[used]
         np.maximum(highest, values.max(axis=0), out=highest)
         np.maximum(deepest, -values.min(axis=0), out=deepest)
@@ -88,10 +78,11 @@ def _extremes_over(process: LinearProcess, draws: Array, q: float, task: slice) 
     return np.asarray(found)
 
 
-def _extremes(process: LinearProcess, draws: Array, q: float) -> Array:
-    tasks = blocks(len(process), _POINTS_A_TASK)
-    parts = np.array(list(in_parallel(partial(_extremes_over, process, draws, q), tasks)))
-    found: Array = parts.max(axis=0)
+def _extremes(process: LinearProcess, draws: Array, q: float, points: slice) -> Array:
+    starts = range(points.start, points.stop, _POINTS_A_TASK)
+    tasks = [slice(start, min(start + _POINTS_A_TASK, points.stop)) for start in starts]
+    parts = np.reshape(list(in_parallel(partial(_extremes_over, process, draws, q), tasks)), (-1, 3, draws.shape[1]))
+    found: Array = parts.max(axis=0, initial=-np.inf)
     if q < math.inf:
         found[2] = _power_mean(parts[:, 2], np.ones(len(parts)), q)
     return found
@@ -106,28 +97,27 @@ class Extremes:
     def __init__(
         self, process: LinearProcess, nsims: int, seed: int, q: float = math.inf, starts: Array | None = None
     ) -> None:
-        self._nsims, self._norm, draws = nsims, None, _draws(process, nsims, seed)
-        self._greatest: Callable[[Side, Asked], Array]
-        starts = np.array([0, len(process)]) if starts is None else starts
-        if q == math.inf and nsims * len(process.spread) <= _MOST_KEPT_DRAWS:
-            self._greatest = Suprema(process, _side_by_side(draws, nsims), starts).greatest
-        else:
-            assert len(starts) == 2, "a stack is small"
-            found = np.concatenate([_extremes(process, block, q) for block in draws], axis=1)
-            self._greatest = lambda side, _: found[_SIGNS[side]].max(axis=0, keepdims=True)
-            self._norm = found[2] if q < math.inf else None
+        groups = [slice(0, len(process))] if starts is None else slices_of(starts)
+        found = [[_extremes(process, draws, q, own) for own in groups] for draws in _draws(process, nsims, seed)]
+        self._found: Array = np.concatenate(found, axis=2)  # group × extreme × draw
+        self._nsims, self._q = nsims, q
+
+    def _greatest(self, side: Side) -> Array:
+        return np.asarray(self._found[:, _SIGNS[side]].max(axis=1))
 
     def critical_values(self, conf_level: float) -> Array:
         """For each group, the value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._nsims) - 1
-        greatest = self._greatest("equal", lambda so_far: (np.partition(so_far, rank)[rank], np.inf))
-        return np.partition(greatest, rank)[:, rank]
+        return np.partition(self._greatest("equal"), rank)[:, rank]
 
     def p_value(self, statistic: float, side: Side) -> float:
-        departure = -statistic if side == "at_least" else statistic
-        by_norm = side == "equal" and self._norm is not None
-        draws: Any = self._norm if by_norm else self._greatest(side, lambda _: (departure, departure))
-        return float((1 + (draws >= departure).sum()) / (1 + self._nsims))
+        draws = self._found[:, 2] if side == "equal" and self._q < math.inf else self._greatest(side)
+        return float((1 + (draws >= (-statistic if side == "at_least" else statistic)).sum()) / (1 + self._nsims))
+
+
+def departures(t: Array, side: Side) -> Array:
+    """How far each value lies on the side that speaks against the null."""
+    return np.abs(t) if side == "equal" else t if side == "at_most" else -t
 
 
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:

@@ -19,9 +19,10 @@ from binsframe.core.equations.system import System
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
-from binsframe.fitting.design import Binner, Design, times, weights
+from binsframe.fitting.design import Binner, Design, times, weight_term, weights
+from binsframe.fitting.keyed_sums import dense_sums
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import GROUP, of_group, sum_by_group
+from binsframe.sample.factors import GROUP, of_group
 from binsframe.sample.order.statistics import weighted_quantiles
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable, aliases
@@ -44,9 +45,7 @@ def _least_squares_sums(design: Design, batch: pl.DataFrame) -> Sums:
 
 
 def _sums_of_squares(n_groups: int, batch: pl.DataFrame) -> Array:
-    y = batch["y"].to_numpy()
-    weighted = times(weights(batch), y)
-    return np.array([weighted @ y]) if n_groups == 1 else sum_by_group(batch, n_groups, weighted * y)
+    return dense_sums(batch, GROUP, n_groups, [(*weight_term(batch), "y", "y")])[:, 0]
 
 
 def _effects(controls: Controls, products: Products, stopping: Stopping) -> Effects:

@@ -25,11 +25,10 @@ from binsframe.core.finite_sample import (
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition, runs_table
 from binsframe.core.splines.stack import end_to_end, stacks
-from binsframe.core.sums_by_key import sums_by
 from binsframe.fitting import reach
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, times, weights
-from binsframe.fitting.keyed_sums import counted_sums, cross_table
+from binsframe.fitting.keyed_sums import cross_table, dense_sums
 from binsframe.fitting.losses.base import RowTerms
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.variables import WEIGHT
@@ -78,11 +77,11 @@ class ScoreSums:
 
 
 def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
-    frequency, bins = frequencies(batch), batch["bin"].to_numpy()
+    frequency, bins = frequencies(batch), batch["bin"]
     square = over(row.score**2, frequency) if row.square is None else row.square
     of_one = {"its score": over(row.score, frequency), "its square": over(square, frequency)}  # of a row's repeats
     terms = [("square",), *(("square", name) for name in of_one)]
-    powers = counted_sums(pl.DataFrame({"bin": bins, "square": square} | of_one), "bin", design.layout.n_bins, terms)
+    powers = dense_sums(pl.DataFrame({"bin": bins, "square": square} | of_one), "bin", design.layout.n_bins, terms)
     if row.square is not None:
         powers[:, 1] = 0.0  # a variance that the loss knows does not move with the fit
     curvature = scores = squares = squared_weights = None
@@ -98,7 +97,7 @@ def score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.
     exposure = None
     if (offset := offsets(batch)) is not None:
         sides = (times(weights(batch), np.exp(np.clip(sign * offset, -300, 300))) for sign in (1, -1))
-        exposure = np.column_stack(list(sums_by(bins, design.layout.n_bins, sides)))
+        exposure = np.hstack([replace(design, order=0).moments(batch, side) for side in sides])
     return ScoreSums(powers, curvature, scores, squares, squared_weights, exposure)
 
 

@@ -9,24 +9,22 @@ import itertools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, in_blocks
+from binsframe.core.arrays import Array, Sparse
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
 from binsframe.fitting.control_sums import control_products, control_totals
 from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
-from binsframe.fitting.row_formulas import Operands, computed
-from binsframe.sample.factors import GROUP, level_column
+from binsframe.sample.factors import level_column, of_group, of_key
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.variables import FREQUENCY, OFFSET, WEIGHT
-from binsframe.sources.totals import AS_WRITTEN
+from binsframe.sources.totals import computed
 
 RowValues = Array | None  # None stands for ones
 
@@ -44,21 +42,17 @@ class Binner:
         return cls(Locator.of([own.thresholds for own in partitions]), bins.centre, 1 / bins.scale, with_position)
 
     def __call__(self, batch: pl.DataFrame, *more: pl.Expr) -> pl.DataFrame:
-        binned = batch.lazy().with_columns_seq(*more, bin=self.locator.interval(batch, "x"))
-        rows = binned.collect(engine="in-memory", optimizations=AS_WRITTEN)
-        if not self.with_position:
-            return rows
-        return _with(rows, t=in_blocks(self._position, rows["x"].to_numpy(), rows["bin"].to_numpy())[0])
-
-    def _position(self, x: Array, bins: Array) -> list[Array]:
-        bins = bins[:1] if len(self.centre) == 1 else bins.astype(np.intp)
-        position = x - self.centre.take(bins)
-        position *= self.inverse_scale.take(bins)
-        return [position]
+        rows = batch.lazy().with_columns_seq(*more, bin=self.locator.interval("x"))
+        t = (pl.col("x") - of_key("bin", self.centre)) * of_key("bin", self.inverse_scale)
+        return computed(rows.with_columns_seq(t=t) if self.with_position else rows)
 
 
 def weights(batch: pl.DataFrame) -> RowValues:
     return batch[WEIGHT].to_numpy() if WEIGHT in batch.columns else None
+
+
+def weight_term(batch: pl.DataFrame) -> Monomial:
+    return (WEIGHT,) if WEIGHT in batch.columns else ()
 
 
 def frequencies(batch: pl.DataFrame) -> RowValues:
@@ -85,10 +79,15 @@ def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
     return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
 
 
-def _polynomial(polynomials: Array, rows: Operands) -> Any:
-    value = rows.by("bin", polynomials[:, -1])
+def _values(batch: pl.DataFrame, formula: pl.Expr) -> Array:
+    found = computed(batch.lazy().select(formula)).to_series().to_numpy()
+    return np.broadcast_to(found, batch.height)  # a constant comes back as one value
+
+
+def _polynomial(polynomials: Array) -> pl.Expr:
+    value = of_key("bin", polynomials[:, -1])
     for column in polynomials.T[-2::-1]:
-        value = value * rows["t"] + rows.by("bin", column)
+        value = value * pl.col("t") + of_key("bin", column)
     return value
 
 
@@ -114,24 +113,24 @@ class Design:
     def levels(self) -> list[str]:
         return [level_column(index) for index in range(self.layout.n_factors)]
 
-    def _index(self, coefficients: RawVector, rows: Operands) -> Any:
-        index = _polynomial(coefficients.bins, rows)
+    def _index(self, coefficients: RawVector) -> pl.Expr:
+        index = _polynomial(coefficients.bins)
         for name, column in zip(self.numeric, coefficients.numeric.T, strict=True):
-            index = index + rows[name] * rows.by(GROUP, column)
+            index += pl.col(name) * of_group(column)
         for name in self.levels:
-            index = index + rows.by(name, coefficients.levels)
+            index += of_key(name, coefficients.levels)
         return index
 
     def index(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
         """Zθ for each row: the spline, the controls, and the effects of its levels."""
-        return computed(batch, partial(self._index, coefficients))
+        return _values(batch, self._index(coefficients))
 
     def residual(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
-        return computed(batch, lambda rows: rows["y"] - self._index(coefficients, rows))
+        return _values(batch, pl.col("y") - self._index(coefficients))
 
     def polynomial(self, batch: pl.DataFrame, polynomials: Array) -> Array:
         """Each bin's polynomial in t at its rows."""
-        return computed(batch, partial(_polynomial, polynomials))
+        return _values(batch, _polynomial(polynomials))
 
     def _by_bin(self, start: Monomial) -> list[Monomial]:
         return _powers(start, self.order + 1)
@@ -139,62 +138,64 @@ class Design:
     def _by_control(self, start: Monomial) -> list[Monomial]:
         return [(*start, name) for name in self.numeric]
 
-    def _totals(self, rows: pl.DataFrame, by_bin: Array) -> RawVector:
-        layout = self.layout
-        numeric = control_totals(rows, self.numeric, layout.n_groups, rows["u"].to_numpy())
-        levels = np.zeros(layout.n_levels)
-        for level in self.levels:
-            levels += dense_sums(rows, level, layout.n_levels, [("u",)])[:, 0]
-        return RawVector(by_bin, numeric, levels)
+    def _by_level(self, rows: pl.DataFrame, terms: list[Monomial]) -> Array:
+        size = self.layout.n_levels
+        return sum((dense_sums(rows, level, size, terms) for level in self.levels), np.zeros((size, len(terms))))
+
+    def _totals(self, rows: pl.DataFrame, by_bin: Array, by_level: Array) -> RawVector:
+        numeric = control_totals(rows, self.numeric, self.layout.n_groups, rows["u"].to_numpy())
+        return RawVector(by_bin, numeric, by_level[:, 0])
 
     def totals(self, batch: pl.DataFrame, score: Array) -> RawVector:
         """Z'u."""
         rows = _with(batch, u=score)
-        return self._totals(rows, dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(("u",))))
+        return self._totals(rows, self.moments(batch, score), self._by_level(rows, [("u",)]))
 
     def products(self, batch: pl.DataFrame, curvature: RowValues) -> Products:
         """Z' diag(c) Z."""
-        return self._products(_with(batch, c=curvature), curvature, [])[0]
+        return self._products(_with(batch, c=curvature), curvature, [], [])[0]
 
     def normal_equations(
         self, batch: pl.DataFrame, curvature: RowValues, score: Array, also: Sequence[Monomial] = ()
     ) -> Sums:
-        """All from one group-by. `also` may use the batch's columns, the curvature `c` and the score `u`."""
+        """Both share their group-bys. `also` may use the batch's columns, the curvature `c` and the score `u`."""
         rows = _with(batch, c=curvature, u=score)
-        products, sums = self._products(rows, curvature, [*self._by_bin(("u",)), *also])
-        return Sums(products, self._totals(rows, sums[:, : self.order + 1]), sums[:, self.order + 1 :])
+        products, by_bin, by_level = self._products(rows, curvature, [*self._by_bin(("u",)), *also], [("u",)])
+        return Sums(products, self._totals(rows, by_bin[:, : self.order + 1], by_level), by_bin[:, self.order + 1 :])
 
     def moments(self, batch: pl.DataFrame, values: Array) -> Array:
         """Each bin's Σ value × tᵃ, up to the order."""
         return dense_sums(_with(batch, u=values), "bin", self.layout.n_bins, self._by_bin(("u",)))
 
-    def _products(self, rows: pl.DataFrame, curvature: RowValues, more: list[Monomial]) -> tuple[Products, Array]:
-        c, n_bins = () if curvature is None else ("c",), self.layout.n_bins
+    def _products(
+        self, rows: pl.DataFrame, curvature: RowValues, more_by_bin: list[Monomial], more_by_level: list[Monomial]
+    ) -> tuple[Products, Array, Array]:
+        """With the sums of some more terms."""
+        c, n_bins, width = () if curvature is None else ("c",), self.layout.n_bins, len(self.numeric)
         moments = _powers(c, 2 * self.order + 1)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
-        sums = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more])
+        by_bin = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more_by_bin])
+        by_level = self._by_level(rows, [c, *self._by_control(c), *more_by_level])
         split = len(moments) + len(mixed)
         products = Products(
-            sums[:, : len(moments)],
-            sums[:, len(moments) : split].reshape(n_bins, self.order + 1, len(self.numeric)),
+            by_bin[:, : len(moments)],
+            by_bin[:, len(moments) : split].reshape(n_bins, self.order + 1, width),
             control_products(rows, self.numeric, self.layout.n_groups, curvature),
-            *self._level_products(rows, c),
+            by_level[:, 0],
+            self._level_tables(rows, c, by_level[:, 1 : 1 + width]) if self.levels else None,
         )
-        return products, sums[:, split:]
+        return products, by_bin[:, split:], by_level[:, 1 + width :]
 
-    def _level_products(self, rows: pl.DataFrame, c: Monomial) -> tuple[Array, KeyedTotals | None]:
-        if not self.levels:
-            return np.zeros(0), None
+    def _level_tables(self, rows: pl.DataFrame, c: Monomial, by_control: Array) -> KeyedTotals:
         size = self.layout.n_levels
         shape = size, self.layout.n_bins
         by_bin = _total([cross_table(rows, level, "bin", shape, self._by_bin(c)) for level in self.levels], shape)
-        own = reduce(operator.add, (dense_sums(rows, level, size, [c, *self._by_control(c)]) for level in self.levels))
         tables = []
         for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
             tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
             if one != self.layout.n_categorical:  # nothing reads the mirror of the first absorbed factor's tables
                 tables.append(tables[-1].T.tocsr())
-        return own[:, 0], KeyedTotals(by_bin, own[:, 1:], _total(tables, (size, size)))
+        return KeyedTotals(by_bin, by_control, _total(tables, (size, size)))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""

@@ -19,10 +19,11 @@ from binsframe.errors import ConvergenceError
 from binsframe.fitting.binned import Binned, build_system
 from binsframe.fitting.covariance import ClusterScores, Covariance
 from binsframe.fitting.design import Design, frequencies, over, times
+from binsframe.fitting.keyed_sums import sums_by_group
 from binsframe.fitting.losses.base import GroupFit, RowTerms, Solution, Terms
 from binsframe.fitting.ties import Ties
 from binsframe.groups import Failure, PerGroup
-from binsframe.sample.factors import cluster_column, group_runs, sum_by_group
+from binsframe.sample.factors import cluster_column, group_runs
 from binsframe.sample.sample import cluster_subsets
 from binsframe.sources.source import Source
 
@@ -89,7 +90,7 @@ def _squares(
 def _dispersion(n_groups: int, batch: pl.DataFrame, row: RowTerms) -> Array:
     ones = np.ones(batch.height)
     noise, curvature = row.dispersion or (divide(row.score**2, times(row.curvature, ones)), ones)
-    return np.array([sum_by_group(batch, n_groups, part) for part in (noise, times(frequencies(batch), curvature))])
+    return sums_by_group(batch, n_groups, noise, times(frequencies(batch), curvature))
 
 
 def _cluster_scores(design: Design, sizes: list[int], batch: pl.DataFrame, row: RowTerms) -> tuple[KeyedTotals, ...]:
@@ -198,10 +199,7 @@ class Sandwich:
     def by_row(self, vcov: str = "robust") -> PerGroup[Covariance]:
         power = {"HC2": 1, "HC3": 2}.get(vcov, 0)
         leverages = self._systems.map(lambda system: system.leverage()).results if power else {}
-        known = None if power else self._solution.squares
-        squares = self._by_group(
-            self._pass(partial(_squares, self._design, leverages, power)) if known is None else known
-        )
+        squares = self._by_group(self._pass(partial(_squares, self._design, leverages, power)))
 
         def variance(system: System, group: int, n: float, k: int) -> Array:
             factor = n / (n - k) if vcov == "robust" and not self._solution.has_known_variance else 1.0
@@ -236,10 +234,7 @@ class Sandwich:
     def by_value(self) -> PerGroup[Covariance]:
         """Clustered on the distinct values of x."""
         ties, distinct = Ties.of(self._sample.order), self._sample.order.distinct
-        if ties.values.is_empty() and self._solution.squares is not None:
-            products, scores = self._solution.squares, None
-        else:
-            products, scores = self._pass(partial(ties.sums, self._design))
+        products, scores = self._pass(partial(ties.sums, self._design))
         squares = self._by_group(products)
 
         def variance(system: System, group: int, n: float, k: int) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Combination
+from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import loose_points
-from binsframe.core.suprema import Side
 from binsframe.groups import Failure
 from binsframe.inference import by_value
 from binsframe.inference.functions import evaluate

@@ -11,8 +11,8 @@ from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand, Link
 from binsframe.core.lack_of_fit import less_polynomial
+from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import Points
-from binsframe.core.suprema import Side
 from binsframe.inference.process import Process, Simulation, Verdict
 
 View = Callable[..., Estimand]

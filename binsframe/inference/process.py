@@ -15,9 +15,8 @@ from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
 from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.linear_process import LinearProcess
-from binsframe.core.simulate import Extremes, statistic
+from binsframe.core.simulate import Extremes, Side, departures, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
-from binsframe.core.suprema import Side, departures
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
 from binsframe.request.conflicts import check_simulation

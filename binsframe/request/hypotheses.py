@@ -11,7 +11,7 @@ from binsframe.errors import BinsError
 from binsframe.request import values
 
 if TYPE_CHECKING:
-    from binsframe.core.suprema import Side
+    from binsframe.core.simulate import Side
 
 
 @dataclass(frozen=True)

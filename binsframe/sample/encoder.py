@@ -11,7 +11,7 @@ from binsframe.sample.factors import GROUP, look_up, of_group
 from binsframe.sample.profile import Summary, weight_of
 from binsframe.sample.variables import FREQUENCY, WEIGHT
 from binsframe.sources.frame import ROW_NUMBER
-from binsframe.sources.totals import AS_WRITTEN
+from binsframe.sources.totals import computed
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,7 @@ class Encoder:
         columns = [summary.standardised(pl.col(alias)) for alias, summary in self.controls.items()]
         if weight is not None:
             columns.append((weight / of_group(self.mean_weight)).alias(WEIGHT))
-        query = batch.lazy().select_seq(*self.kept, *present, *self.levels, *columns)
-        return query.collect(engine="in-memory", optimizations=AS_WRITTEN)
+        return computed(batch.lazy().select_seq(*self.kept, *present, *self.levels, *columns))
 
     def __call__(self, batch: pl.DataFrame) -> pl.DataFrame:
         batch = self.in_place(batch)

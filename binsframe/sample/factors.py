@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, slices_of, starts_of
-from binsframe.sample.close_keys import CloseKeys
 from binsframe.sample.variables import Term, aliases, term_name
 
 GROUP = "group"
+_WITHIN_INT64 = (pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.UInt8, pl.UInt16, pl.UInt32)
 
 
 def level_column(index: int) -> str:
@@ -25,10 +26,22 @@ def cluster_column(index: int) -> str:
     return f"cluster_id{index}"
 
 
+def _by_place(keys: pl.Series, known: pl.Series, values: pl.Series) -> pl.Series | None:
+    """Whole numbers that lie close together can index a column, several times faster than they are hashed."""
+    if keys.dtype not in _WITHIN_INT64 or known.dtype != keys.dtype or keys.has_nulls() or keys.is_empty():
+        return None
+    low, high = cast(int, keys.min()), cast(int, keys.max())
+    if high - low >= len(keys):
+        return None
+    within = known.is_between(low, high)
+    by_place = values.clear(high - low + 1).scatter(known.filter(within).cast(pl.Int64) - low, values.filter(within))
+    return by_place.gather(keys.cast(pl.Int64) - low if low else keys)
+
+
 def look_up(batch: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
     """For each row, the table's last column at the keys in its other columns."""
     keys = table.columns[:-1]
-    if (close := CloseKeys.of(batch, keys)) and (found := close.numbers(*table.get_columns())) is not None:
+    if len(keys) == 1 and (found := _by_place(batch[keys[0]], *table.get_columns())) is not None:
         return found
     return batch.select(keys).join(table, on=keys, how="left", maintain_order="left")[table.columns[-1]]
 
@@ -42,20 +55,18 @@ def group_runs(batch: pl.DataFrame) -> list[tuple[int, slice]]:
     return [(group, run) for group, run in enumerate(slices_of(starts)) if run.stop > run.start]
 
 
+def of_key(key: str, values: Array) -> pl.Expr:
+    """Each row's value, from one for each number in a column."""
+    return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col(key))
+
+
 def of_group(values: Array) -> pl.Expr:
-    """Each row's value, from one for each group."""
-    return pl.lit(float(values[0])) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col(GROUP))
+    return of_key(GROUP, values)
 
 
 def spread(batch: pl.DataFrame, values: Array) -> Array:
-    """The same as an array that broadcasts against the rows."""
+    """`of_group` as an array that broadcasts against the rows."""
     return values[batch[GROUP].to_numpy()] if GROUP in batch.columns else values
-
-
-def sum_by_group(batch: pl.DataFrame, n_groups: int, values: Array) -> Array:
-    if GROUP not in batch.columns:
-        return np.array([values.sum()])
-    return np.bincount(batch[GROUP].to_numpy(), values, n_groups)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ import polars as pl
 from binsframe import limits
 from binsframe.core.arrays import Array, divide
 from binsframe.errors import BinsError, listing
-from binsframe.sample.close_keys import CloseKeys
 from binsframe.sample.factors import of_group
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Term, Variable, aliases
 from binsframe.sources.totals import Table, tabulate
@@ -106,13 +105,6 @@ def check_groups(count: int) -> None:
     limits.check_limit(count, limits.MAX_GROUPS, "by: the number of groups", "Group by a coarser column.")
 
 
-def _sizes_by(batch: pl.DataFrame, keys: tuple[str, ...], sizes: dict[str, pl.Expr | None]) -> Table:
-    if sizes["mass"] is not None or (close := CloseKeys.of(batch, keys)) is None:
-        return tabulate(batch, keys, sizes)
-    found, counts = close.counts()
-    return Table(pl.DataFrame([found, *(pl.Series(name, counts, dtype=pl.Int64) for name in sizes)]), keys)
-
-
 def profile_batch(roles: Roles, factors: list[Term], batch: pl.DataFrame) -> Profile:
     weight, by = weight_of(batch), aliases(roles.by)
     sizes = {"rows": None, "count": pl.col(FREQUENCY) if FREQUENCY in batch.columns else None, "mass": weight}
@@ -128,4 +120,4 @@ def profile_batch(roles: Roles, factors: list[Term], batch: pl.DataFrame) -> Pro
         ends = np.concatenate([groups.frame[name].to_numpy() for name in _names(variable)[:2]])
         if variable.alias in (WEIGHT, FREQUENCY) or (np.abs(ends) > _LARGEST).any():
             _check_values(variable, batch[variable.alias])
-    return Profile(groups, tuple(_sizes_by(batch, by + aliases(term), sizes) for term in factors))
+    return Profile(groups, tuple(tabulate(batch, by + aliases(term), sizes) for term in factors))

@@ -28,7 +28,7 @@ from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.progress import Progress
 from binsframe.sources.source import Later, Source
 from binsframe.sources.text import as_text
-from binsframe.sources.totals import Table
+from binsframe.sources.totals import Table, tabulate
 
 
 @dataclass(frozen=True)
@@ -171,36 +171,21 @@ class Sample:
         others = [index for index, known in enumerate(is_a_cluster) if not known]
         if not self.clusters or not others:
             return nested
+        columns = list(map(cluster_column, range(len(self.clusters))))
         levels = [level_column(len(self.categorical) + index) for index in others]
-        task = partial(_ClusterRanges.of, levels, len(self.clusters), int(self.level_starts[-1]))
-        ranges = self.encoded.reduce("checking nesting", task)
-        for index in others:
-            factor = self.effects[index]
-            own = factor.numbering(self.first_levels(len(self.categorical) + index))
-            for spans in ranges.least[:, own] != ranges.greatest[:, own]:
-                nested[:, index] |= np.bincount(factor.group, spans, self.n_groups) == 0
+        tables = self.encoded.reduce("checking nesting", partial(_cluster_ranges, levels, columns))
+        for index, table in zip(others, tables, strict=True):
+            ranges = table.sorted()
+            for column in columns:
+                spans = (ranges[f"least {column}"] != ranges[f"greatest {column}"]).to_numpy()
+                nested[:, index] |= np.bincount(self.effects[index].group, spans, self.n_groups) == 0
         return nested
 
 
-@dataclass(frozen=True)
-class _ClusterRanges:
-    """Cluster column × level: the least and the greatest number of a cluster among the level's rows."""
-
-    least: Array
-    greatest: Array
-
-    @classmethod
-    def of(cls, levels: list[str], n_columns: int, n_levels: int, batch: pl.DataFrame) -> _ClusterRanges:
-        greatest = np.zeros((n_columns, n_levels), dtype=np.uint32)
-        least = ~greatest
-        for level, index in itertools.product(levels, range(n_columns)):
-            codes, clusters = batch[level].to_numpy().astype(np.intp), batch[cluster_column(index)].to_numpy()
-            np.minimum.at(least[index], codes, clusters)
-            np.maximum.at(greatest[index], codes, clusters)
-        return cls(least, greatest)
-
-    def __add__(self, other: _ClusterRanges) -> _ClusterRanges:
-        return _ClusterRanges(np.minimum(self.least, other.least), np.maximum(self.greatest, other.greatest))
+def _cluster_ranges(levels: list[str], clusters: list[str], batch: pl.DataFrame) -> tuple[Table, ...]:
+    """For each factor: the least and the greatest number of a cluster among each level's rows."""
+    least, greatest = ({f"{end} {name}": pl.col(name) for name in clusters} for end in ("least", "greatest"))
+    return tuple(tabulate(batch, [level], {}, least, greatest) for level in levels)
 
 
 def cluster_subsets(n_columns: int) -> list[tuple[int, ...]]:

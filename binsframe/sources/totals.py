@@ -25,12 +25,17 @@ def engine() -> Literal["streaming", "in-memory"]:
     return "in-memory" if is_called_back() else "streaming"
 
 
+def computed(query: pl.LazyFrame) -> pl.DataFrame:
+    """A query that gives a row for each of a batch's. The streaming engine gains nothing there."""
+    return query.collect(engine="in-memory", optimizations=AS_WRITTEN)
+
+
 def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
     """`totals` within each value of the keys; with no keys, one row."""
     keys, lazy = list(keys), rows.lazy()
     query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
     # The streaming engine adds in an order that varies between runs, and gains nothing on few rows.
-    is_small = isinstance(rows, pl.DataFrame) and rows.height < limits.FEWEST_QUERY_ROWS
+    is_small = isinstance(rows, pl.DataFrame) and rows.height < limits.FEWEST_STREAMED_ROWS
     return query.collect(engine="in-memory" if is_small else engine(), optimizations=AS_WRITTEN)
 
 

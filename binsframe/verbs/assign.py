@@ -13,12 +13,13 @@ from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.request.records import Request
 from binsframe.sample.cleaning import parse
-from binsframe.sample.factors import GROUP, look_up
+from binsframe.sample.factors import GROUP, look_up, of_key
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 from binsframe.sources.frame import Frame, Projection
+from binsframe.sources.totals import computed
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,13 @@ class _Numbering:
     def __call__(self, batch: pl.DataFrame) -> pl.Series:
         rows = parse(self.variables, batch)
         group = pl.lit(0, pl.UInt32) if self.groups is None else look_up(rows, self.groups)
-        rows = rows.select(pl.col("x").fill_nan(None), group.alias(GROUP))
-        known = rows.select(pl.all_horizontal(pl.all().is_not_null())).to_series().to_numpy()
-        rows = rows.fill_null(0)
-        index = rows.select(self.locator.interval(rows, "x")).to_series().to_numpy()
-        x = rows["x"].to_numpy()
+        query = rows.select(pl.col("x").fill_nan(None), group.alias(GROUP)).lazy()
+        query = query.with_columns(pl.all().fill_null(0), known=pl.all_horizontal(pl.all().is_not_null()))
+        query = query.with_columns(bin=self.locator.interval("x"))
+        number, left, right = (of_key("bin", own) for own in (self.number, self.left, self.right))
         # A row that had no part in forming the bins, for want of a weight, may lie outside them.
-        inside = known & (x >= self.left[index]) & (x <= self.right[index])
-        return pl.Series(np.where(inside, self.number[index], np.nan)).fill_nan(None).cast(pl.Int64)
+        inside = pl.col("known") & pl.col("x").is_between(left, right)
+        return computed(query.select(pl.when(inside).then(number).cast(pl.Int64))).to_series()
 
 
 def prepared(frame: Frame, request: Request) -> Frame:

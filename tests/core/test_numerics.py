@@ -110,7 +110,7 @@ def test_singletons_peel_as_a_plain_loop_would():
 @pytest.mark.parametrize("p", [0, 1, 2, 3])
 @pytest.mark.parametrize("n_curves", [1, 2])
 @pytest.mark.parametrize("grid", ["even", "uneven", "one point"])
-def test_extremes_found_from_anchors_are_those_of_every_point(p, n_curves, grid):
+def test_extremes_are_those_of_a_dense_process(p, n_curves, grid):
     rng, loadings, process, variance = np.random.default_rng(p), [], 0, 0
     x = {"even": np.linspace(0.001, 0.999, 400), "uneven": np.sort(rng.random(400)), "one point": np.array([0.4])}[grid]
     for stream in range(n_curves):

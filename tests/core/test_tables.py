@@ -1,4 +1,4 @@
-"""The quick ways to sums by key and to the squares of tables, against plain dense arithmetic."""
+"""Sums by key and the squares of tables, against plain dense arithmetic."""
 
 import numpy as np
 import polars as pl
@@ -7,65 +7,32 @@ from scipy import sparse
 
 from binsframe.core import sparse_rows
 from binsframe.core.equations import table_squares
-from binsframe.core.sums_by_key import sums_by, sums_by_pair
 from binsframe.fitting.control_sums import control_products
-from binsframe.fitting.keyed_sums import counted_sums
+from binsframe.fitting.keyed_sums import cross_table, dense_sums
 
 
 def dense(matrix):
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-@pytest.mark.parametrize("rows", [0, 100, 50_000])
-def test_sums_by_key(rows):
-    rng = np.random.default_rng(0)
-    keys, values = rng.integers(3, 40, rows).astype(np.uint32), rng.normal(size=rows)
-    sums, counts = sums_by(keys, 45, [values, None])
-    np.testing.assert_allclose(sums, [values[keys == key].sum() for key in range(45)], atol=1e-10)
-    assert counts.tolist() == [(keys == key).sum() for key in range(45)]
-
-
-def test_a_negative_key_is_an_error_however_many_rows():
-    with pytest.raises(ValueError, match="negative"):
-        next(sums_by(np.arange(-1, 50_000), 50_000, [np.ones(50_001)]))
-
-
-def paired_keys(kind, rng, rows=40_000):
-    one = rng.integers(7, 50 if kind == "few" else 900, rows)
-    other = rng.integers(5, 300, rows) if kind in ("few", "many") else 5 + one % 290
-    if kind == "nested but for the last row":
-        other[-1] += 1
-    return one.astype(np.uint32), other.astype(np.uint32)
-
-
-@pytest.mark.parametrize("kind", ["few", "many", "nested", "nested but for the last row"])
-@pytest.mark.parametrize("terms", ["1", "u", "1u", "u0u"])
-def test_sums_by_pair_of_keys(kind, terms):
+@pytest.mark.parametrize("rows", [0, 100, 40_000])
+@pytest.mark.parametrize("size", [40, 70_000])  # whose square is past 32 bits
+@pytest.mark.parametrize("terms", [[()], [("u",)], [(), ("zero",), ("u", "u")]])
+def test_sums_by_pair_of_keys(rows, size, terms):
     rng = np.random.default_rng(1)
-    one, other = paired_keys(kind, rng)
-    columns = [{"1": None, "0": np.zeros(len(one)), "u": rng.normal(size=len(one))}[term] for term in terms]
-    kept = [None if column is None else column.copy() for column in columns]
-    expected = np.zeros((905, 310, len(terms)))
-    for index, column in enumerate(columns):
-        np.add.at(expected[:, :, index], (one, other), 1.0 if column is None else column)
-    found = sums_by_pair(one, other, (905, 310), columns, len(terms))
-    np.testing.assert_allclose(found.toarray(), expected.reshape(905, -1), atol=1e-12)
+    one, other = size - 1 - rng.integers(30, size=(2, rows), dtype=np.uint32)
+    frame = pl.DataFrame({"one": one, "other": other, "u": rng.normal(size=rows), "zero": np.zeros(rows)})
+    expected = np.zeros((30, 30, len(terms)))
+    for index, term in enumerate(terms):
+        np.add.at(expected[:, :, index], (one - (size - 30), other - (size - 30)), np.prod([frame[n] for n in term], 0))
+    found = cross_table(frame, "one", "other", (size, size), terms)
+    np.testing.assert_allclose(found[-30:, -30 * len(terms) :].toarray(), expected.reshape(30, -1), atol=1e-10)
     assert found.nnz == len(set(zip(one, other, strict=True))) * len(terms)
     assert sparse.csr_array((found.data, found.indices, found.indptr), found.shape).has_canonical_format
-    np.testing.assert_equal(columns, kept)
-
-
-@pytest.mark.parametrize("size", [32_767, 32_768, 70_000])
-def test_counts_of_pairs_on_either_side_of_what_fits_one_small_number(size):
-    rng = np.random.default_rng(5)
-    one, other = np.tile(np.append(rng.integers(size, size=(2, 20_000)), [[0, size - 1]] * 2, axis=1), 2)
-    other[other > 0] += size  # 16 bits or more
-    expected = sparse.coo_array((np.ones(len(one)), (one, other)), (size, 2 * size)).tocsr()
-    assert (sums_by_pair(one, other, expected.shape, [None], 1) != expected).nnz == 0
 
 
 @pytest.mark.parametrize("rows", [0, 300_000])
-def test_products_counted_in_blocks(rows):
+def test_sums_of_products_by_key(rows):
     rng = np.random.default_rng(6)
     frame = pl.DataFrame({"key": rng.integers(9, size=rows, dtype=np.uint32), "a": rng.random(rows)})
     frame = frame.with_columns(b=pl.col("a").reverse())
@@ -74,7 +41,7 @@ def test_products_counted_in_blocks(rows):
         frame.filter(key=key).select(pl.len(), a.sum(), ab=(a * b).sum(), abb=(a * b * b).sum(), b=b.sum()).row(0)
         for key in range(10)
     ]
-    found = counted_sums(frame, "key", 10, [(), ("a",), ("a", "b"), ("a", "b", "b"), ("b",)])
+    found = dense_sums(frame, "key", 10, [(), ("a",), ("a", "b"), ("a", "b", "b"), ("b",)])
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 

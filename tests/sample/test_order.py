@@ -59,7 +59,7 @@ def test_values_on_and_beside_the_breaks_are_located_exactly(origin, spread):
     breaks = np.unique(origin + spread * np.cumsum(rng.uniform(0.1, 1, 40)))
     near = [breaks, np.nextafter(breaks, np.inf), np.nextafter(breaks, -np.inf), [-1e100, 1e100]]
     rows = pl.DataFrame({"x": np.concatenate([*near, origin + spread * rng.uniform(-5, 30, 20_000)])})
-    found = rows.select(Locator.of([breaks]).interval(rows, "x")).to_series()
+    found = rows.select(Locator.of([breaks]).interval("x")).to_series()
     assert found.to_list() == np.searchsorted(breaks, rows["x"]).tolist()
 
 
@@ -70,4 +70,4 @@ def test_each_row_is_located_among_its_own_groups_breaks_even_if_they_repeat(siz
     group, x = rng.integers(len(sizes), size=20_000), rng.integers(-2, 18, size=20_000) / 2
     rows = pl.DataFrame({GROUP: group, "x": x})
     expected = [sum(sizes[:own]) + own + int((breaks[own] < value).sum()) for own, value in rows.head(500).rows()]
-    assert rows.select(Locator.of(breaks).interval(rows, "x")).to_series().head(500).to_list() == expected
+    assert rows.select(Locator.of(breaks).interval("x")).to_series().head(500).to_list() == expected

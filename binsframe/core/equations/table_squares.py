@@ -11,7 +11,6 @@ from scipy import sparse
 
 from binsframe.core.arrays import FULL, Array, Sparse, slices_of, starts_of
 from binsframe.core.sparse_rows import rows_of
-from binsframe.core.sums_by_key import sums_by
 from binsframe.core.threads import blocks, in_parallel
 
 _MOST_FULL_ENTRIES = 4_000_000  # of a result that is built dense, in the expectation that it will be full
@@ -53,11 +52,11 @@ def _lower_pairs(table: Sparse, weights: Array, rows: Array) -> Array:
     values *= np.sqrt(weights[rows])
     counts = np.searchsorted(-lengths, -np.arange(lengths[0]))
     bounds = starts_of(counts * np.arange(1, len(counts) + 1))
-    cells, products = np.empty(bounds[-1], np.int32), np.empty(bounds[-1])
+    cells, products = np.empty(bounds[-1], np.intp), np.empty(bounds[-1])
     for rank, (count, own) in enumerate(zip(counts, slices_of(bounds), strict=True)):
         np.add(_triangle(columns[rank, :count]), columns[: rank + 1, :count], out=cells[own].reshape(-1, count))
         np.multiply(values[rank, :count], values[: rank + 1, :count], out=products[own].reshape(-1, count))
-    return next(sums_by(cells, _triangle(table.shape[1]), [products]))
+    return np.bincount(cells, products, _triangle(table.shape[1]))
 
 
 def _by_pairs(table: Sparse, weights: Array) -> Array:

@@ -90,7 +90,6 @@ class Solution:
     terms: Terms  # at the fits
     bread: Products | None = None  # Z' diag(c) Z, if the fits' systems are built on it
     has_known_variance: bool = False  # the terms carry `square`, so there is no dispersion to estimate
-    squares: Products | None = None  # Z' diag(u²) Z, if it is known without a pass
 
     @classmethod
     def failed(cls, groups: PerGroup[Any]) -> Solution:

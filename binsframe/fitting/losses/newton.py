@@ -17,9 +17,9 @@ from binsframe.core.stopping import Stopping
 from binsframe.errors import ConvergenceError, listing
 from binsframe.fitting.binned import Binned, build_system
 from binsframe.fitting.design import Design
+from binsframe.fitting.keyed_sums import sums_by_group
 from binsframe.fitting.losses.base import GroupFit, Terms
 from binsframe.groups import Failure, PerGroup
-from binsframe.sample.factors import sum_by_group
 
 _DEFAULT_ITERATIONS = 200
 _DIVERGING_STEP = 0.01  # of an index that has no units, while the loss has stopped falling
@@ -46,7 +46,7 @@ def _newton_sums(
 ) -> tuple[Products | None, RawVector, Array]:
     row = terms(batch)
     assert row.loss is not None
-    loss = sum_by_group(batch, design.layout.n_groups, row.loss)
+    [loss] = sums_by_group(batch, design.layout.n_groups, row.loss)
     if not with_curvature:
         return None, design.totals(batch, row.score), loss
     sums = design.normal_equations(batch, row.curvature, row.score)

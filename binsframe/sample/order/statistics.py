@@ -15,12 +15,12 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.core.arrays import Array, midpoint, starts_of
-from binsframe.sample.factors import GROUP
+from binsframe.sample.factors import GROUP, of_key
 from binsframe.sample.order.buckets import MOST_CELLS, Buckets, CellCounts, Grid, count_cells
 from binsframe.sample.order.distinct import ValueSample
 from binsframe.sample.order.locate import Locator
 from binsframe.sources.source import Later, Source
-from binsframe.sources.totals import AS_WRITTEN, Table, tabulate
+from binsframe.sources.totals import Table, computed, tabulate
 
 _ROWS_A_CELL = 1500
 _ROWS_A_SPLIT = 4000
@@ -49,19 +49,16 @@ class _Chosen:
             grid, marked = self.sieve
             batch = batch.select(self.column, *([self.mass] if self.mass else []))
             batch = batch[grid.positions_in(marked, batch[self.column].to_numpy())]
-        rows = batch.select(*columns, self.locator.interval(batch, self.column).alias("slot"))
+        rows = computed(batch.lazy().select(*columns, slot=self.locator.interval(self.column)))
         return rows.filter(pl.Series(self.inside).gather(rows["slot"])).lazy()
 
     def values(self, batch: pl.DataFrame) -> list[pl.DataFrame]:
-        return [self.rows(batch).collect(engine="in-memory", optimizations=AS_WRITTEN)]
+        return [computed(self.rows(batch))]
 
     def histogram(self, splits: int, batch: pl.DataFrame) -> Table:
-        def of_slot(values: Array) -> pl.Expr:
-            return pl.lit(values[0]) if len(values) == 1 else pl.lit(pl.Series(values)).gather(pl.col("slot"))
-
         value = pl.col("value")
         # Any rising function of the value will do, since each part reports its own least and greatest.
-        part = ((value - of_slot(self.low)) / of_slot(self.width) * splits).cast(pl.Int64)
+        part = ((value - of_key("slot", self.low)) / of_key("slot", self.width) * splits).cast(pl.Int64)
         key = part if len(self.low) == 1 else part + pl.col("slot").cast(pl.Int64) * (splits + 1)
         return _ranges("value", "mass" if self.mass else None, ("key",), self.rows(batch).with_columns(key=key))
 

@@ -16,12 +16,11 @@ from binsframe.core.finite_sample import POOLED_REACH
 from binsframe.core.splines.imse import NORMAL_975
 from binsframe.core.splines.partition import BinValues, Partition
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.design import Design, frequencies, times
-from binsframe.fitting.keyed_sums import cross_table
+from binsframe.fitting.design import Design, frequencies, times, weight_term
+from binsframe.fitting.keyed_sums import cross_table, sums_by_group
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import spread, sum_by_group
-from binsframe.sample.variables import WEIGHT
+from binsframe.sample.factors import spread
 from binsframe.sources.source import Source
 
 Density = Callable[[pl.DataFrame], Array]
@@ -48,8 +47,7 @@ def _tally(design: Design, coefficients: RawVector, negligible: Array, batch: pl
     size = np.maximum(np.abs(residual) / spread(batch, negligible), 1.0)
     cell = np.copysign(np.minimum(np.rint(np.log2(size) * _CELLS_AN_OCTAVE), _CELLS_A_SIDE), residual) + _CELLS_A_SIDE
     rows = batch.with_columns(cell=pl.Series(cell.astype(np.uint32)))
-    weight = (WEIGHT,) if WEIGHT in batch.columns else ()
-    return cross_table(rows, "bin", "cell", (design.layout.n_bins, 2 * _CELLS_A_SIDE + 1), [weight])
+    return cross_table(rows, "bin", "cell", (design.layout.n_bins, 2 * _CELLS_A_SIDE + 1), [weight_term(batch)])
 
 
 def _tallied(binned: Binned, source: Source, fits: PerGroup[GroupFit], negligible: Array) -> Sparse:
@@ -164,7 +162,7 @@ def _gap(design: Design, above: RawVector, below: RawVector, batch: pl.DataFrame
 def _summary(gap: Density, density: Density, negligible: Array, batch: pl.DataFrame) -> Array:
     is_flat = np.abs(gap(batch)) <= spread(batch, negligible)
     parts = (times(frequencies(batch), values) for values in (is_flat * 1.0, density(batch)))
-    return np.array([sum_by_group(batch, len(negligible), part) for part in parts])
+    return sums_by_group(batch, len(negligible), *parts)
 
 
 def between_fits(

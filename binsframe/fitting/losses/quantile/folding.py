@@ -20,11 +20,11 @@ from binsframe.core.splines.basis import Basis
 from binsframe.core.stopping import Stopping
 from binsframe.fitting.binned import Binned, build_system
 from binsframe.fitting.design import Design, times, weights
+from binsframe.fitting.keyed_sums import sums_by_group
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.quantile.density import hall_sheather, residual_quantiles
 from binsframe.fitting.losses.quantile.programme import solve_programme
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import sum_by_group
 from binsframe.sample.order.distinct import uniform_hash
 from binsframe.sample.variables import WEIGHT
 
@@ -97,7 +97,7 @@ class _Fold:
     def crossed(self, coefficients: RawVector, batch: pl.DataFrame) -> Array:
         residual, is_folded = self._sides(batch)
         has_crossed = is_folded & (residual * self.design.residual(batch, coefficients) < 0)
-        return sum_by_group(batch, self.design.layout.n_groups, has_crossed)
+        return sums_by_group(batch, self.design.layout.n_groups, has_crossed).ravel()
 
 
 def _score_totals(design: Design, taus: Array, coefficients: RawVector, batch: pl.DataFrame) -> RawVector:

@@ -2,30 +2,14 @@ import numpy as np
 import polars as pl
 import pytest
 
-from binsframe import limits
-from binsframe.sample.close_keys import CloseKeys
 from binsframe.sample.factors import look_up
 
 RANGES = [(pl.Int8, -128), (pl.UInt8, 0), (pl.UInt32, 2**32 - 256), (pl.Int64, -(2**63)), (pl.Int64, 2**63 - 256)]
 
 
-@pytest.fixture(autouse=True)
-def any_size(monkeypatch):
-    monkeypatch.setattr(limits, "FEWEST_QUERY_ROWS", 0)
-
-
 def keys_from(low, dtype):
     steps = [0, 255, *np.random.default_rng(0).integers(100, 180, size=400).tolist()]
     return pl.DataFrame({"key": pl.Series([low + step for step in steps], dtype=dtype)})
-
-
-@pytest.mark.parametrize(("dtype", "low"), RANGES)
-def test_counts_are_those_of_a_group_by_at_the_ends_of_a_type(dtype, low):
-    batch = keys_from(low, dtype)
-    keys, counts = CloseKeys.of(batch, ["key"]).counts()
-    expected = batch.group_by("key").len().sort("key")
-    assert keys.equals(expected["key"], check_dtypes=True)
-    assert counts.tolist() == expected["len"].to_list()
 
 
 @pytest.mark.parametrize(("dtype", "low"), RANGES)
@@ -38,5 +22,7 @@ def test_numbers_are_those_of_a_dictionary(dtype, low, case):
 
 
 @pytest.mark.parametrize("keys", [[0, 10**12, 5], [1, None, 2], [1.0, 2.0, 1.0], ["a", "b", "a"]])
-def test_other_keys_are_left_to_polars(keys):
-    assert CloseKeys.of(pl.DataFrame({"key": keys}), ["key"]) is None
+def test_keys_that_are_not_close_whole_numbers(keys):
+    batch = pl.DataFrame({"key": keys})
+    table = batch.drop_nulls().unique(maintain_order=True).with_row_index("number").select("key", "number")
+    assert look_up(batch, table).to_list() == list(map(dict(table.rows()).get, keys))
