@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import closing
 from typing import Any
 
+from binsframe.correction.method import Corrected
 from binsframe.output import curves, results, summary, surfaces
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import Publisher
@@ -15,40 +16,47 @@ from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
 from binsframe.verbs.call import opened
+from binsframe.verbs.method import Method
 from binsframe.verbs.reg import needs_of
 
 
-def _reg(frame: Frame, sample: Sample, request: Request) -> Any:
-    _, binscatters = fit.binscatters(sample, request, needs_of(request))
+def _reg(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    _, binscatters = fit.binscatters(sample, request, method, needs_of(request))
     series = [each for binscatter in binscatters for each in binscatter.series]
     return curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
 
 
-def _fit(frame: Frame, sample: Sample, request: Request) -> Any:
-    fitted = fit.fit(sample, request)
+def _fit(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    fitted = fit.fit(sample, request, method)
     heading = summary.heading(sample, request, fitted)
     return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
 
 
-def _test(frame: Frame, sample: Sample, request: Request) -> Any:
-    return results.test_frame(Publisher.of(frame, sample), test.test(sample, request), sample.count)
+def _test(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    return results.test_frame(Publisher.of(frame, sample), test.test(sample, request, method), sample.count)
 
 
-def _pwc(frame: Frame, sample: Sample, request: Request) -> Any:
-    return results.pwc_frame(Publisher.of(frame, sample), pwc.pwc(sample, request), sample.count, request.deriv or 0)
+def _pwc(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    return results.pwc_frame(
+        Publisher.of(frame, sample), pwc.pwc(sample, request, method), sample.count, request.deriv or 0
+    )
 
 
-def _diff(frame: Frame, sample: Sample, request: Request) -> Any:
-    pairs, series = diff.diff(sample, request)
+def _diff(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    pairs, series = diff.diff(sample, request, method)
     return curves.difference_frame(Publisher.of(frame, sample), pairs, series, request.inference.conf_level)
 
 
-def _select(frame: Frame, sample: Sample, request: Request) -> Any:
-    return results.select_frame(Publisher.of(frame, sample), select.select(sample, request))
+def _select(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    return results.select_frame(Publisher.of(frame, sample), select.select(sample, request, method))
 
 
-def _surface(frame: Frame, sample: Sample, request: Request) -> Any:
-    return surfaces.surface_frame(Publisher.of(frame, sample), surface.surface(sample, request), request)
+def _surface(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    return surfaces.surface_frame(Publisher.of(frame, sample), surface.surface(sample, request, method), request)
+
+
+def _assign(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+    return assign.assign(frame, sample, request)
 
 
 _RESULTS = {
@@ -59,7 +67,7 @@ _RESULTS = {
     "diff": _diff,
     "select": _select,
     "surface": _surface,
-    "assign": assign.assign,
+    "assign": _assign,
 }
 
 
@@ -68,4 +76,4 @@ def run(verb: str, data: Any, y: Any, axes: dict[str, Any], options: Any) -> Any
     with closing(as_frame(data)) as given:
         frame = given if request.verb.has_outcome else assign.prepared(given, request)
         with opened(frame, request) as sample:
-            return _RESULTS[verb](frame, sample, request)
+            return _RESULTS[verb](frame, sample, request, Corrected() if request.finite_sample else Method())

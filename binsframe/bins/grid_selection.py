@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from binsframe.bins.cells import Grid, occupied_cells
-from binsframe.bins.choice import choose_bins, place_bins
+from binsframe.bins.choice import Chooser
 from binsframe.bins.selection import Selection
 from binsframe.core.arrays import Array, moved_by
 from binsframe.core.splines.basis import Degree
@@ -17,11 +17,13 @@ from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
 from binsframe.fitting.bases import full_bases
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.sandwich import Sandwich
+from binsframe.fitting.variances.base import Covariance
+from binsframe.fitting.variances.by_row import ByRow
+from binsframe.fitting.variances.clustered import Clustered
+from binsframe.fitting.variances.sandwich import Sandwich
 from binsframe.request.records import Binning
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
@@ -40,7 +42,7 @@ class _Axis:
     def of(cls, sample: Sample, variable: Variable, binning: Binning) -> _Axis:
         along = sample.along(variable)
         is_given = binning.nbins is not None or binning.knots is not None
-        return cls(along, binning, choose_bins(along, binning).partitions if is_given else None)
+        return cls(along, binning, Chooser(along, binning).bins().partitions if is_given else None)
 
     def partitions(self, nbins: Array) -> list[Partition]:
         if self.given is not None:
@@ -50,7 +52,7 @@ class _Axis:
         selections = [
             Selection(CONSTANT, int(n), "distinct" if n >= d else "dpi") for n, d in zip(nbins, distinct, strict=True)
         ]
-        return place_bins(self.sample, self.binning, selections, None).partitions
+        return Chooser(self.sample, self.binning).placed(selections).partitions
 
     def candidates(self, group: int, distinct: Array) -> Array:
         if self.given is not None:
@@ -95,7 +97,8 @@ def _selected(sample: Sample, outcome: Variable, axes: list[_Axis], stopping: St
         grid = occupied_cells(sample, [axis.partitions(own) for axis, own in zip(axes, pilot.T, strict=True)])
         binned = Binned.of(sample, outcome, list(grid.cells), controls, stopping, 0, binner=grid.binner)
         solution = LeastSquares().solve(binned, full_bases(binned.partitions_of(sample.groups), CONSTANT))
-        constants = solution.fits.map(_constants, Sandwich(binned, solution).covariances("robust"))
+        kind = Clustered() if sample.clusters else ByRow()
+        constants = solution.fits.map(_constants, kind.of(Sandwich(binned, solution)))
         for group, (bias, variance) in constants.results.items():
             candidates = [axis.candidates(group, own) for axis, own in zip(axes, distinct, strict=True)]
             nbins[group] = _best(candidates, [own[group] for own in distinct], bias, variance)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,10 +13,13 @@ from binsframe.core.splines.imse import Constants
 from binsframe.core.splines.stack import stacks
 from binsframe.fitting.bases import full_bases
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.covariance import Covariance
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import least_squares_fits, solution_at
-from binsframe.fitting.sandwich import Sandwich
+from binsframe.fitting.variances.base import Covariance
+from binsframe.fitting.variances.by_row import ByRow
+from binsframe.fitting.variances.by_value import ByValue
+from binsframe.fitting.variances.clustered import Clustered
+from binsframe.fitting.variances.sandwich import Sandwich, SandwichVariance
 from binsframe.groups import PerGroup
 from binsframe.sample.sample import Sample
 
@@ -27,17 +29,11 @@ def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> P
     return fits.only(group for group, fit in fits.results.items() if not fit.null_directions.size)
 
 
-def _kinds_of_variance(
-    sample: Sample, distinct: Array
-) -> list[tuple[Array, Callable[[Sandwich], PerGroup[Covariance]]]]:
+def _kinds_of_variance(sample: Sample, distinct: Array) -> list[tuple[Array, SandwichVariance]]:
     """Clustered on the user's clusters or on the values of x, whichever are fewer. Each comes with its groups."""
     by_cluster = np.zeros(len(distinct), dtype=bool) if sample.n_clusters is None else sample.n_clusters < distinct
     by_value = ~by_cluster & (distinct < sample.count)
-    return [
-        (by_cluster, Sandwich.by_cluster),
-        (by_value, Sandwich.by_value),
-        (~by_cluster & ~by_value, Sandwich.by_row),
-    ]
+    return [(by_cluster, Clustered()), (by_value, ByValue()), (~by_cluster & ~by_value, ByRow())]
 
 
 def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> PerGroup[Covariance]:
@@ -45,7 +41,7 @@ def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> P
     for applies, kind in _kinds_of_variance(binned.sample, distinct):
         if groups := [group for group in fits.results if applies[group]]:
             solution = solution_at(binned, fits.only(groups))
-            covariances = covariances.updated(kind(Sandwich(binned, solution)))
+            covariances = covariances.updated(kind.of(Sandwich(binned, solution)))
     return covariances.only(covariances.results)
 
 

@@ -130,8 +130,9 @@ class Selector:
         binned = self._binned([1] * sample.n_groups, p + 2)
         return rule_of_thumb(binned, varied, p, self._deriv, is_even=binning.spacing == "even", announce=announce)
 
-    def _is_too_small(self, nbins: int, size: float) -> bool:
-        return size <= self._binning.min_df[1] + self._degree.raised().size(nbins) + 1
+    def _sizes_for_rule(self, group: int, pilot_nbins: int | None = None) -> Array:
+        """N where the rule of thumb stands, as a pilot failed, or where the minimum does."""
+        return self._size.effective
 
     def _bears_pilot(self, partition: Partition, size: float) -> bool:
         is_sparse = self._binning.check_bins and partition.distinct.min() < self._degree.p + 2
@@ -148,8 +149,7 @@ class Selector:
 
     def minimum(self, group: int) -> Selection:
         """J(1, 1), for where there is too little to select on."""
-        sizes = self._size.unclustered if self._binning.finite_sample else self._size.effective
-        return Selection(self._degree, self._nbins(UNIT_CONSTANTS, group, sizes), "minimum")
+        return Selection(self._degree, self._nbins(UNIT_CONSTANTS, group, self._sizes_for_rule(group)), "minimum")
 
     def select(self, *, announce: bool) -> list[Selection]:
         """With `announce`, dropped controls are warned of, as no fit follows to do so."""
@@ -166,10 +166,7 @@ class Selector:
             if (found := dpi.get(group)) is not None:
                 nbins, by_rule = self._nbins(found, group, sizes), self._by_rule(constants, group, sizes)
                 return Selection(self._degree, nbins, binning.selector, by_rule, constants, nbins, found)
-            if binning.finite_sample and self._is_too_small(pilots[group], self._pilot_size.effective[group]):
-                # Few clusters must not make few bins, whose bias would ruin the band.
-                sizes = self._size.unclustered
-            nbins = self._by_rule(constants, group, sizes)
+            nbins = self._by_rule(constants, group, self._sizes_for_rule(group, pilots[group]))
             return Selection(self._degree, nbins, "rot", nbins, constants)
 
         return list(map(selection, range(self._sample.n_groups)))

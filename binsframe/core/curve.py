@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide, moved_by
+from binsframe.core.arrays import Array, moved_by
 from binsframe.core.average import Average
 from binsframe.core.equations.cholesky import square_root
 from binsframe.core.estimand import Gradient, Link, Loading, Values, bend_of, covariance_between
-from binsframe.core.finite_sample import DRIFT, PLACES, Correction
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
-from binsframe.core.splines.partition import BinValues, clipped_edges
+from binsframe.core.splines.partition import clipped_edges
+from binsframe.core.splines.stack import Stack, kind_of
+
+
+def joined(records: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
+    """Each of these fields, with the records' arrays end to end."""
+    fields = {name: [getattr(record, name) for record in records] for name in names}
+    return {name: None if parts[0] is None else np.concatenate(parts) for name, parts in fields.items()}
 
 
 @dataclass(frozen=True)
@@ -30,40 +38,30 @@ class Curve:
     deriv: int = 0
     covariance: Array | None = None
     without_error: dict[str, Array] = field(default_factory=dict)  # the bins that have no standard error, by cause
-    correction: Correction | None = None
+    reach: tuple[float, float] = (-np.inf, np.inf)  # of bands and tests
     stream: int = 0  # which normal draws to use: curves that are compared need different ones
     average: Average | None = None  # over the rows' controls, whose coefficients then follow β in the covariance
     shared_root: Array | None = None  # its rows of the root of a covariance that it shares with another curve
+    parts: tuple[Stack, Sequence[Curve]] | None = None  # of many groups' curves as one
 
     @property
     def size(self) -> int:
         return len(self.coefficients if self.covariance is None else self.covariance)
-
-    @property
-    def reach(self) -> tuple[float, float]:
-        return self.basis.partition.reach if self.correction is None else self.correction.reach
 
     @cached_property
     def trusted_edges(self) -> Array:
         """Of its pieces, as far as a band or a test goes."""
         return clipped_edges(self.basis.partition.edges, *self.reach)
 
-    def without_pooling(self) -> Curve:
-        """It has the same positive standard errors, for less work."""
-        return self if self.correction is None else replace(self, correction=replace(self.correction, pooling=None))
-
-    def without_misfit(self) -> Curve:
-        if self.correction is None or self.correction.pooling is None:
-            return self
-        return replace(self, correction=replace(self.correction, pooling=replace(self.correction.pooling, misfit=None)))
-
     @cached_property
-    def on_index(self) -> Curve:
+    def on_index(self) -> Self:
         return self if self.link is None else replace(self, link=None)
 
     @cached_property
     def root(self) -> Array:
         assert self.covariance is not None
+        if self.parts is not None:
+            return self.parts[0].matrix([part.root for part in self.parts[1]])
         return square_root(self.covariance) if self.shared_root is None else self.shared_root
 
     @cached_property
@@ -130,63 +128,18 @@ class Curve:
             variance = np.maximum(covariance_between(self.covariance, gradients, gradients), 0.0)
         return estimate, np.where(lost, np.nan, variance), gradient
 
-    @cached_property
-    def pooled_noise(self) -> Array:
-        """ρ̄: the noise that the standard errors imply in each bin, pooled over its window."""
-        assert self.correction is not None and self.correction.pooling is not None
-        pooling = self.correction.pooling
-        partition = self.basis.partition
-        bins = np.arange(len(partition)).repeat(len(PLACES))
-        _, variance, gradient = self._estimate(bins, partition.at_places(PLACES).ravel())
-        known = ~np.isnan(variance)
-        unit = np.bincount(bins, np.where(known, self.basis.quadratic_form(pooling.unit_covariance, bins, gradient), 0))
-        mass = pooling.moments[:, 0] * (unit > 0)
-        noise = pooling.windows.ratio(mass * divide(np.bincount(bins, np.where(known, variance, 0.0)), unit), mass)
-        return noise if pooling.dispersion is None else np.maximum(noise, pooling.dispersion)
-
-    @cached_property
-    def _noise_and_skew(self) -> tuple[BinValues, BinValues]:
-        assert self.correction is not None and self.correction.pooling is not None
-        return self.basis.along(self.pooled_noise), self.basis.along(self.correction.pooling.skew * (self.deriv == 0))
-
-    def _with_score_limits(self, means: Values, bins: Array) -> Values:
-        """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
-        if self.correction is None or self.correction.pooling is None or not self._has_boundary:
-            return means
-        exposure = self.correction.pooling.exposure[bins, 1 * (self.boundary[bins] > 0)]
-        unit = self.on_index.pooled_noise[bins] / exposure
-        fills = ~np.isnan(self.boundary[bins]) & (unit > 0) & ~np.isnan(means.df)
-        for marked in self.without_error.values():
-            fills &= ~marked[bins]
-        return replace(
-            means,
-            std_error=np.where(fills, 0.0, means.std_error),
-            pooled=np.where(fills, unit, means.pooled),
-            skew=np.where(fills, np.where(self.boundary[bins] > 0, -unit, unit), means.skew),
-            least=np.where(fills, 0.0, means.least),
-            misfit=np.where(fills, 0.0, means.misfit),
-        )
-
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
-            return self._with_score_limits(self.on_index.at(points).through(self.link, self.boundary[bins]), bins)
-        estimate, variance, gradient = self._estimate(bins, points.x)
-        if self.correction is None:
-            return Values.asymptotic(estimate, np.sqrt(variance))
-        t, pooling = self.basis.partition.position(bins, points.x), self.correction.pooling
-        df, zeros = self.correction.df_at(bins, t), np.zeros(len(t))
-        std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
-        if pooling is None:
-            return Values(estimate, std_error, df, zeros, zeros, zeros, zeros, zeros)
-        unit = self.basis.quadratic_form(pooling.unit_covariance, bins, gradient)
-        noise, skew = (unit * each.at(bins, t) for each in self._noise_and_skew)
-        misfit = zeros if pooling.misfit is None else self.basis.quadratic_form(pooling.misfit, bins, gradient)
-        if pooling.sure_share is None:
-            return Values(estimate, std_error, df, noise, zeros, skew, zeros, misfit)
-        # At most the family's own variance: an overdispersed neighbour says nothing of a lone event here.
-        least = np.minimum(noise, unit) * self.basis.along(pooling.sure_share).at(bins, t)
-        return Values(estimate, std_error, df, noise, least, zeros, DRIFT * skew, misfit)
+            return self._means(self.on_index.at(points).through(self.link, self.boundary[bins]), bins)
+        return self._values(bins, points.x)
+
+    def _means(self, means: Values, bins: Array) -> Values:
+        return means
+
+    def _values(self, bins: Array, x: Array) -> Values:
+        estimate, variance, _ = self._estimate(bins, x)
+        return Values(estimate, np.sqrt(variance))
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
@@ -198,3 +151,28 @@ class Curve:
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.root, self.stream, self.gradients(points))]
+
+    @property
+    def kind(self) -> Hashable | None:
+        """Curves of one kind can be stacked. None if it has more to it than values by bin and blocks by group."""
+        of_basis = kind_of(self.basis.partition, self.basis.degree)
+        if of_basis is None or self.average is not None or self.shared_root is not None or self.null_directions.size:
+            return None
+        return type(self).__name__, of_basis, self.deriv, id(self.link), self.stream, self.covariance is None
+
+    def stacked(self, stack: Stack, curves: Sequence[Self]) -> Self:
+        """Curves of its kind, as one on their stack."""
+        lacks_error = np.zeros(stack.bin_starts[-1], dtype=bool)
+        for bins, curve in zip(stack.bins, curves, strict=True):
+            for marked in curve.without_error.values():
+                lacks_error[bins] |= marked
+        covariances = [curve.covariance for curve in curves if curve.covariance is not None]
+        return replace(
+            self,
+            basis=stack.basis,
+            null_directions=np.zeros((stack.basis.size, 0)),
+            covariance=stack.matrix(covariances) if covariances else None,
+            without_error={"any": lacks_error},
+            parts=(stack, curves),
+            **joined(curves, ("coefficients", "origin", "boundary")),
+        )

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.equations.cholesky import square_root
-from binsframe.core.estimand import Estimand, Gradient, Loading, OfOneCurve, Values, covariance_between
+from binsframe.core.estimand import Estimand, Gradient, Loading, OfOneCurve, Relation, Values, covariance_between
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
 
@@ -31,15 +30,11 @@ class Difference:
             variance -= 2 * covariance_between(
                 self.cross, self.group.gradients(points), self.reference.gradients(points)
             )
-        both: Any = map(np.array, zip(one.columns, other.columns, strict=True))
-        values = Values(*both).combined(np.array([[1.0], [-1.0]]), variance)
-        if one.is_probability and np.isfinite(values.df).any():  # uncorrected limits stay the papers'
-            values = replace(values, largest=1.0)
-        return values if self.cross is None else self._as_dependent(values, one, other)
+        return one.less(other, variance, self._relation)
 
-    def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:
-        """Two groups in the same clusters have no more of them than either has."""
-        return replace(values, df=np.minimum(values.df, np.maximum(one.df, other.df)))
+    @property
+    def _relation(self) -> Relation:
+        return "independent" if self.cross is None else "same clusters"
 
     def loadings(self, points: Points) -> list[Loading]:
         [other] = self.reference.loadings(points)
@@ -70,19 +65,13 @@ class _Pinned:
 class Contrast(Difference):
     """A curve less its own value elsewhere."""
 
-    most_df: float = np.inf
-
     @classmethod
     def of(cls, curve: Curve, reference: Points) -> Contrast:
-        most_df = np.inf if curve.correction is None else curve.correction.overall_df
-        return cls(curve, _Pinned(curve, reference), curve.covariance, most_df)
+        return cls(curve, _Pinned(curve, reference), curve.covariance)
 
-    def _as_dependent(self, values: Values, one: Values, other: Values) -> Values:
-        """The two skews are taken to cancel, unless a side has no events, and so nothing but its skew."""
-        is_bare = (one.std_error == 0) | (other.std_error == 0)
-        return replace(
-            values, df=np.minimum(values.df, self.most_df), skew=values.skew * is_bare, drift=0 * values.drift
-        )
+    @property
+    def _relation(self) -> Relation:
+        return "same curve"
 
 
 def jointly(one: Curve, other: Curve, cross: Array) -> tuple[Curve, Curve, Array]:
@@ -126,8 +115,7 @@ class Combination:
         if self.curve.covariance is not None:
             gradients = self.gradients(points)
             variance = np.maximum(covariance_between(self.curve.covariance, gradients, gradients), 0.0)
-        of_bins: Any = (column[:, None] for column in self._of_bins[0].columns)
-        return Values(*of_bins).combined(self._weights(points).T, variance)
+        return self._of_bins[0].sums(self._weights(points), variance)
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.curve.root, self.curve.stream, self.gradients(points))]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
+from scipy.special import ndtr
 
-from binsframe.core import finite_sample
 from binsframe.core.arrays import Array, divide
 from binsframe.core.splines.grids import Points
 
@@ -86,91 +86,54 @@ class Loading:
     gradients: Sequence[Gradient]
 
 
+Relation = Literal["independent", "same clusters", "same curve"]  # of two estimates
+
+
+def weighted_total(weights: Array, column: Array) -> Array:
+    """Along the first axis. A term of weight 0 may be unknown."""
+    return np.asarray(np.where(weights != 0, weights * column, 0.0).sum(axis=0))
+
+
 @dataclass(frozen=True)
 class Values:
     """An estimand at some points. NaN marks what is not identified, or has no standard error."""
 
     estimate: Array
     std_error: Array
-    # The finite-sample correction's. Without it they are infinity and zeros.
-    df: Array
-    pooled: Array  # the variance that the noise around each point implies
-    least: Array  # as much of it as a GLM keeps in any case
-    skew: Array  # how the variance moves with the mean
-    drift: Array  # how that of a GLM's index does, which no neighbour bounds
-    misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
     index: tuple[Values, Link] | None = None  # a GLM's level takes its limits from here, which keeps them in range
-    largest: float = np.inf  # that a limit can be in size
-
-    @classmethod
-    def asymptotic(cls, estimate: Array, std_error: Array) -> Values:
-        zeros = np.zeros(len(estimate))
-        return cls(estimate, std_error, zeros + np.inf, zeros, zeros, zeros, zeros, zeros)
-
-    @property
-    def columns(self) -> tuple[Array, ...]:
-        return self.estimate, self.std_error, self.df, self.pooled, self.least, self.skew, self.drift, self.misfit
+    BY_POINT: ClassVar[tuple[str, ...]] = ("estimate", "std_error")
 
     def through(self, link: Link, boundary: Array) -> Values:
         """The mean, if these are values of the index."""
         with np.errstate(all="ignore"):
             mean, slope = link.inverse(self.estimate), link.inverse_deriv(self.estimate)
-            slope = np.where(np.isfinite(mean), slope, np.nan)
-            return Values(
-                np.where(np.isfinite(mean), mean, boundary),
-                np.abs(slope) * self.std_error,
-                self.df,
-                slope**2 * self.pooled,
-                slope**2 * self.least,
-                slope * (self.skew + self.drift / finite_sample.DRIFT),
-                0 * self.drift,
-                slope**2 * self.misfit,
-                (self, link),
-            )
+            scaled = self._scaled(np.where(np.isfinite(mean), slope, np.nan))
+        return replace(scaled, estimate=np.where(np.isfinite(mean), mean, boundary), index=(self, link))
 
-    def error_at(self, distance: Array) -> Array:
-        """se*, by which a band or a test judges a bound that lies so far above the estimate."""
-        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.least, self.df)
-        variance = np.minimum(suggested, explained + np.maximum(self.skew * distance, 0))
-        return np.asarray(np.sqrt(variance + np.maximum(self.drift * distance, 0) + self.misfit))
+    def _scaled(self, slope: Array) -> Values:
+        return replace(self, std_error=np.abs(slope) * self.std_error)
 
     @property
     def has_room(self) -> Array:
-        """Where limits lie apart. Among events they can, even where no row has one."""
-        return np.asarray((self.std_error > 0) | ((self.std_error == 0) & (self.pooled * np.abs(self.skew) > 0)))
+        """Where limits lie apart."""
+        return self.std_error > 0
 
     @property
-    def is_probability(self) -> bool:
-        return self.index is not None and np.allclose(extreme_means(self.index[1]), [0, 1])
+    def reported_error(self) -> Array:
+        return self.std_error
+
+    def p_values(self) -> Array:
+        """Of each point alone, against 0."""
+        return np.asarray(2 * ndtr(-np.abs(divide(self.estimate, self.std_error, np.nan))))
 
     def limits(self, gaussian: float | Array, *, uniform: bool) -> tuple[Array, Array]:
         """`gaussian` is the critical value that would hold if the standard errors were known."""
         if self.index is None:
-            low, high = np.clip(self._own_limits(gaussian, uniform), -self.largest, self.largest)
-            return low, high
-        index, link = self.index
-        limits = np.array(self._limits_through(index, link, gaussian, uniform))
-        if (lacks_index := np.isnan(index.std_error) & self.has_room).any():
-            limits = np.where(lacks_index, np.clip(self._own_limits(gaussian, uniform), *extreme_means(link)), limits)
-        return limits[0], limits[1]
-
-    @property
-    def reported_error(self) -> Array:
-        """A mean that has no index has limits, but no standard error."""
-        return self.std_error if self.index is None else self.std_error + 0 * self.index[0].std_error
+            return self._own_limits(gaussian, uniform)
+        return self._limits_through(*self.index, gaussian, uniform)
 
     def _own_limits(self, gaussian: float | Array, uniform: bool) -> tuple[Array, Array]:
-        t, misfit = finite_sample.t_critical_value(gaussian, self.df), self.misfit if uniform else 0.0
-        suggested, explained = finite_sample.bounds_on_variance(self.std_error**2, self.pooled, self.least, self.df)
-        skew, drift = (np.maximum([-own, own], 0) for own in (self.skew, self.drift))
-
-        def distance(variance: Array, slope: Array) -> Array:
-            """The δ at which δ² = t²(variance + slope × δ)."""
-            half = t**2 * slope / 2
-            return np.asarray(half + np.sqrt(half**2 + t**2 * (variance + misfit)))
-
-        below, above = np.minimum(distance(suggested, drift), distance(explained, skew + drift))
-        return self.estimate - below, self.estimate + above
+        return self.estimate - gaussian * self.std_error, self.estimate + gaussian * self.std_error
 
     def _limits_through(self, index: Values, link: Link, gaussian: float | Array, uniform: bool) -> tuple[Array, Array]:
         ends = index.limits(gaussian, uniform=uniform)
@@ -185,27 +148,22 @@ class Values:
         # Past the pole of an inverse link, that side of the interval is unbounded.
         return np.where(low <= self.estimate, low, np.nan), np.where(high >= self.estimate, high, np.nan)
 
-    def combined(self, weights: Array, variance: Array) -> Values:
-        """Weighted sums along the first axis, whose own variance is given. A term of weight 0 may be unknown."""
+    def _terms(self, join: Callable[[list[Array]], Array], *others: Values) -> Self:
+        columns: Any = {name: join([getattr(own, name) for own in (self, *others)]) for name in self.BY_POINT}
+        return replace(self, index=None, **columns)
 
-        def total(column: Array, power: int) -> Array:
-            return np.asarray(np.where(weights != 0, weights**power * column, 0.0).sum(axis=0))
-
-        apart, pooled = total(self.std_error**2, 2), total(self.pooled, 2)
-        # What correlation does to the estimated variance, it is taken to do to the pooled one.
+    def _combined(self, weights: Array, variance: Array) -> Self:
+        """Of terms that lie along the first axis."""
+        apart = weighted_total(weights**2, self.std_error**2)
         variance = np.where(variance < 1e-12 * apart, 0.0, variance + 0 * apart)
-        correlated, largest = divide(variance, apart, 1.0), np.maximum(self.std_error**2, self.pooled)
-        shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2))
-        return Values(
-            total(self.estimate, 1),
-            np.sqrt(variance),
-            df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=0), np.inf),  # Welch's
-            pooled=pooled * correlated,
-            least=total(self.least, 2) * correlated,
-            skew=divide(total(self.skew * self.pooled, 3), pooled),
-            drift=divide(total(self.drift * self.pooled, 3), pooled),
-            misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
-        )
+        return replace(self, estimate=weighted_total(weights, self.estimate), std_error=np.sqrt(variance))
+
+    def sums(self, weights: Array, variance: Array) -> Self:
+        """`weights` is sum × point, and `variance` is each sum's own."""
+        return self._terms(np.column_stack)._combined(weights.T, variance)
+
+    def less(self, other: Values, variance: Array, relation: Relation) -> Self:
+        return self._terms(np.array, other)._combined(np.array([[1.0], [-1.0]]), variance)
 
 
 class Estimand(Protocol):

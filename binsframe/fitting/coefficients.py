@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from binsframe.core.arrays import Array, divide
-from binsframe.core.finite_sample import as_gaussian, t_critical_value
+from binsframe.core.student import as_gaussian, t_critical_value
 
 
 @dataclass(frozen=True)

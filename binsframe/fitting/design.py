@@ -96,8 +96,8 @@ def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
     return reduce(operator.add, sorted(tables, key=lambda table: table.nnz)) if tables else sparse.csr_array(shape)
 
 
-def _powers(start: Monomial, count: int) -> list[Monomial]:
-    return [start + ("t",) * power for power in range(count)]
+def powers_of_t(start: Monomial, order: int) -> list[Monomial]:
+    return [start + ("t",) * power for power in range(order + 1)]
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Design:
         return _values(batch, _polynomial(polynomials))
 
     def _by_bin(self, start: Monomial) -> list[Monomial]:
-        return _powers(start, self.order + 1)
+        return powers_of_t(start, self.order)
 
     def _by_control(self, start: Monomial) -> list[Monomial]:
         return [(*start, name) for name in self.numeric]
@@ -172,7 +172,7 @@ class Design:
     ) -> tuple[Products, Array, Array]:
         """With the sums of some more terms."""
         c, n_bins, width = () if curvature is None else ("c",), self.layout.n_bins, len(self.numeric)
-        moments = _powers(c, 2 * self.order + 1)
+        moments = powers_of_t(c, 2 * self.order)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
         by_bin = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more_by_bin])
         by_level = self._by_level(rows, [c, *self._by_control(c), *more_by_level])

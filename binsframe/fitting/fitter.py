@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
-from binsframe.core import thin_tails
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
@@ -17,29 +16,32 @@ from binsframe.fitting.averaging import averaged
 from binsframe.fitting.bases import Shape, bearable_bases, check_size
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.coefficients import Coefficients
-from binsframe.fitting.correction import Corrector, ScoreSums, score_sums
-from binsframe.fitting.covariance import Covariance
-from binsframe.fitting.losses.base import GroupFit, Loss, Solution
-from binsframe.fitting.variance import estimate_variance
+from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution
+from binsframe.fitting.variances.base import Covariance, Fitted, RowTask, Variance
 from binsframe.groups import Failure, PerGroup
-from binsframe.request.records import Binning, Inference
+from binsframe.request.records import Binning
 
-Variance = tuple[PerGroup[Covariance], ScoreSums | None]  # with what the correction of a spline needs
+# Why a bin has no standard error, in the words of the warning.
+_AT_AN_END = "where y is at an end of its range in every row."
+_ONE_ROW = "having one row. {join}"
+_FLAT = 'where the loss has no curvature at the fit. Pass vcov="bootstrap".'
+
+Estimated = tuple[PerGroup[Covariance], Any]  # with the total of the rider
 
 
 @dataclass(frozen=True)
 class Fitter:
-    """It warns of nothing: `Model`, in the verbs, does. Without a `corrector`, limits are the asymptotic ones."""
+    """It warns of nothing: `Model`, in the verbs, does."""
 
     binned: Binned
+    variance: Variance
+    control_variance: bool
+    scale: str
+    averages: bool  # the prediction over the rows, where it would be taken at their means
     loss: Loss
     binning: Binning
-    inference: Inference
-    scale: str
-    corrector: Corrector | None
-    averages: bool = False  # the prediction over the rows, where it would be taken at their means
     _solutions: dict[Shape, Solution] = field(default_factory=dict)
-    _variances: dict[tuple[Shape, bool, bool], Variance] = field(default_factory=dict)
+    _variances: dict[tuple[Shape, bool, bool], Estimated] = field(default_factory=dict)
 
     def solution(self, shape: Shape) -> Solution:
         if shape not in self._solutions:
@@ -54,18 +56,29 @@ class Fitter:
             self._solutions[shape] = solution
         return self._solutions[shape]
 
-    def _variance(self, shape: Shape, control_variance: bool, by_bin: bool) -> Variance:
-        solution, inference = self.solution(shape), replace(self.inference, control_variance=control_variance)
-        key = (shape, control_variance, by_bin and self.loss.has_density and inference.vcov != "bootstrap")
+    def _rider(self, shape: Shape) -> RowTask | None:
+        """A task for the variance's pass over the rows' scores. `_finished` gets its total."""
+        return None
+
+    def _finished(self, curves: PerGroup[Curve], ridden: Any) -> PerGroup[Curve]:
+        return curves
+
+    def _density(self, shape: Shape) -> DensityRule | None:
+        """For a curve's variance, if not the loss's own."""
+        return None
+
+    def _overall_df(self, group: int) -> float:
+        return np.inf
+
+    def _estimated(self, shape: Shape, with_controls: bool, density: DensityRule | None) -> Estimated:
+        solution = self.solution(shape)
+        key = shape, with_controls, density is not None and self.loss.has_density and self.variance.uses_curvature
         if not solution.fits.results:
             return solution.fits.failed(), None
         if key not in self._variances:
-            check_size(bases := solution.bases)
-            rider = None
-            if self.corrector is not None and not shape.is_global:
-                has_thin_tails = any(map(thin_tails.has_any, bases.results.values()))
-                rider = partial(score_sums, self.binned.design_for(bases), solution.bread is None, has_thin_tails)
-            self._variances[key] = estimate_variance(self.binned, self.loss, solution, inference, by_bin, rider)
+            check_size(solution.bases)
+            fitted = Fitted(self.binned, self.loss, solution, with_controls, density, self._rider(shape))
+            self._variances[key] = self.variance.estimate(fitted)
         return self._variances[key]
 
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
@@ -88,25 +101,13 @@ class Fitter:
     def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int) -> Curve:
         basis, without_error = curve.basis, {}
         if fit.without_variance is not None:
-            without_error["at an end"] = fit.without_variance
+            without_error[_AT_AN_END] = fit.without_variance
         if covariance.without_curvature.any():
-            without_error["flat"] = basis.bins_of(covariance.without_curvature)
+            without_error[_FLAT] = basis.bins_of(covariance.without_curvature)
         if basis.degree.p == 0:
-            without_error["one row"] = np.bincount(basis.first, basis.partition.count)[basis.first] == 1
+            without_error[_ONE_ROW] = np.bincount(basis.first, basis.partition.count)[basis.first] == 1
         matrix = self._without_rounding(curve, covariance.curve if curve.average is None else covariance.whole, group)
         return replace(curve, covariance=matrix, without_error=without_error)
-
-    def _corrected(self, curves: PerGroup[Curve], sums: ScoreSums | None) -> PerGroup[Curve]:
-        """A global polynomial has no `sums`."""
-        corrector, link = self.corrector, self.loss.link
-        if corrector is None or not curves.results:
-            return curves
-        if sums is None:
-            return curves.together(corrector.polynomials)
-        curves = curves.together(partial(corrector.splines, sums, not is_identity(link)))
-        # With an offset, or on the index, the curve is in other units than y.
-        is_in_units_of_y = (link is None or self.scale == "response") and not self.binned.sample.roles.offsets
-        return curves.together(corrector.trimmed) if is_in_units_of_y else curves
 
     def curves(self, shape: Shape, derivs: Sequence[int], *, with_variance: bool) -> PerGroup[Curve]:
         """`derivs` has the derivative that each group's curve gives."""
@@ -114,14 +115,12 @@ class Fitter:
         curves = fits.map(self._curve, self.binned.origin.tolist(), derivs)
         if not with_variance:
             return curves
-        by_bin = self.corrector is not None and not shape.is_global
-        covariances, sums = self._variance(shape, self.inference.control_variance, by_bin)
-        return self._corrected(curves.map(self._with_variance, covariances, fits, groups), sums)
+        covariances, ridden = self._estimated(shape, self.control_variance, self._density(shape))
+        return self._finished(curves.map(self._with_variance, covariances, fits, groups), ridden)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         """The covariance of two groups' coefficients, if they share clusters."""
-        by_bin = self.corrector is not None and not shape.is_global
-        covariances, _ = self._variance(shape, self.inference.control_variance, by_bin)
+        covariances, _ = self._estimated(shape, self.control_variance, self._density(shape))
         return covariances[group].across(covariances[other])
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
@@ -130,7 +129,7 @@ class Fitter:
         if not any(map(len, units)):
             return fits.map(lambda fit: Coefficients((), np.zeros(0), np.zeros(0), np.inf))
         try:
-            covariances, _ = self._variance(shape, control_variance=True, by_bin=False)
+            covariances, _ = self._estimated(shape, with_controls=True, density=None)
         except LimitError as error:
             return fits.failed(Failure(str(error), LimitError))
 
@@ -138,7 +137,7 @@ class Fitter:
             own = slice(fit.regressors.basis.size, fit.regressors.size)
             unit = np.where(fit.system.left_out[own], np.nan, units[group])
             std_error = np.sqrt(np.maximum(covariance.controls, 0.0))
-            df = np.inf if self.corrector is None else self.corrector.overall_df[group]
+            df = self._overall_df(group)
             return Coefficients(fit.regressors.controls.names, fit.theta[own] / unit, std_error / unit, df)
 
         return fits.map(of_group, covariances, fits.numbers())

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr
 
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Contrast
-from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
@@ -38,14 +36,12 @@ def sides_of_cutoffs(partition: Partition, cutoffs: Array) -> tuple[Points, Poin
 def contrast_columns(curve: Curve, points: Points, reference: Points, conf_level: float) -> dict[str, Array]:
     """They are NaN where either point has no bin."""
     values = Contrast.of(curve, reference).at(points)
-    values = replace(values, misfit=0 * values.misfit)  # as for an interval
     low, high = values.limits(NormalDist().inv_cdf(0.5 + conf_level / 2), uniform=False)
-    judged = as_gaussian(divide(values.estimate, values.error_at(-values.estimate), np.nan), values.df)
     columns = {
         "estimate": values.estimate,
         "std_error": values.std_error,
         "statistic": divide(values.estimate, values.std_error, np.nan),
-        "p_value": 2 * ndtr(-np.abs(judged)),
+        "p_value": values.p_values(),
         "conf_low": low,
         "conf_high": high,
     }

@@ -16,7 +16,6 @@ from binsframe.core.splines.partition import Partition
 from binsframe.errors import BinsError, listing
 from binsframe.fitting.point import incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
-from binsframe.inference.by_value import moved_to
 from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
 from binsframe.sources.text import as_text
@@ -24,7 +23,7 @@ from binsframe.sources.text import as_text
 Across = Callable[[int, int], Array | None]  # the covariance of two groups' coefficients, if they share clusters
 
 
-def _is_pooled(*partitions: Partition) -> bool:
+def is_pooled(*partitions: Partition) -> bool:
     return all(own.values is not None for own in partitions) and any(own.distinct.max() > 1 for own in partitions)
 
 
@@ -34,7 +33,7 @@ class Paired:
 
     curves: tuple[Curve, Curve]
     cross: Array | None
-    moves: tuple[Array, Array] | None  # which bring bins of pooled values to a common x
+    moves: tuple[Array, Array] | None = None  # which bring bins of pooled values to a common x
 
     def difference(self, one: Curve, other: Curve) -> Difference:
         """Of the curves, or of the same on another scale."""
@@ -75,15 +74,15 @@ class Pair:
     def support(self, partitions: list[Partition]) -> Array | None:
         """Where a group's bins are values of x, its curve is known only there. Pooled ones count at their mean."""
         own = [partitions[group] for group in (self.group, self.reference)]
-        if _is_pooled(*own):
-            return self._common_means(*own)
+        if is_pooled(*own):
+            return self.common_means(*own)
         known = [partition.values for partition in own if partition.values is not None]
         if not known:
             return None
         values = np.intersect1d(known[0], known[-1])
         return values[(values >= self.low) & (values <= self.high)]
 
-    def _common_means(self, one: Partition, other: Partition) -> Array:
+    def common_means(self, one: Partition, other: Partition) -> Array:
         """Of x over both groups' rows in their common range, in each bin where both have rows."""
         x, mass = (np.concatenate([getattr(own, name) for own in (one, other)]) for name in ("values", "mass"))
         bins = np.unique(one.locate(x) * len(other) + other.locate(x), return_inverse=True)[1]
@@ -101,11 +100,7 @@ class Pair:
         cross = None if one.covariance is None else across(self.group, self.reference)
         if cross is not None:
             one, other, cross = jointly(one, other, cross)
-        partitions = one.basis.partition, other.basis.partition
-        if not _is_pooled(*partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in (one, other)):
-            return Paired((one, other), cross, None)
-        targets = self._common_means(*partitions)
-        return Paired((one, other), cross, (moved_to(one, targets), moved_to(other, targets)))
+        return Paired((one, other), cross)
 
 
 def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:

@@ -9,13 +9,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide, starts_of
+from binsframe.core.arrays import Array, starts_of
 from binsframe.core.bundles import Bundle, in_bundles
-from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
-from binsframe.core.finite_sample import as_gaussian
 from binsframe.core.linear_process import LinearProcess
-from binsframe.core.simulate import Extremes, Side, departures, statistic
+from binsframe.core.simulate import Extremes, Side, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure
@@ -24,7 +22,6 @@ from binsframe.request.records import Inference, Testing
 from binsframe.sample.numbers import Axis
 
 _NO_POINTS = "No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame."
-_STRIKING = 4.5  # a statistic that a reader would take for significant, on any grid
 
 
 @dataclass(frozen=True)
@@ -83,8 +80,7 @@ class Simulation:
 
     def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
         """Where every standard error is 0 or null, any multiple of it is the same, and 0 is given."""
-        plain = bundle.estimand.without_pooling() if isinstance(bundle.estimand, Curve) else bundle.estimand
-        std_error = plain.at(bundle.points).std_error
+        std_error = bundle.estimand.at(bundle.points).std_error
         if not (usable := std_error > 0).any():
             return dict.fromkeys(bundle.keys, 0.0)
         starts = starts_of(usable)[bundle.starts]
@@ -132,33 +128,17 @@ class Process:
         loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
         return Extremes(LinearProcess.of(loadings, std_error), simulation.nsims, simulation.seed, simulation.norm)
 
-    def departures(self, bound: Array | float) -> Array:
-        """Each point's distance from the bound in se*, as the band measures it, and its degrees of freedom."""
-        values = self._values
-        if np.isnan(values.estimate - bound)[self._usable].any():
+    def _check(self, bound: Array | float) -> None:
+        if np.isnan(self._values.estimate - bound)[self._usable].any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
-        error = values.error_at(bound - values.estimate)
-        return np.array([divide(values.estimate - bound, error, np.nan), values.df])
 
-    def p_value(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> float:
-        """A test rejects just when the band excludes its bound. `elsewhere` stands in for departures that it lacks."""
-        own, norm = self.departures(bound), self._simulation.norm
-        own = own if elsewhere is None else np.where(np.isnan(own[0]), elsewhere, own)
-        t, df = own[:, ~np.isnan(own[0])]
-        if norm == math.inf or side != "equal":
-            # No value grows on the way to the normal scale, so only the larger can be the supremum there.
-            departure = departures(t, side)
-            top = np.argmax(departure, keepdims=True)
-            if (least := as_gaussian(departure[top], df[top])[0]) > 0:
-                t, df = t[departure >= least], df[departure >= least]
-        return self.extremes.p_value(statistic(as_gaussian(t, df), side, norm)[0], side)
+    def p_value(self, bound: Array | float, side: Side) -> float:
+        self._check(bound)
+        return self.extremes.p_value(self._statistic(bound, side)[0], side)
 
     def _statistic(self, bound: Array | float, side: Side) -> tuple[float, int]:
         values, usable = self._values, self._usable
         return statistic((values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm)
-
-    def asymptotic_p_value(self, bound: Array | float, side: Side) -> float:
-        return self.extremes.p_value(self._statistic(bound, side)[0], side)
 
     def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
         """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
@@ -171,11 +151,4 @@ class Process:
             )
         p_value = self.p_value(bound, side) if p_value is None else p_value
         value, worst = self._statistic(bound, side)
-        if np.isfinite(values.df).any() and departures(np.array(value), side) > _STRIKING and p_value > 0.05:
-            text = (
-                "A large statistic has a p-value over 0.05 because the p-value is corrected for a finite sample, and "
-                "the statistic is not: its standard error there rests on few rows, events or clusters, or leaves out "
-                "the error of a fitted polynomial. Report the p-value."
-            )
-            warn(InferenceWarning, "corrected", text)
         return Verdict(value, p_value, float(self._points.x[usable][worst]))

@@ -47,6 +47,7 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
             values.proportion("tol", arguments["tol"]),
             values.optional_integer("max_iter", arguments["max_iter"], 1),
         ),
+        finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
         residualize=values.flag("residualize", arguments["residualize"]),
         baseline=arguments["baseline"],
         progress=None if progress is None else values.flag("progress", progress),
@@ -161,7 +162,6 @@ def _binning(arguments: Arguments) -> Binning:
         count_distinct=mass_points in ("on", "nolocalcheck"),
         check_bins=mass_points in ("on", "noadjust"),
         min_df=(min_df[0], min_df[1]),
-        finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
         seed=values.integer("seed", arguments["seed"], 0),
     )
 
@@ -197,7 +197,6 @@ def _inference(arguments: Arguments) -> Inference:
         conf_level=values.proportion("conf_level", arguments["conf_level"]),
         nsims=values.integer("nsims", arguments["nsims"], 1, limits.MAX_DRAWS),
         sim_grid=grid,
-        finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
         seed=values.integer("seed", arguments["seed"], 0),
     )
 

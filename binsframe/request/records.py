@@ -50,7 +50,6 @@ class Binning:
     count_distinct: bool
     check_bins: bool
     min_df: tuple[int, int]
-    finite_sample: bool
     seed: int
 
     @property
@@ -84,7 +83,6 @@ class Inference:
     conf_level: float
     nsims: int
     sim_grid: int | tuple[Any, ...]
-    finite_sample: bool
     seed: int
 
 
@@ -154,6 +152,7 @@ class Request:
     reference: Any
     name: str
     stopping: Stopping
+    finite_sample: bool
     residualize: bool
     baseline: Any
     progress: bool | None

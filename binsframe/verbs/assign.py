@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from binsframe.bins.choice import choose_bins
+from binsframe.bins.choice import Chooser
 from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.request.records import Request
@@ -51,7 +51,7 @@ def prepared(frame: Frame, request: Request) -> Frame:
 
 
 def assign(frame: Frame, sample: Sample, request: Request) -> Any:
-    partitions = choose_bins(sample, request.binning).partitions
+    partitions = Chooser(sample, request.binning).bins().partitions
     sample.rows.confirm()
     variables = (sample.roles.x, *sample.roles.by)
     numbering = _Numbering(

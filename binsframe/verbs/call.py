@@ -12,6 +12,7 @@ import threadpoolctl
 
 from binsframe.errors import BinningWarning, BinsError, gathering_warnings, warn
 from binsframe.fitting.losses import loss_for
+from binsframe.fitting.variances import variance_for
 from binsframe.request.records import Request
 from binsframe.sample.checks import check_sample
 from binsframe.sample.dropped_levels import without_idle_levels
@@ -53,16 +54,9 @@ _SINGLE_THREADED_BLAS = _SingleThreadedBlas()
 
 
 def _check_roles(request: Request, roles: Roles) -> None:
-    vcov = request.inference.vcov
     if request.verb.compares and not roles.by:
         raise BinsError(f"by names no column, and {request.verb.name} compares groups. Name the grouping column.")
-    if vcov in ("HC2", "HC3") and len(roles.absorb) > 1:
-        raise BinsError(
-            f"vcov={vcov!r} is built for one absorbed factor, and there are {len(roles.absorb)}. "
-            "Pass the smaller ones as categorical=, or use vcov='robust'."
-        )
-    if vcov == "bootstrap" and len(roles.clusters) > 1:
-        raise BinsError("vcov='bootstrap' takes one cluster column at most. Use vcov='robust' for several.")
+    variance_for(request.inference, roles).check(roles)
 
 
 def _open(frame: Frame, request: Request, progress: Progress) -> Sample:

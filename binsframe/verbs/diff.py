@@ -19,9 +19,9 @@ from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unpl
 from binsframe.inference.pair_bins import pair_geometries
 from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Simulation
-from binsframe.limits import MAX_DEGREE
-from binsframe.request.records import Layers, Request
+from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, may_take_values, models
 from binsframe.verbs.reg import FittedLayer, fit_layers, needs_of
 
@@ -45,20 +45,11 @@ def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estim
     return maker.layer(fitted.name, difference, degree, fitted.scale, trusted)
 
 
-def _like_with_like(request: Request, model: Model) -> Layers:
-    """Two step functions with other knots differ even if the groups do not, so the dots take the intervals' fit."""
-    bins, layers = model.bins, request.layers
-    is_shared = bins.shared is not None or request.binning.knots is not None
-    if is_shared or not request.inference.finite_sample or max(own.degree.p for own in bins.selections) == MAX_DEGREE:
-        return layers
-    return replace(layers, splines=tuple(replace(layer, corrects_bias=True) for layer in layers.splines))
-
-
-def _series(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair]) -> list[Series]:
+def _series(sample: Sample, request: Request, method: Method, model: Model, pairs: PerGroup[Pair]) -> list[Series]:
     """Of each pair."""
     bins, level = model.bins, request.inference.conf_level
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
-    fitted = fit_layers(model, _like_with_like(request, model), request.scale)
+    fitted = fit_layers(model, method.layers_of_a_difference(request, bins), request.scale)
     fitted = [replace(each, curves=with_own_draws(each.curves)) for each in fitted]
     if not bins.deriv:
         sample.groups.map(relative_level, sample.nested)
@@ -66,7 +57,7 @@ def _series(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     placed = pairs.updated(geometries.failed())
 
     def difference(each: FittedLayer, pair: Pair) -> Difference:
-        paired = pair.paired(each.curves, each.across)
+        paired = method.paired(pair, each.curves, each.across)
         return paired.difference(*paired.curves)
 
     differences = [placed.map(partial(difference, each)) for each in fitted]
@@ -84,13 +75,12 @@ def _series(sample: Sample, request: Request, model: Model, pairs: PerGroup[Pair
     return completed(series, simulation, level, bool(sample.clusters))
 
 
-def diff(sample: Sample, request: Request) -> tuple[list[Pair], list[Series]]:
+def diff(sample: Sample, request: Request, method: Method) -> tuple[list[Pair], list[Series]]:
     deriv, series = request.deriv or 0, []
     pairs = find_pairs(sample, request.reference, deriv)
     by_value = not deriv and may_take_values(request, request.layers.splines)
-    needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True)
-    needs = replace(needs, with_one_degree_up=request.inference.finite_sample)  # for `_like_with_like`
-    for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
+    needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True, with_one_degree_up=True)
+    for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
-        series += _series(sample, request, model, pairs)
+        series += _series(sample, request, method, model, pairs)
     return list(pairs.results.values()), series

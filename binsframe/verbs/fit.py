@@ -18,12 +18,13 @@ from binsframe.errors import BinsError, holding_warnings
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.ties import ties_skipped
+from binsframe.fitting.variances.by_value import ties_skipped
 from binsframe.groups import Failure, PerGroup
 from binsframe.inference.contrasts import Contrastable
 from binsframe.inference.layers import Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, Needs
 from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
 from binsframe.verbs.residualize import residualised, residualised_reg
@@ -50,12 +51,14 @@ class FitResult:
     points: list[list[tuple[str, float]]]  # each group's evaluation point
 
 
-def binscatters(sample: Sample, request: Request, needs: Needs) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
+def binscatters(
+    sample: Sample, request: Request, method: Method, needs: Needs
+) -> tuple[EvaluationPoint, Iterator[Binscatter]]:
     if not request.residualize:
         point = EvaluationPoint(sample, request.at)
-        return point, reg(sample, request, point, needs)
+        return point, reg(sample, request, method, point, needs)
     plain, full = residualised(sample, request)
-    return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request, needs)
+    return EvaluationPoint(plain, "mean"), residualised_reg(plain, full, request, method, needs)
 
 
 def _for_later(
@@ -150,12 +153,12 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
         yield Details(glance, coefficients.only([group]), grid, contrastable, bins.spacing.cutoffs, level)
 
 
-def fit(sample: Sample, request: Request) -> FitResult:
+def fit(sample: Sample, request: Request, method: Method) -> FitResult:
     needs = needs_of(request)
     needs = replace(
         needs, layers=(*needs.layers, DOTS), with_errors=True, with_one_degree_up=bool(request.binning.cutoffs)
     )
-    point, found = binscatters(sample, request, needs)
+    point, found = binscatters(sample, request, method, needs)
     fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
     for binscatter in found:
         fitted.series.extend(binscatter.series)

@@ -6,24 +6,25 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 
-from binsframe.bins.choice import ChosenBins, Purpose, choose_bins
+from binsframe.bins.choice import ChosenBins, Purpose
 from binsframe.core.curve import Curve
 from binsframe.core.splines.partition import Partition
 from binsframe.fitting import remarks
 from binsframe.fitting.bases import Shape, joined_bins
 from binsframe.fitting.binned import Binned, BinStep
-from binsframe.fitting.correction import Corrector
 from binsframe.fitting.fitter import Fitter
 from binsframe.fitting.losses import loss_for
 from binsframe.fitting.losses.base import GroupFit, Loss
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips import shocks, sizes
 from binsframe.fitting.slips.variation import varying_fits
+from binsframe.fitting.variances import variance_for
 from binsframe.groups import PerGroup
 from binsframe.inference.pairs import Across
 from binsframe.request.records import Binning, LayerChoice, Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
+from binsframe.verbs.method import Method
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,10 @@ class Needs:
         return self.poly is not None or any(layer.has_limits for layer in self.layers)
 
     def purpose(self, outcome: Variable, request: Request) -> Purpose:
-        needs_rows = request.inference.finite_sample and any(layer.has_limits for layer in self.layers)
+        of_spline = any(layer.has_limits for layer in self.layers)
         shared = {name: getattr(self, name) for name in ("shows_dots", "has_limits", "compares", "fits_exactly")}
-        by_value = self.by_value and needs_rows
-        return Purpose(outcome, self.deriv, request.stopping, needs_rows=needs_rows, by_value=by_value, **shared)
+        by_value = self.by_value and of_spline
+        return Purpose(outcome, self.deriv, request.stopping, has_spline_limits=of_spline, by_value=by_value, **shared)
 
 
 def may_take_values(request: Request, layers: tuple[LayerChoice, ...]) -> bool:
@@ -64,6 +65,7 @@ class CheckedFitter:
     """A fitter's curves, less the groups whose model makes no sense, and with the warnings about the others."""
 
     fitter: Fitter
+    method: Method
     _fits: dict[Shape, PerGroup[GroupFit]] = field(default_factory=dict)
     _curves: dict[tuple[Shape, bool], PerGroup[Curve]] = field(default_factory=dict)
 
@@ -76,7 +78,7 @@ class CheckedFitter:
             for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
             if not shape.is_global:
-                sizes.warn_of_small_samples(sample, bases, self.fitter.binning, deriv)
+                self.method.warn_of_size(sample, bases, self.fitter.binning, deriv)
             fits.map(remarks.about_fit)
             bases.map(lambda basis, own: sizes.warn_of_lost_digits(basis, own.moments, binned.x.name), binned.products)
         return self._fits[shape]
@@ -90,10 +92,7 @@ class CheckedFitter:
         if with_variance and not any(has_variance for _, has_variance in self._curves):
             scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms)
         curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
-        is_ours = self.fitter.binning.is_selected and self.fitter.inference.finite_sample
-        curves.map(partial(remarks.at_the_ends, outcome=binned.outcome.name, only_if_null=is_ours))
-        if with_variance:
-            curves.map(partial(remarks.about_errors, is_clustered=bool(binned.sample.clusters)))
+        curves.map(partial(self.method.warn_of_curve, fitter=self.fitter))
         if scores is not None:
             shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name)
         self._curves[shape, with_variance] = curves
@@ -109,26 +108,24 @@ class Rows:
     partitions: list[Partition]
     point: EvaluationPoint
     request: Request
+    method: Method
     order: int
     has_errors: bool
     binner: BinStep | None = None
 
     @cached_property
-    def _binned(self) -> tuple[Binned, Corrector | None]:
+    def _fitter(self) -> Callable[..., Fitter]:
         request, centred = self.request, loss_for(self.request.losses[0]).link is None
         held = self.point.controls
         binned = Binned.of(
             self.sample, self.outcome, self.partitions, held, request.stopping, self.order, centred, self.binner
         )
-        is_corrected = request.inference.finite_sample and self.has_errors
-        return binned, Corrector(binned, trims=request.binning.is_selected) if is_corrected else None
+        variance = variance_for(request.inference, self.sample.roles)
+        fitter = self.method.fitter_with_errors(binned, variance) if self.has_errors else Fitter
+        return partial(fitter, binned, variance, request.inference.control_variance, request.scale, request.averages)
 
     def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
-        binned, corrector = self._binned
-        request = self.request
-        return CheckedFitter(
-            Fitter(binned, loss, binning, request.inference, request.scale, corrector, request.averages)
-        )
+        return CheckedFitter(self._fitter(loss, binning), self.method)
 
 
 @dataclass(frozen=True)
@@ -174,17 +171,18 @@ class Model:
         return self.plain().curves(shape, self.bins.derivs, with_variance=with_variance)
 
 
-def models(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
+def models(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
     """For each outcome and loss."""
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
-        bins = choose_bins(sample, request.binning, needs.purpose(sample.roles.selected_on(outcome), request))
+        purpose = needs.purpose(sample.roles.selected_on(outcome), request)
+        bins = method.chooser(sample, request.binning, purpose).bins()
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
         degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
         order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
         rows, finer = (
-            Rows(sample, outcome, partitions, point, request, order, needs.has_limits or needs.with_errors)
+            Rows(sample, outcome, partitions, point, request, method, order, needs.has_limits or needs.with_errors)
             for partitions in (bins.partitions, bins.for_limits)
         )
         for loss in map(loss_for, request.losses):

@@ -15,12 +15,12 @@ from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.functions import evaluate
-from binsframe.inference.hypotheses import Tester
 from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, Needs, may_take_values, models
 
 
@@ -38,11 +38,17 @@ class Comparison:
 
 
 def _compare(
-    simulation: Simulation, request: Request, model: Model, curves: PerGroup[Curve], across: Across, pair: Pair
+    simulation: Simulation,
+    request: Request,
+    method: Method,
+    model: Model,
+    curves: PerGroup[Curve],
+    across: Across,
+    pair: Pair,
 ) -> list[Verdict]:
-    paired, axis = pair.overlapping().paired(curves, across), model.binned.x.axis
+    paired, axis = method.paired(pair.overlapping(), curves, across), model.binned.x.axis
     points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
-    tester = Tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
+    tester = method.tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
 
     def bound(null: Hypothesis) -> Any:
         return evaluate(null.bound, axis, points.x) if callable(null.bound) else null.bound
@@ -50,18 +56,18 @@ def _compare(
     return [tester.against_values(bound(null), null.side) for null in request.testing.hypotheses]
 
 
-def pwc(sample: Sample, request: Request) -> list[Comparison]:
+def pwc(sample: Sample, request: Request, method: Method) -> list[Comparison]:
     deriv, layer, nulls = request.deriv or 0, request.testing.degree, request.testing.hypotheses
     pairs = find_pairs(sample, request.reference, deriv)
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     results, outcomes = [], []
     needs = Needs(deriv, (layer,), by_value=not deriv and may_take_values(request, (layer,)), compares=True)
-    for model in models(sample, request, EvaluationPoint(sample, request.at), needs):
+    for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
         bins, curves = model.bins, with_own_draws(model.curves(layer))
         if not deriv:
             sample.groups.map(relative_level, sample.nested)
-        outcomes.append(pairs.map(partial(_compare, simulation, request, model, curves, model.across(layer))))
+        outcomes.append(pairs.map(partial(_compare, simulation, request, method, model, curves, model.across(layer))))
         for position, null in enumerate(nulls):
             verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))
             adjusted = holm(np.array([np.nan if verdict is None else verdict.p_value for verdict in verdicts]))

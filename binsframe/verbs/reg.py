@@ -23,6 +23,7 @@ from binsframe.inference.process import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, Needs, models
 
 DOTS = LayerChoice("dots", None, corrects_bias=False)
@@ -139,10 +140,10 @@ class Binscatter:
     fitted: list[FittedLayer]
 
 
-def reg(sample: Sample, request: Request, point: EvaluationPoint, needs: Needs) -> Iterator[Binscatter]:
+def reg(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Binscatter]:
     axis = sample.roles.x.axis
     baseline = None if request.baseline is None else axis.floats([request.baseline], "baseline")
-    for model in models(sample, request, point, needs):
+    for model in models(sample, request, method, point, needs):
         fitted, makers = fit_layers(model, request.layers, request.scale), layer_makers(request, model)
         name, baselines = model.loss.name, None
         if baseline is not None:

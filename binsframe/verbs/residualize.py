@@ -25,6 +25,7 @@ from binsframe.request.records import Request
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, spread
 from binsframe.sample.sample import Sample, describe_rows
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Needs, Rows, models
 from binsframe.verbs.reg import Binscatter, fit_layers, layer_makers, make_series
 
@@ -85,13 +86,22 @@ def residualised(sample: Sample, request: Request) -> tuple[Sample, Sample | Non
     return plain, describe_rows(sample.roles, rows) if has_full_line else None
 
 
-def residualised_reg(plain: Sample, full: Sample | None, request: Request, needs: Needs) -> Iterator[Binscatter]:
-    for model in models(plain, request, EvaluationPoint(plain, "mean"), needs):
+def residualised_reg(
+    plain: Sample, full: Sample | None, request: Request, method: Method, needs: Needs
+) -> Iterator[Binscatter]:
+    for model in models(plain, request, method, EvaluationPoint(plain, "mean"), needs):
         fitted = fit_layers(model, request.layers, request.scale)
         if full is not None:
             # With the controls back in, the line is the same (Frisch and Waugh), and its variance is the full one.
             rows = Rows(
-                full, model.outcome, model.bins.partitions, EvaluationPoint(full, "group_mean"), request, 1, True
+                full,
+                model.outcome,
+                model.bins.partitions,
+                EvaluationPoint(full, "group_mean"),
+                request,
+                method,
+                1,
+                True,
             )
             adjusted = replace(model, plain=partial(rows.fitter, model.loss, request.binning))
             line = replace(request.layers, splines=(), polys=(1,))

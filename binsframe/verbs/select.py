@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from binsframe.bins.choice import Purpose, find_candidates
+from binsframe.bins.choice import Purpose
 from binsframe.bins.selection import Selection, distinct_values
 from binsframe.groups import PerGroup, report
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,14 @@ def _succeeded(selection: Selection) -> None:
         raise selection.failure
 
 
-def select(sample: Sample, request: Request) -> list[SelectResult]:
+def select(sample: Sample, request: Request, method: Method) -> list[SelectResult]:
     """Under same_bins, every group's row describes the one choice made on the pooled rows."""
     binning = request.binning
     rows = sample.pooled if binning.same_bins else sample
     results = []
     for outcome in sample.roles.outcomes:
         purpose = Purpose(outcome, request.deriv or 0, request.stopping, shows_dots=True, is_final=True)
-        by_group, distinct = find_candidates(rows, binning, purpose), distinct_values(rows, binning)
+        by_group, distinct = method.chooser(sample, binning, purpose).candidates(), distinct_values(rows, binning)
         for group in range(sample.n_groups):
             own = 0 if binning.same_bins else group
             chosen = by_group[own].chosen

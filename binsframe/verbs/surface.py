@@ -22,6 +22,7 @@ from binsframe.groups import Failure, report
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Rows
 
 
@@ -71,7 +72,7 @@ def _varying(curve: Curve, cells: Cells, sample: Sample) -> Curve:
     return curve
 
 
-def surface(sample: Sample, request: Request) -> list[Surface]:
+def surface(sample: Sample, request: Request, method: Method) -> list[Surface]:
     _refuse_equal_axes(sample)
     point, layers = EvaluationPoint(sample, request.at), [layer.name for layer in request.layers.splines]
     simulation, level = (
@@ -86,7 +87,7 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
     ) -> Surface:
         points, curve = cells.middles.where(shown), curves.get(group)
         nulls = np.full(len(shown), np.nan)
-        values = Values.asymptotic(nulls, nulls) if curve is None else curve.at(points)
+        values = Values(nulls, nulls) if curve is None else curve.at(points)
         interval = values.limits(NormalDist().inv_cdf(0.5 + level / 2), uniform=False) if "ci" in layers else None
         band = None
         if "band" in layers and curve is not None:
@@ -101,7 +102,7 @@ def surface(sample: Sample, request: Request) -> list[Surface]:
         )
         report("The surface", shown)
         has_limits, n_groups = request.layers.have_limits, sample.n_groups
-        rows = Rows(sample, outcome, list(grid.cells), point, request, 0, has_limits, grid.binner)
+        rows = Rows(sample, outcome, list(grid.cells), point, request, method, 0, has_limits, grid.binner)
         for loss in map(loss_for, request.losses):
             checked = rows.fitter(loss, binnings[0])
             curves = checked.curves(Shape((CONSTANT,) * n_groups), (0,) * n_groups, with_variance=has_limits)

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from operator import itemgetter
 
-from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Degree
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
-from binsframe.inference.curve_tests import AtValues, OnGrid
+from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.fitted_values import FittedValues
 from binsframe.inference.process import Simulation, Verdict
 from binsframe.request.conflicts import tested_derivative
 from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
-from binsframe.request.records import LayerChoice, Request
+from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
+from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, Needs, may_take_values, models
 
 
@@ -66,18 +67,7 @@ def _fits_exactly(request: Request, null: Hypothesis) -> bool:
     return null.side == "equal" and isinstance(null.bound, Poly) and null.bound.degree <= lowest
 
 
-def _tests(simulation: Simulation, model: Model, layer: LayerChoice) -> PerGroup[OnGrid]:
-    purpose, x = model.bins.purpose, model.for_limits().fitter.binned.x
-
-    def tests(curve: Curve) -> OnGrid:
-        if purpose is not None and purpose.by_value and curve.basis.partition.values is not None:
-            return AtValues(simulation, curve, x, purpose.deriv)
-        return OnGrid(simulation, curve.without_misfit() if purpose and purpose.fits_exactly else curve, x)
-
-    return model.curves(layer).map(tests)
-
-
-def test(sample: Sample, request: Request) -> list[TestResult]:
+def test(sample: Sample, request: Request, method: Method) -> list[TestResult]:
     nulls, layer, point = request.testing.hypotheses, request.testing.degree, EvaluationPoint(sample, request.at)
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     fitted = [FittedValues(sample, null.bound.frame) if isinstance(null.bound, Fitted) else None for null in nulls]
@@ -93,8 +83,12 @@ def test(sample: Sample, request: Request) -> list[TestResult]:
         if len(polys) < len(positions) and not deriv:
             sample.groups.map(relative_level, sample.nested)
         needs = Needs(deriv, (layer,), max(polys, default=None), by_value=takes_values, fits_exactly=is_exact)
-        for model in models(sample, request, point, needs):
-            tests, degrees = _tests(simulation, model, layer), model.bins.shape(layer).degrees
+        for model in models(sample, request, method, point, needs):
+            assert model.bins.purpose is not None
+            tests = model.curves(layer).map(
+                partial(method.tests, simulation, x=sample.roles.x, purpose=model.bins.purpose)
+            )
+            degrees = model.bins.shape(layer).degrees
             for position in positions:
                 null = nulls[position]
                 derivs = model.bins.derivs if isinstance(null.bound, Poly) else [deriv] * sample.n_groups

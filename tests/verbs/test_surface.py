@@ -8,7 +8,7 @@ import oracle
 import polars as pl
 import pytest
 import statsmodels.api as sm
-from inference.test_finite_sample import margins
+from correction.test_finite_sample import margins
 from numpy.testing import assert_allclose
 from samples import assert_same, make_frame, quietly
 from scipy import stats

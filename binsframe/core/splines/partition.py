@@ -131,6 +131,10 @@ class Partition:
         """For each bin, the number of cutoffs to its left."""
         return starts_of(self.is_cutoff)
 
+    @property
+    def has_knots(self) -> bool:
+        return bool(not self.is_cutoff.all())
+
     def neighbours(self, reach: int) -> Array:
         """A row for each bin: itself and the bins within reach, with −1 for those past an end or a cutoff."""
         return _neighbours(self.is_cutoff.tobytes(), reach)

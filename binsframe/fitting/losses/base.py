@@ -75,6 +75,12 @@ class GroupFit:
         return np.hstack([directions, each_alone])
 
 
+Density = Callable[[pl.DataFrame], Array]  # of y at a fitted quantile, in each row
+# From the fits, τ, and the size of a residual that is rounding. It also gives each group's share of rows where there
+# is no density to speak of, and its mean density.
+DensityRule = Callable[[Binned, PerGroup[GroupFit], float, Array], tuple[Density, Array, Array]]
+
+
 def coefficients_of(layout: Layout, fits: PerGroup[GroupFit]) -> RawVector:
     """Every group's fit, ready to apply to the rows."""
     return expanded(layout, {group: (fit.regressors, fit.theta) for group, fit in fits.results.items()})
@@ -105,7 +111,7 @@ class Loss(ABC):
     link: Link | None = None  # None for the identity, in which case y may be centred
     bounds: Sequence[float] = ()  # values of y that only an infinite index fits
     resists_outliers = False
-    has_density = False  # its curvature is estimated, and `for_sandwich` minds `by_bin`
+    has_density = False  # its curvature is estimated, and `for_sandwich` minds `density`
     is_biased_by_small_levels = False
 
     def check_outcome(self, outcome: Variable, summary: Summary) -> None:  # noqa: B027
@@ -114,6 +120,6 @@ class Loss(ABC):
     @abstractmethod
     def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution: ...
 
-    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
-        """The solution with the terms of its variance, where those take more work than the solver's."""
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
+        """The solution with the terms of its variance, if not the solver's. With `is_even`, rows share a density."""
         return solution

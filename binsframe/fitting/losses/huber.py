@@ -10,7 +10,7 @@ from binsframe.core.arrays import Array, divide
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import ConvergenceError
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.losses.base import GroupFit, Loss, Solution, coefficients_of
+from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution, coefficients_of
 from binsframe.fitting.losses.newton import Start, newton
 from binsframe.fitting.losses.residuals import (
     NORMAL_MEDIAN_SIZE,
@@ -89,5 +89,5 @@ class HuberLoss(Loss):
         exact = ResidualTerms(design, partial(_rho, 0.0), np.where(thresholds > 0, thresholds, 1.0))
         return Solution(fits, exact.at(coefficients_of(binned.layout, fits)))
 
-    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
         return with_curved_levels(binned, solution)

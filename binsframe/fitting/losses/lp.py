@@ -10,7 +10,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.losses.base import Loss, Solution, coefficients_of
+from binsframe.fitting.losses.base import DensityRule, Loss, Solution, coefficients_of
 from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.losses.newton import Start, newton
 from binsframe.fitting.losses.residuals import ResidualTerms, residual_size
@@ -55,7 +55,7 @@ class LpLoss(Loss):
             fits = newton(replace(binned, stopping=stopping), fits.map(Start.at), terms.at, scales)
         return Solution(fits, terms.at(coefficients_of(binned.layout, fits)))
 
-    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
         if self._power == 2:
             return solution
         near = residual_size(binned, solution.fits, _NEAR_ZERO)

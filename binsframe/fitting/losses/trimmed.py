@@ -10,11 +10,10 @@ import polars as pl
 
 from binsframe.core.arrays import Array, divide
 from binsframe.core.equations.sums import RawVector
-from binsframe.core.finite_sample import POOLED_REACH
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import times, weights
-from binsframe.fitting.losses.base import Loss, RowTerms, Solution, Terms, coefficients_of
+from binsframe.fitting.losses.base import DensityRule, Loss, RowTerms, Solution, Terms, coefficients_of
 from binsframe.fitting.losses.huber import TUNING, HuberLoss
 from binsframe.fitting.losses.newton import Start, newton
 from binsframe.fitting.losses.residuals import NORMAL_MEDIAN_SIZE, ResidualTerms, residual_size, with_curved_levels
@@ -23,6 +22,7 @@ from binsframe.sample.factors import spread
 
 _TUNING = 2.795
 _WINDOW = 0.25  # of the threshold, on each side of it, within which the density there is counted
+_REACH = 2  # bins on each side that count towards that density
 _LEAST_CURVATURE = 0.1
 
 
@@ -70,10 +70,10 @@ class TrimmedLoss(Loss):
         coefficients = coefficients_of(binned.layout, fits)
         # A row that crosses ±t takes its score with it, so the mean curvature is P(|e| ≤ t) − t f(t) − t f(−t).
         sums = binned.source.reduce("counting trimmed rows", partial(_kept_and_crossing, exact, coefficients))
-        windows = (own.windows(POOLED_REACH) @ sums[binned.layout.bins(g)] for g, own in enumerate(binned.partitions))
+        windows = (own.windows(_REACH) @ sums[binned.layout.bins(g)] for g, own in enumerate(binned.partitions))
         kept, crossing = np.vstack(list(windows)).T
         net = np.maximum(1 - divide(crossing, kept), _LEAST_CURVATURE)
         return Solution(fits, partial(_net_of_crossing, exact.at(coefficients), net))
 
-    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
         return with_curved_levels(binned, solution)

@@ -34,27 +34,24 @@ def _small_sample(basis: Basis, sizes: dict[str, float], margin: int, deriv: int
     warn(InferenceWarning, "size", text + remedy)
 
 
-def warn_of_small_samples(sample: Sample, bases: PerGroup[Basis], binning: Binning, deriv: int) -> None:
-    """The papers' rule, that the effective sample size exceed the coefficients by a margin."""
+def sample_sizes(sample: Sample, bases: PerGroup[Basis], binning: Binning) -> dict[str, Array]:
+    """Each group's rows and then, if any has a spline, its values of x, counted as far as that needs."""
     margin, needed = binning.min_df[1], np.zeros(sample.n_groups)
     for group, basis in bases.results.items():
         needed[group] = margin + basis.size if basis.degree.p else 0
-    if not needed.any():
-        return
     sizes = {"rows": sample.count}
-    if binning.count_distinct:
-        sizes[f"values of {sample.roles.x.name!r}"] = distinct = sample.order.distinct_upto(needed + 1)
-    if not binning.finite_sample and sample.n_clusters is not None:
-        sizes["clusters"] = sample.n_clusters
-    if binning.finite_sample and binning.is_selected:
-        # The degrees of freedom answer for few rows. Nothing answers for a slope through a few heaps of rows.
-        is_heaped = sample.count >= 2 * distinct if binning.count_distinct and deriv else np.zeros(sample.n_groups)
-        bases = bases.only(group for group in bases.results if is_heaped[group])
+    if binning.count_distinct and needed.any():
+        sizes[f"values of {sample.roles.x.name!r}"] = sample.order.distinct_upto(needed + 1)
+    return sizes
+
+
+def warn_of_small_samples(bases: PerGroup[Basis], sizes: dict[str, Array], margin: int, deriv: int) -> None:
+    """The papers' rule, that the effective sample size exceed the coefficients by a margin."""
     bases.map(
         lambda basis, group: _small_sample(
             basis, {name: float(own[group]) for name, own in sizes.items()}, margin, deriv
         ),
-        sample.groups,
+        bases.numbers(),
     )
 
 

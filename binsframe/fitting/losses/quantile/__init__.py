@@ -13,8 +13,8 @@ from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, over, times, weights
-from binsframe.fitting.losses.base import GroupFit, Loss, RowTerms, Solution, coefficients_of
-from binsframe.fitting.losses.quantile.density import Density, between_fits, hall_sheather, within_windows
+from binsframe.fitting.losses.base import Density, DensityRule, GroupFit, Loss, RowTerms, Solution, coefficients_of
+from binsframe.fitting.losses.quantile.density import between_fits, hall_sheather
 from binsframe.fitting.losses.quantile.folding import solve_by_folding
 from binsframe.fitting.losses.quantile.programme import solve_programme
 from binsframe.fitting.losses.residuals import with_curved_levels
@@ -92,15 +92,15 @@ class QuantileLoss(Loss):
         rows = _Rows(binned.design(0), self._tau, coefficients_of(binned.layout, fits), np.zeros(len(fits.labels)))
         return Solution(fits, partial(rows.terms, None))
 
-    def for_sandwich(self, binned: Binned, solution: Solution, vcov: str, by_bin: bool) -> Solution:
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
         fits, negligible = solution.fits, _negligible(binned)
-        if by_bin:
-            density, flat, mean = within_windows(binned, fits, self._tau, negligible)
+        if density is not None:
+            of_rows, flat, mean = density(binned, fits, self._tau, negligible)
         else:
             bandwidth = hall_sheather(self._tau, binned.sample.count)
             above, below = (_solve(binned, solution.bases, self._tau + sign * bandwidth) for sign in (1, -1))
             fits = fits.updated(above.failed()).updated(below.failed())
-            density, flat, mean = between_fits(binned, above, below, bandwidth, negligible)
+            of_rows, flat, mean = between_fits(binned, above, below, bandwidth, negligible)
 
         def checked(fit: GroupFit, y_range: float, flat: float) -> GroupFit:
             if y_range == 0:
@@ -114,5 +114,5 @@ class QuantileLoss(Loss):
             return fit
 
         rows = _Rows(binned.design(0), self._tau, coefficients_of(binned.layout, fits), negligible)
-        terms = partial(rows.terms, partial(spread, values=mean) if vcov == "iid" else density)
+        terms = partial(rows.terms, partial(spread, values=mean) if is_even else of_rows)
         return with_curved_levels(binned, Solution(fits.map(checked, binned.y_range, flat), terms, None, True))

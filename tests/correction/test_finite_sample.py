@@ -14,7 +14,7 @@ from scipy import stats
 
 from binsframe import AtLeast, AtMost, BinsError, Equals, Fitted, InferenceWarning, Lp, Poly
 from binsframe.core.splines.grids import loose_points
-from binsframe.inference import hypotheses
+from binsframe.correction import hypotheses
 
 FRAME = make_frame(900, 5).with_columns(skewed=pl.col("y").exp() ** 2, rare=1.0 * (pl.col("y") > 2.6))
 NBINS = 7

@@ -9,24 +9,21 @@ import numpy as np
 from binsframe.bins.knots import Spacing
 from binsframe.core.arrays import Array
 from binsframe.core.splines.partition import Partition
-
-_TOO_WIDE, _WIDE_ENOUGH = 8, 3  # an end bin's width over its neighbour's, at which splitting starts and stops
-_FEWEST_SPLIT = 20  # rows
-_LAST_TRUSTED = 5  # the row, counted from the end, at which bands and tests stop
+from binsframe.correction.thresholds import THRESHOLDS
 
 
 def _ranks(partition: Partition, end: int) -> Array:
     """Counted from an end that is too wide: the last row trusted, and the medians of its bin and of each outer half."""
     widths, count = partition.widths, partition.count[end]
-    if len(widths) < 2 or partition.is_cutoff[end] or widths[end] <= _TOO_WIDE * widths[-2 if end else 1]:
+    if len(widths) < 2 or partition.is_cutoff[end] or widths[end] <= THRESHOLDS.too_wide * widths[-2 if end else 1]:
         return np.zeros(0)
-    halvings = max(int(np.floor(np.log2(count / _FEWEST_SPLIT))) + 1, 0)
-    return np.append(min(_LAST_TRUSTED, count) - 0.5, count / 2.0 ** np.arange(1, halvings + 1))
+    halvings = max(int(np.floor(np.log2(count / THRESHOLDS.fewest_split))) + 1, 0)
+    return np.append(min(THRESHOLDS.last_trusted, count) - 0.5, count / 2.0 ** np.arange(1, halvings + 1))
 
 
 def _needed(medians: Array, inner: float, outer: float) -> Array:
     """The medians as far as the first that leaves the end bin narrow enough."""
-    is_enough = np.abs(outer - medians) <= _WIDE_ENOUGH * np.abs(np.diff(medians, prepend=inner))
+    is_enough = np.abs(outer - medians) <= THRESHOLDS.wide_enough * np.abs(np.diff(medians, prepend=inner))
     return medians[: np.argmax(is_enough) + 1] if is_enough.any() else medians
 
 

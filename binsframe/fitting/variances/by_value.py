@@ -1,16 +1,20 @@
-"""The values of x that several rows share, on which the selector clusters."""
+"""The variance that is clustered on the values of x that several rows share, as the selector's is."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.equations.sums import KeyedTotals, Products
+from binsframe.core.equations.system import System
 from binsframe.fitting.design import Design
 from binsframe.fitting.losses.base import RowTerms
+from binsframe.fitting.variances.clustered import cluster_factor
+from binsframe.fitting.variances.sandwich import Middle, MiddleOf, Sandwich, SandwichVariance
 from binsframe.sample.factors import GROUP, look_up
 from binsframe.sample.order.statistics import Order
 
@@ -74,3 +78,19 @@ class Ties:
         squares[is_tied] *= 1 - stands_for
         scores = design.keyed_totals(tied, row.score[is_tied] * np.sqrt(stands_for), "tie", self.values.height)
         return design.products(batch, squares), scores
+
+
+class ByValue(SandwichVariance):
+    def middles(self, sandwich: Sandwich) -> MiddleOf:
+        order, layout = sandwich.binned.sample.order, sandwich.binned.layout
+        ties, distinct = Ties.of(order), order.distinct
+        products, scores = sandwich.sum(partial(ties.sums, sandwich.design))
+        squares = sandwich.by_group(products)
+
+        def middle(system: System, group: int, n: float, k: int) -> Middle:
+            matrix = system.row_meat(squares(group))
+            if scores is not None and (own := ties.of_group(group)).stop > own.start:
+                matrix += system.cluster_meat(layout.totals_of(group, scores, own))
+            return Middle(matrix * cluster_factor(distinct[group], n, k))
+
+        return middle

@@ -1,4 +1,4 @@
-"""The bias that a spline keeps in a long thin tail of x, which the finite-sample correction allows for.
+"""The bias that a spline keeps in a long thin tail of x, which bands and tests allow for.
 
 An end bin of equal count is many times wider than the others there, and its one polynomial cannot follow the curve.
 """
@@ -12,8 +12,7 @@ from binsframe.core.arrays import Array, hankel
 from binsframe.core.equations.cholesky import COLLINEAR
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
-
-_WIDE, _VERY_WIDE = 2.0, 4.0  # widths, over the bins' mean, at which the allowance begins and is complete
+from binsframe.correction.thresholds import THRESHOLDS
 
 
 def _end_widths(partition: Partition) -> tuple[float, float]:
@@ -24,12 +23,16 @@ def _end_widths(partition: Partition) -> tuple[float, float]:
 
 def _end_shares(partition: Partition) -> Array:
     """How much of the allowance the first and the last bin get."""
-    return np.asarray(np.clip((np.array(_end_widths(partition)) - _WIDE) / (_VERY_WIDE - _WIDE), 0.0, 1.0))
+    return np.interp(_end_widths(partition), [THRESHOLDS.wide, THRESHOLDS.very_wide], [0.0, 1.0])
+
+
+def has_wide_end(partition: Partition) -> bool:
+    return max(_end_widths(partition)) > THRESHOLDS.wide
 
 
 def has_any(basis: Basis) -> bool:
     """A step function is left alone: it is biased in every bin, and is not offered as a correction of bias."""
-    return bool(basis.degree.p and max(_end_widths(basis.partition)) > _WIDE)
+    return bool(basis.degree.p and has_wide_end(basis.partition))
 
 
 def misfit_covariance(basis: Basis, scores: Array, curvature: Array, squares: Array) -> Array:

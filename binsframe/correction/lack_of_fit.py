@@ -11,10 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from binsframe.core.arrays import Array, hankel
-from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Basis, global_basis
-
-_LEAST_NOISE = 1e-4  # of the greatest, so that no bin takes all of the weight
+from binsframe.correction.curve import CorrectedCurve
+from binsframe.correction.thresholds import THRESHOLDS
 
 
 def _products(basis: Basis, polynomial: Basis, moments: Array) -> Array:
@@ -32,31 +31,31 @@ def _holds_more(basis: Basis, degree: int) -> bool:
     return basis.degree.p > degree or (basis.degree.p == degree and bool(has_knot.all()))
 
 
-def less_polynomial(curve: Curve, degree: int) -> Curve | None:
-    """On the index. None without the correction, or unless the spline is whole and holds more than such polynomials."""
-    basis, correction, covariance = curve.basis, curve.correction, curve.covariance
-    if correction is None or correction.pooling is None or covariance is None or not _holds_more(basis, degree):
+def less_polynomial(curve: CorrectedCurve, degree: int) -> CorrectedCurve | None:
+    """On the index. None unless the spline is whole and holds more than such polynomials."""
+    basis, around, covariance = curve.basis, curve.noise, curve.covariance
+    if around is None or covariance is None or not _holds_more(basis, degree):
         return None
-    lacks_errors = any(marked.any() for marked in curve.without_error.values()) or np.isnan(correction.df).any()
+    lacks_errors = any(marked.any() for marked in curve.without_error.values()) or np.isnan(curve.df).any()
     if lacks_errors or curve.null_directions.size or not np.isnan(curve.boundary).all():
         return None
-    pooling, polynomial = correction.pooling, global_basis(basis.partition, degree)
-    noise = curve.on_index.pooled_noise
+    polynomial, noise = global_basis(basis.partition, degree), curve.on_index.pooled_noise
     if not noise.max() > 0:
         return None
-    in_basis = pooling.unit_covariance @ _products(basis, polynomial, pooling.moments)
-    weighted = _products(basis, polynomial, pooling.moments / np.maximum(noise / noise.max(), _LEAST_NOISE)[:, None])
+    in_basis = around.unit_covariance @ _products(basis, polynomial, around.moments)
+    weighted = _products(
+        basis, polynomial, around.moments / np.maximum(noise / noise.max(), THRESHOLDS.least_noise)[:, None]
+    )
     fitting = np.linalg.lstsq(weighted.T @ in_basis, weighted.T, rcond=None)[0]
 
     def rest(matrix: Array) -> Array:
         return np.asarray(matrix - in_basis @ (fitting @ matrix))
 
-    pooling = replace(pooling, unit_covariance=rest(rest(pooling.unit_covariance).T), misfit=None)
     return replace(
         curve.on_index,
         coefficients=rest(curve.coefficients),
         origin=0 * curve.origin,
         average=None,
         covariance=rest(rest(covariance[: basis.size, : basis.size]).T),
-        correction=replace(correction, pooling=pooling),
+        noise=replace(around, unit_covariance=rest(rest(around.unit_covariance).T), misfit=None),
     )

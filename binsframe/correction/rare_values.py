@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,19 +9,16 @@ import polars as pl
 
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.splines.partition import Partition
-from binsframe.fitting.design import Binner
+from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.fitting.design import Binner, weight_term
 from binsframe.fitting.keyed_sums import cross_table
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import WEIGHT
-
-FEWEST_ROWS = 6  # of any bin that is selected for limits, which gives them five degrees of freedom
-_ENOUGH_ROWS = 20
 
 
 def rows_needed(count: Array) -> Array:
     """By a bin of pooled values, in a group of so many rows."""
-    return np.asarray(np.clip(count / 10, FEWEST_ROWS, _ENOUGH_ROWS))
+    return np.asarray(np.clip(count / THRESHOLDS.bins_by_rows, THRESHOLDS.fewest_rows, THRESHOLDS.enough_rows))
 
 
 def pooled_knots(fullness: Array, is_cutoff: Array) -> Array:
@@ -55,7 +51,7 @@ def pooled_knots(fullness: Array, is_cutoff: Array) -> Array:
 
 
 def _cluster_weights(binner: Binner, n_bins: int, sizes: list[int], batch: pl.DataFrame) -> tuple[Array, ...]:
-    rows, weight = binner(batch), (WEIGHT,) if WEIGHT in batch.columns else ()
+    rows, weight = binner(batch), weight_term(batch)
     return tuple(cross_table(rows, "bin", cluster_column(i), (n_bins, size), [weight]) for i, size in enumerate(sizes))
 
 
@@ -75,16 +71,6 @@ def fullness(sample: Sample, partitions: list[Partition], least: int | None, is_
     found = [(own / rows)[None] for own, rows in zip(counts, needed, strict=True)]
     if sample.n_clusters is None or not is_selected:
         return found
-    clusters, needed = clusters_in_bins(sample, partitions), np.minimum(sample.n_clusters / 3, FEWEST_ROWS)
+    clusters = clusters_in_bins(sample, partitions)
+    needed = np.minimum(sample.n_clusters / THRESHOLDS.bins_by_clusters, THRESHOLDS.fewest_rows)
     return [np.vstack([rows, own / enough]) for rows, own, enough in zip(found, clusters, needed, strict=True)]
-
-
-def with_values(sample: Sample, partitions: list[Partition], groups: Array) -> list[Partition]:
-    """The marked groups' bins are whole values of x, and now list them."""
-    is_pooled = any(own.distinct.max() > 1 for own, marked in zip(partitions, groups, strict=True) if marked)
-    order = sample.weighted_order if is_pooled else sample.order
-    order.distinct_upto(np.where(groups, np.inf, 0))
-    return [
-        replace(partition, values=buckets.low.copy(), mass=buckets.mass * 1.0) if marked else partition
-        for partition, buckets, marked in zip(partitions, order.groups, groups, strict=True)
-    ]

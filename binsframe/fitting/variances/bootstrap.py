@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.core.splines.basis import Basis
-from binsframe.errors import ConvergenceError, InferenceWarning, warn
+from binsframe.errors import BinsError, ConvergenceError, InferenceWarning, warn
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.covariance import ClusterDraws, Covariance
 from binsframe.fitting.design import frequencies, times, weights
 from binsframe.fitting.losses.base import GroupFit, Loss, Solution
-from binsframe.fitting.sandwich import require_enough
+from binsframe.fitting.variances.base import Covariance, Fitted, Variance, require_enough, sum_terms
 from binsframe.groups import Failure, PerGroup
 from binsframe.sample.factors import Factor, cluster_column
-from binsframe.sample.variables import WEIGHT
+from binsframe.sample.variables import WEIGHT, Roles
 
 _MOST_FAILED = 0.1
+
+
+@dataclass(frozen=True)
+class ClusterDraws:
+    """A bootstrap's draws about their mean, scaled so that their cross-product is the covariance."""
+
+    labels: Array
+    deviations: Array
+
+    def cross(self, other: ClusterDraws) -> Array | None:
+        return self.deviations.T @ other.deviations if np.isin(self.labels, other.labels).any() else None
 
 
 def _multipliers(clusters: tuple[Factor, ...], rows: pl.DataFrame, generator: np.random.Generator) -> Array:
@@ -70,7 +81,7 @@ def _covariance(
     return Covariance(deviations.T @ deviations, np.zeros(size, dtype=bool), clusters)
 
 
-def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: int) -> PerGroup[Covariance]:
+def _bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: int) -> PerGroup[Covariance]:
     moments = [own.moments for own in binned.products]
     binned, sample = binned.in_memory("The bootstrap"), binned.sample
 
@@ -93,3 +104,21 @@ def bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: 
     labels = sample.groups.map(lambda group: None if shared is None else shared.pooled[shared.of(group)])
     shrinkage = sample.groups.map(partial(_shrinkage, () if sample.clusters else sample.factors))
     return bases.map(partial(_covariance, nboot=nboot), draws, moments, shrinkage, labels)
+
+
+@dataclass(frozen=True)
+class Bootstrap(Variance):
+    nboot: int
+    seed: int
+    uses_curvature = False
+
+    def check(self, roles: Roles) -> None:
+        if len(roles.clusters) > 1:
+            raise BinsError("vcov='bootstrap' takes one cluster column at most. Use vcov='robust' for several.")
+
+    def estimate(self, fitted: Fitted) -> tuple[PerGroup[Covariance], Any]:
+        covariances = _bootstrap(fitted.binned, fitted.loss, fitted.solution, self.nboot, self.seed)
+        if fitted.rider is None:
+            return covariances, None
+        # A solver's own terms need not have the loss's true curvature.
+        return covariances, sum_terms(fitted.binned.source, fitted.for_sandwich().terms, [fitted.rider])[0]

@@ -1,0 +1,148 @@
+"""The fitter that gives corrected curves, and the sums of the rows' scores that they need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from binsframe.core.arrays import Array, starts_of
+from binsframe.core.curve import Curve
+from binsframe.core.estimand import is_identity
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.stack import stacks
+from binsframe.correction import reach, thin_tails
+from binsframe.correction.curve import CorrectedCurve
+from binsframe.correction.degrees_of_freedom import DegreesOfFreedom
+from binsframe.correction.density import within_windows
+from binsframe.correction.windows import Noise, Windows, sure_share
+from binsframe.fitting.bases import Shape
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import Design, frequencies, offsets, over, powers_of_t, times, weights
+from binsframe.fitting.fitter import Fitter
+from binsframe.fitting.keyed_sums import dense_sums
+from binsframe.fitting.losses.base import DensityRule, RowTerms
+from binsframe.fitting.variances.base import RowTask
+from binsframe.groups import PerGroup
+
+ONE_CLUSTER = "where one cluster holds over 80% of the weight. {fewer}luster on a finer column."
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    powers: Array  # each bin's Σu², Σu³ and Σu⁴
+    curvature: Array | None  # each bin's Σ c tᵃ, unless c is the weight and there are no thin tails
+    scores: Array | None  # with thin tails, each bin's Σ u tᵃ
+    squares: Array | None  # and its Σ u² tᵃ
+    exposure: Array | None  # with an offset o, each bin's Σ ω exp(o) and Σ ω exp(−o)
+
+
+def _score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl.DataFrame, row: RowTerms) -> ScoreSums:
+    frequency, order = frequencies(batch), design.order + has_thin_tails
+    square = over(row.score**2, frequency) if row.square is None else row.square
+    columns = {"square": square, "its score": over(row.score, frequency), "its square": over(square, frequency)}
+    wanted = {"powers": [("square",), ("square", "its score"), ("square", "its square")]}  # "its": of one repeat
+    if has_thin_tails:
+        columns["score"] = row.score
+        wanted |= {"scores": powers_of_t(("score",), order), "squares": powers_of_t(("square",), 2 * order)}
+    if is_curved or has_thin_tails:
+        columns["curvature"] = times(row.curvature, np.ones(batch.height))
+        wanted["curvature"] = powers_of_t(("curvature",), 2 * order)
+    if (offset := offsets(batch)) is not None:
+        for name, sign in (("events", 1), ("others", -1)):
+            columns[name] = times(weights(batch), np.exp(np.clip(sign * offset, -300, 300)))
+        wanted["exposure"] = [("events",), ("others",)]
+    rows = batch.hstack([pl.Series(name, values) for name, values in columns.items()])
+    sums = dense_sums(rows, "bin", design.layout.n_bins, [term for own in wanted.values() for term in own])
+    if row.square is not None:
+        sums[:, 1] = 0.0  # a variance that the loss knows does not move with the fit
+    found = dict(zip(wanted, np.hsplit(sums, starts_of(list(map(len, wanted.values())))[1:-1]), strict=True))
+    return ScoreSums(found["powers"], *map(found.get, ("curvature", "scores", "squares", "exposure")))
+
+
+def _noise(
+    binned: Binned, bins: Array | slice, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool
+) -> Noise:
+    """Of a stack, but for the misfit."""
+    moments, (squares, cubes, fourths) = binned.sums.products.moments[bins], sums.powers[bins].T
+    # Without events, a bin's residuals are only the ripple of the fit. They would pass for many rows of noise.
+    has_noise, rows = ~binned.is_at_an_extreme[bins], moments[:, 0]
+    windows = Windows.of(basis.partition, squares * has_noise, fourths * has_noise)
+    curvature = moments if sums.curvature is None else sums.curvature[bins]
+    exposure = np.column_stack([rows, rows]) if sums.exposure is None else sums.exposure[bins]
+    if not has_link:
+        skew = windows.ratio(cubes, squares) * (1 if curvature is moments else windows.ratio(rows, curvature[:, 0]))
+        return Noise(windows, exposure, moments, unit_covariance, skew, None, None, None)
+    unit_covariance, mass = basis.factor(curvature).solve(basis.identity()), curvature[:, 0]
+    dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
+    skew = np.clip(windows.ratio(cubes, squares), -1, 1)  # that of one event, as no neighbour bounds it here
+    return Noise(windows, exposure, curvature, unit_covariance, skew, dispersion, share, None)
+
+
+def _misfit(curve: Curve, sums: ScoreSums, bins: slice) -> Array | None:
+    """A derivative has finer bins in a thin tail instead."""
+    if sums.scores is None or curve.deriv or not thin_tails.has_any(curve.basis):
+        return None
+    assert sums.curvature is not None and sums.squares is not None
+    return thin_tails.misfit_covariance(curve.basis, sums.scores[bins], sums.curvature[bins], sums.squares[bins])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedFitter(Fitter):
+    df: DegreesOfFreedom
+
+    def _rider(self, shape: Shape) -> RowTask | None:
+        if shape.is_global:
+            return None
+        solution = self.solution(shape)
+        has_thin_tails = any(map(thin_tails.has_any, solution.bases.results.values()))
+        return partial(_score_sums, self.binned.design_for(solution.bases), solution.bread is None, has_thin_tails)
+
+    def _density(self, shape: Shape) -> DensityRule | None:
+        return None if shape.is_global else within_windows
+
+    def _overall_df(self, group: int) -> float:
+        return self.df.overall[group]
+
+    def _finished(self, curves: PerGroup[Curve], ridden: Any) -> PerGroup[Curve]:
+        if not curves.results:
+            return curves
+        return curves.together(self._polynomials if ridden is None else partial(self._splines, ridden))
+
+    def _corrected(self, group: int, curve: Curve, one_cluster: Array, **added: Any) -> CorrectedCurve:
+        without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins(group)]}
+        return CorrectedCurve.of(curve, without_error=without_error, overall_df=self.df.overall[group], **added)
+
+    def _polynomials(self, curves: dict[int, Curve]) -> dict[int, Curve]:
+        (df, one_cluster), bins = self.df.of_polynomials(), self.binned.layout.bins
+        return {group: self._corrected(group, own, one_cluster, df=df[bins(group)]) for group, own in curves.items()}
+
+    def _splines(self, sums: ScoreSums, curves: dict[int, Curve]) -> dict[int, Curve]:
+        binned, layout, link = self.binned, self.binned.layout, self.loss.link
+        one_cluster = self.df.rests_on_one_cluster(sparse.eye_array(layout.n_bins, format="csr"))
+        found: dict[int, Curve] = {}
+        for stack in stacks({group: curve.basis for group, curve in curves.items()}):
+            bins, basis = stack.among(layout.bin_starts), stack.basis
+            unit = basis.factor(binned.sums.products.moments[bins]).solve(basis.identity())
+            df, noise = self.df.of_spline(basis, bins), _noise(binned, bins, basis, unit, sums, not is_identity(link))
+            blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
+            for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
+                curve, partition = curves[group], curves[group].basis.partition
+                own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins(group)))
+                own_df = self.df.at_the_ends(df[own], group, curve, own_unit)
+                curve = self._corrected(group, curve, one_cluster, df=own_df, noise=own_noise, reach=partition.reach)
+                stops = self.binning.is_selected and basis.degree.p
+                found[group] = reach.on_enough_rows(curve, own_unit, partial(binned.mean_x, group)) if stops else curve
+        # With an offset, or on the index, the curve is in other units than y.
+        if (
+            not self.binning.is_selected
+            or binned.sample.roles.offsets
+            or (link is not None and self.scale != "response")
+        ):
+            return found
+        levels = {group: own for group, own in found.items() if own.basis.degree.p and not own.deriv}
+        return found | reach.while_informative(levels, binned.mean_x, binned.y_range)

@@ -1,0 +1,129 @@
+"""P-values that reject just when the corrected band excludes their bound."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from binsframe.core.arrays import Array
+from binsframe.core.curve import Curve
+from binsframe.core.estimand import Link
+from binsframe.core.simulate import Side, departures, statistic
+from binsframe.core.student import as_gaussian
+from binsframe.correction.curve import CorrectedCurve
+from binsframe.correction.lack_of_fit import less_polynomial
+from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.correction.values import CorrectedValues
+from binsframe.errors import InferenceWarning, warn
+from binsframe.inference.hypotheses import Tester
+from binsframe.inference.process import Process, Verdict
+
+_OPPOSITE: dict[Side, Side] = {"equal": "equal", "at_most": "at_least", "at_least": "at_most"}
+
+
+def _index_of(link: Link, means: Array | float) -> Array | None:
+    """None unless every mean has an index. statsmodels clips a mean into range, which the round trip shows."""
+    means = np.atleast_1d(np.asarray(means, dtype=float))
+    with np.errstate(all="ignore"):
+        index = np.asarray(link(means))
+        has_index = np.isfinite(index) & np.isclose(link.inverse(index), means, rtol=1e-9, atol=0)
+        has_index &= np.abs(link.inverse_deriv(index)) > 1e-12 * np.abs(means)
+    return index if has_index.all() else None
+
+
+class CorrectedProcess(Process):
+    _values: CorrectedValues
+
+    def departures(self, bound: Array | float) -> Array:
+        """Each point's distance from the bound in se*, as the band measures it, and its degrees of freedom."""
+        self._check(bound)
+        return np.array([self._values.t_against(bound), self._values.df])
+
+    def papers_p_value(self, bound: Array | float, side: Side) -> float:
+        return super().p_value(bound, side)
+
+    def p_value(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> float:
+        """`elsewhere` stands in for departures that it lacks."""
+        own, norm = self.departures(bound), self._simulation.norm
+        own = own if elsewhere is None else np.where(np.isnan(own[0]), elsewhere, own)
+        t, df = own[:, ~np.isnan(own[0])]
+        if norm == math.inf or side != "equal":
+            # No value grows on the way to the normal scale, so only the larger can be the supremum there.
+            departure = departures(t, side)
+            top = np.argmax(departure, keepdims=True)
+            if (least := as_gaussian(departure[top], df[top])[0]) > 0:
+                t, df = t[departure >= least], df[departure >= least]
+        return self.extremes.p_value(statistic(as_gaussian(t, df), side, norm)[0], side)
+
+    def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
+        verdict = super().test(bound, side, p_value)
+        is_striking = departures(np.array(verdict.statistic), side) > THRESHOLDS.striking
+        if np.isfinite(self._values.df).any() and is_striking and verdict.p_value > 0.05:
+            text = (
+                "A large statistic has a p-value over 0.05 because the p-value is corrected for a finite sample, and "
+                "the statistic is not: its standard error there rests on few rows, events or clusters, or leaves out "
+                "the error of a fitted polynomial. Report the p-value."
+            )
+            warn(InferenceWarning, "corrected", text)
+        return verdict
+
+
+class CorrectedTester(Tester):
+    """A GLM's mean has a standard error that shrinks with the mean itself, so a chance dip looks precise.
+
+    Its p-values are therefore taken on the index, wherever the bound has one.
+    """
+
+    process = CorrectedProcess
+    _process: CorrectedProcess
+    _curves: Sequence[CorrectedCurve]
+
+    @property
+    def _link(self) -> Link | None:
+        return self._curves[0].link
+
+    @cached_property
+    def _on_index(self) -> CorrectedProcess:
+        return CorrectedProcess(self._simulation, self._view(*(curve.on_index for curve in self._curves)), self.points)
+
+    def _verdict(self, bound: Array | float, index_bound: Array | float | None, side: Side) -> Verdict:
+        if self._link is None or index_bound is None:
+            return self._process.test(bound, side)
+        curve = self._curves[0]
+        is_rising = self._link.inverse_deriv(np.median(curve.coefficients, keepdims=True) + curve.origin)[0] >= 0
+        # A bin without events has no index, and is judged by its mean.
+        of_means = self._process.departures(bound) * [[1 if is_rising else -1], [1]]
+        p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side], of_means)
+        return self._process.test(bound, side, p_value)
+
+    def against_values(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
+        """A `p_value` that was found in another way stands."""
+        if p_value is not None:
+            return self._process.test(bound, side, p_value)
+        is_zero = not np.any(bound)
+        index_bound: Array | float | None = None
+        if len(self._curves) > 1:
+            index_bound = 0.0 if is_zero and not self._deriv else None  # equal marginal effects are not equal slopes
+        elif self._deriv:
+            index_bound = 0.0 if is_zero else None
+        elif self._link is not None:
+            index_bound = _index_of(self._link, bound)
+        return self._verdict(bound, index_bound, side)
+
+    def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
+        bound = polynomial.at(self.points).estimate
+        # One marginal effect can be the greater while its index's slope is the smaller.
+        if shift or (side != "equal" and polynomial.deriv):
+            return self.against_values(bound + shift, side)
+        index = polynomial.on_index.at(self.points).estimate
+        if not np.isfinite(index).all():
+            return self._verdict(bound, None, side)
+        if side == "equal" and (rest := less_polynomial(self._curves[0], polynomial.basis.degree.p)) is not None:
+            # The correction never finds more than the papers' test does.
+            papers = (self._process if self._link is None else self._on_index).papers_p_value(index, side)
+            p_value = max(papers, CorrectedProcess(self._simulation, rest, self.points).p_value(0.0, side))
+            return self._process.test(bound, side, p_value)
+        return self._verdict(bound, index, side)

@@ -1,0 +1,79 @@
+"""The corrected method: the steps of the papers' that it replaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from binsframe.bins.choice import ChosenBins, Purpose
+from binsframe.core.curve import Curve
+from binsframe.core.splines.basis import Basis
+from binsframe.correction.at_values import AtValues
+from binsframe.correction.choice import CorrectedChooser
+from binsframe.correction.curve import CorrectedCurve
+from binsframe.correction.degrees_of_freedom import DegreesOfFreedom
+from binsframe.correction.fitter import CorrectedFitter
+from binsframe.correction.hypotheses import CorrectedTester
+from binsframe.correction.remarks import about_errors
+from binsframe.correction.runs import moved_to
+from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.fitting import remarks
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.fitter import Fitter
+from binsframe.fitting.slips import sizes
+from binsframe.fitting.variances.base import Variance
+from binsframe.groups import PerGroup
+from binsframe.inference.curve_tests import OnGrid
+from binsframe.inference.pairs import Across, Pair, Paired, is_pooled
+from binsframe.inference.process import Simulation
+from binsframe.limits import MAX_DEGREE
+from binsframe.request.records import Binning, Layers, Request
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
+from binsframe.verbs.method import Method
+
+
+class Corrected(Method):
+    chooser = CorrectedChooser
+    tester = CorrectedTester
+
+    def fitter_with_errors(self, binned: Binned, variance: Variance) -> Callable[..., Fitter]:
+        return partial(CorrectedFitter, df=DegreesOfFreedom(binned, variance))
+
+    def tests(self, simulation: Simulation, curve: Curve, x: Variable, purpose: Purpose) -> OnGrid:
+        assert isinstance(curve, CorrectedCurve)
+        if purpose.by_value and curve.basis.partition.values is not None:
+            return AtValues(simulation, curve, x, purpose.deriv)
+        return OnGrid(simulation, curve.without_misfit() if purpose.fits_exactly else curve, x, CorrectedTester)
+
+    def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
+        paired = pair.paired(curves, across)
+        one, other = paired.curves
+        partitions = one.basis.partition, other.basis.partition
+        if not is_pooled(*partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in (one, other)):
+            return paired
+        targets = pair.common_means(*partitions)
+        return replace(paired, moves=(moved_to(one, targets), moved_to(other, targets)))
+
+    def layers_of_a_difference(self, request: Request, bins: ChosenBins) -> Layers:
+        """Two step functions with other knots differ even if the groups do not, so the dots take the intervals' fit."""
+        layers, is_shared = request.layers, bins.shared is not None or request.binning.knots is not None
+        if is_shared or max(own.degree.p for own in bins.selections) == MAX_DEGREE:
+            return layers
+        return replace(layers, splines=tuple(replace(layer, corrects_bias=True) for layer in layers.splines))
+
+    def warn_of_size(self, sample: Sample, bases: PerGroup[Basis], binning: Binning, deriv: int) -> None:
+        """Degrees of freedom answer for few rows or clusters. Nothing answers for a slope through a few heaps."""
+        found = sizes.sample_sizes(sample, bases, binning)
+        if binning.is_selected:
+            is_heaped = sample.count >= THRESHOLDS.rows_a_value * np.min(list(found.values()), axis=0)
+            bases = bases.only(group for group in bases.results if deriv and is_heaped[group])
+        sizes.warn_of_small_samples(bases, found, binning.min_df[1], deriv)
+
+    def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
+        remarks.at_the_ends(curve, fitter.binned.outcome.name, only_if_null=fitter.binning.is_selected)
+        if isinstance(curve, CorrectedCurve):
+            about_errors(curve, is_clustered=bool(fitter.binned.sample.clusters))

@@ -1,0 +1,156 @@
+"""The sandwich, for every loss: V = H⁻¹MH⁻¹, with H = Σ c XX' and M the variance of the score Σ u X."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from binsframe.core.arrays import Array, moved_by
+from binsframe.core.equations.cholesky import square_root
+from binsframe.core.equations.regressors import Regressors
+from binsframe.core.equations.sums import Products
+from binsframe.core.equations.system import System
+from binsframe.errors import ConvergenceError
+from binsframe.fitting.binned import Binned, build_system
+from binsframe.fitting.design import Design
+from binsframe.fitting.losses.base import GroupFit, RowTerms, Solution
+from binsframe.fitting.variances.base import Covariance, Fitted, RowTask, Shared, Variance, require_enough, sum_terms
+from binsframe.groups import Failure, PerGroup
+
+_TOO_FLAT = 'The loss has too little curvature at the fit for a sandwich. Use vcov="bootstrap".'
+_LOST_LEVEL = (
+    "The loss has too little curvature in one level of a categorical control for a sandwich, as when the fit all but "
+    "separates its rows. Name that control in absorb."
+)
+
+
+def _bread(design: Design, batch: pl.DataFrame, row: RowTerms) -> Products:
+    return design.products(batch, row.curvature)
+
+
+@dataclass(frozen=True)
+class Middle:
+    """One group's M."""
+
+    matrix: Array | float  # a number stands for that multiple of H
+    may_be_negative: bool = False  # in some directions, as inclusion and exclusion can leave it
+    shared: Shared | None = None
+
+    def between(self, system: System) -> Array:
+        """H⁻¹MH⁻¹. Negative eigenvalues are set to 0 in the metric of H."""
+        if isinstance(self.matrix, float):
+            return system.inverse() * self.matrix
+        if not self.may_be_negative or not np.isfinite(self.matrix).all():
+            return system.solve(system.solve(self.matrix).T)
+        root = square_root(system.inverse())
+        values, vectors = np.linalg.eigh(root.T @ self.matrix @ root)
+        half = root @ vectors * np.sqrt(np.maximum(values, 0.0))
+        return np.asarray(half @ half.T)
+
+
+MiddleOf = Callable[[System, int, float, int], Middle]  # of a group's system, its number, n and k
+
+
+class Sandwich:
+    """All that the variances share: the pass over the scores, each group's H and k, and the checks on V."""
+
+    def __init__(
+        self, binned: Binned, solution: Solution, with_controls: bool = True, rider: RowTask | None = None
+    ) -> None:
+        """The `rider` shares its first pass, and leaves its total in `ridden`."""
+        self.binned, self.solution, self._with_controls = binned, solution, with_controls
+        self._sample, self._layout = binned.sample, binned.layout
+        self._bases, self._bread = solution.bases, solution.bread
+        self.design = binned.design_for(self._bases)
+        self._rider = rider
+        self.ridden: Any = None
+
+    def sum(self, task: RowTask | None) -> Any:
+        """Run a task on the rows' terms, and take H on the way if it is not yet known."""
+        tasks = [task, partial(_bread, self.design) if self._bread is None else None, self._rider]
+        result, bread, ridden = sum_terms(self.binned.source, self.solution.terms, tasks)
+        self._bread, self.ridden, self._rider = self._bread or bread, self.ridden or ridden, None
+        return result
+
+    def by_group(self, products: Products) -> Callable[[int], Products]:
+        known = self._layout.on_bases(products, self._bases.results)
+        return lambda group: self._layout.products_of(group, products).knowing(known[group])
+
+    def _system(self, fit: GroupFit, group: int) -> System:
+        if self.solution.bread is not None and self._with_controls:
+            return fit.system
+        if self._bread is None:
+            self.sum(None)
+        assert self._bread is not None
+        regressors, products = fit.regressors, self._layout.products_of(group, self._bread)
+        if self._with_controls:
+            return build_system(regressors, products, self.binned.stopping, fit.system, strict=True)
+        return System(Regressors(regressors.basis, regressors.controls.none()), products)
+
+    @cached_property
+    def systems(self) -> PerGroup[System]:
+        return self.solution.fits.map(self._system, self._sample.groups)
+
+    def _n_coefficients(self, group: int, is_clustered: bool) -> int:
+        """k. With clusters, a factor that is nested in them is not counted."""
+        fit, sample = self.solution.fits[group], self._sample
+        count = fit.system.rank + fit.n_unfitted
+        if not sample.absorbed:
+            return count
+        places = [[other.keys for other in sample.effects].index(factor.keys) for factor in sample.absorbed]
+        counted = [place for place in places if not (is_clustered and sample.nested[group, place])]
+        count += 1 + sum(fit.regressors.controls.absorbed[place] - 1 for place in counted)
+        if len(counted) > 1:
+            count -= self.binned.effects(group).n_components(counted[0], counted[1]) - 1
+        return count
+
+    def covariances(self, middle_of: MiddleOf, is_clustered: bool) -> PerGroup[Covariance]:
+        n_clusters = self._sample.n_clusters if is_clustered else None
+
+        def covariance(system: System, fit: GroupFit, group: int) -> Covariance:
+            n, k = self._sample.count[group], self._n_coefficients(group, is_clustered)
+            require_enough(n, k, None if n_clusters is None else n_clusters[group])
+            if system.has_lost_level:
+                raise Failure(_LOST_LEVEL)
+            size = system.regressors.basis.size
+            flat = system.dropped & ~fit.system.left_out[: len(system.dropped)]
+            if fit.infinite is not None:
+                flat[:size] &= ~fit.infinite
+            try:
+                middle = middle_of(system, group, n, k)
+                variance = middle.between(system)
+            except ConvergenceError:
+                if self.solution.bread is not None:
+                    raise
+                raise Failure(_TOO_FLAT) from None  # the rows with curvature leave some effects unconnected
+            if flat[size:].any() or flat[:size].all() or not np.isfinite(variance).all():
+                raise Failure(_TOO_FLAT)
+            whole = system.influence(system.influence(variance).T)
+            without_curvature = moved_by(system.null_directions) if flat.any() else flat[:size]
+            return Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
+
+        return self.systems.map(covariance, self.solution.fits, self._sample.groups)
+
+
+class SandwichVariance(Variance):
+    is_clustered = False
+    has_even_noise = False
+
+    @abstractmethod
+    def middles(self, sandwich: Sandwich) -> MiddleOf:
+        """One pass for all groups, which leaves a recipe for each group's M."""
+
+    def of(self, sandwich: Sandwich) -> PerGroup[Covariance]:
+        if not sandwich.solution.fits.results:
+            return sandwich.solution.fits.failed()
+        return sandwich.covariances(self.middles(sandwich), self.is_clustered)
+
+    def estimate(self, fitted: Fitted) -> tuple[PerGroup[Covariance], Any]:
+        sandwich = Sandwich(fitted.binned, fitted.for_sandwich(self.has_even_noise), fitted.with_controls, fitted.rider)
+        return self.of(sandwich), sandwich.ridden

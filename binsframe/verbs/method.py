@@ -1,0 +1,51 @@
+"""The papers' method, as the steps that another may replace. The verbs take it as given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from binsframe.bins.choice import Chooser, ChosenBins, Purpose
+from binsframe.core.curve import Curve
+from binsframe.core.splines.basis import Basis
+from binsframe.fitting import remarks
+from binsframe.fitting.binned import Binned
+from binsframe.fitting.fitter import Fitter
+from binsframe.fitting.slips import sizes
+from binsframe.fitting.variances.base import Variance
+from binsframe.groups import PerGroup
+from binsframe.inference.curve_tests import OnGrid
+from binsframe.inference.hypotheses import Tester
+from binsframe.inference.pairs import Across, Pair, Paired
+from binsframe.inference.process import Simulation
+from binsframe.request.records import Binning, Layers, Request
+from binsframe.sample.sample import Sample
+from binsframe.sample.variables import Variable
+
+
+class Method:
+    chooser: type[Chooser] = Chooser
+    tester: type[Tester] = Tester
+
+    def fitter_with_errors(self, binned: Binned, variance: Variance) -> Callable[..., Fitter]:
+        """It is called before the rows are first summed, and all losses share what it makes."""
+        return Fitter
+
+    def tests(self, simulation: Simulation, curve: Curve, x: Variable, purpose: Purpose) -> OnGrid:
+        return OnGrid(simulation, curve, x)
+
+    def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
+        return pair.paired(curves, across)
+
+    def layers_of_a_difference(self, request: Request, bins: ChosenBins) -> Layers:
+        return request.layers
+
+    def warn_of_size(self, sample: Sample, bases: PerGroup[Basis], binning: Binning, deriv: int) -> None:
+        found = sizes.sample_sizes(sample, bases, binning)
+        if sample.n_clusters is not None:
+            found["clusters"] = sample.n_clusters
+        sizes.warn_of_small_samples(bases, found, binning.min_df[1], deriv)
+
+    def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
+        remarks.at_the_ends(curve, fitter.binned.outcome.name)
+        if curve.covariance is not None:
+            remarks.about_errors(curve, may_join=curve.basis.partition.has_knots)
