@@ -12,7 +12,6 @@ from binsframe.output.schemas import Publisher
 from binsframe.request.parse import parse_request
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
 from binsframe.verbs.call import opened
@@ -20,43 +19,37 @@ from binsframe.verbs.method import Method
 from binsframe.verbs.reg import needs_of
 
 
-def _reg(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+def _reg(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
     _, binscatters = fit.binscatters(sample, request, method, needs_of(request))
     series = [each for binscatter in binscatters for each in binscatter.series]
-    return curves.curve_frame(Publisher.of(frame, sample), series, request.inference.conf_level)
+    return curves.curve_frame(publisher, series, request.inference.conf_level)
 
 
-def _fit(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+def _fit(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
     fitted = fit.fit(sample, request, method)
     heading = summary.heading(sample, request, fitted)
-    return Fit(Publisher.of(frame, sample), fitted, request.inference.conf_level, tuple(heading))
+    return Fit(publisher, fitted, request.inference.conf_level, tuple(heading))
 
 
-def _test(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
-    return results.test_frame(Publisher.of(frame, sample), test.test(sample, request, method), sample.count)
+def _test(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
+    return results.test_frame(publisher, test.test(sample, request, method), sample.count)
 
 
-def _pwc(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
-    return results.pwc_frame(
-        Publisher.of(frame, sample), pwc.pwc(sample, request, method), sample.count, request.deriv or 0
-    )
+def _pwc(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
+    return results.pwc_frame(publisher, pwc.pwc(sample, request, method), sample.count, request.deriv or 0)
 
 
-def _diff(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
+def _diff(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
     pairs, series = diff.diff(sample, request, method)
-    return curves.difference_frame(Publisher.of(frame, sample), pairs, series, request.inference.conf_level)
+    return curves.difference_frame(publisher, pairs, series, request.inference.conf_level)
 
 
-def _select(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
-    return results.select_frame(Publisher.of(frame, sample), select.select(sample, request, method))
+def _select(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
+    return results.select_frame(publisher, select.select(sample, request, method))
 
 
-def _surface(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
-    return surfaces.surface_frame(Publisher.of(frame, sample), surface.surface(sample, request, method), request)
-
-
-def _assign(frame: Frame, sample: Sample, request: Request, method: Method) -> Any:
-    return assign.assign(frame, sample, request)
+def _surface(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
+    return surfaces.surface_frame(publisher, surface.surface(sample, request, method), request)
 
 
 _RESULTS = {
@@ -67,7 +60,6 @@ _RESULTS = {
     "diff": _diff,
     "select": _select,
     "surface": _surface,
-    "assign": _assign,
 }
 
 
@@ -76,4 +68,7 @@ def run(verb: str, data: Any, y: Any, axes: dict[str, Any], options: Any) -> Any
     with closing(as_frame(data)) as given:
         frame = given if request.verb.has_outcome else assign.prepared(given, request)
         with opened(frame, request) as sample:
-            return _RESULTS[verb](frame, sample, request, Corrected() if request.finite_sample else Method())
+            if not request.verb.has_outcome:
+                return assign.assign(frame, sample, request)
+            method = Corrected() if request.finite_sample else Method()
+            return _RESULTS[verb](Publisher.of(frame, sample), sample, request, method)

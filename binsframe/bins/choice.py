@@ -24,19 +24,26 @@ from binsframe.sample.variables import Variable
 
 
 @dataclass(frozen=True)
-class Purpose:
-    """What bins are selected for."""
+class Needs:
+    """What a verb will fit, which decides the bins and the sums that are taken."""
 
-    outcome: Variable
-    deriv: int
-    stopping: Stopping
+    deriv: int = 0
+    layers: tuple[LayerChoice, ...] = ()
+    poly: int | None = None  # the highest degree of a global polynomial
     shows_dots: bool = False  # an x with few values then gets a bin for each
-    has_limits: bool = False  # of any layer
-    has_spline_limits: bool = False  # limits or a p-value will rest on the bins
     by_value: bool = False  # a test or comparison that can be taken at the values of an x that has few
     compares: bool = False
     fits_exactly: bool = False  # the null is a polynomial that the spline holds, so no tail can bias its test
-    is_final: bool = False  # no fit follows
+    with_errors: bool = False  # of every fit, even if no layer has limits
+    with_one_degree_up: bool = False  # from the dots, as jumps and differences may take
+
+    @property
+    def has_spline_limits(self) -> bool:
+        return any(layer.has_limits for layer in self.layers)
+
+    @property
+    def has_limits(self) -> bool:
+        return self.poly is not None or self.has_spline_limits
 
 
 @dataclass(frozen=True)
@@ -45,13 +52,9 @@ class ChosenBins:
     selections: list[Selection]
     spacing: Spacing
     shared: Partition | None  # under same_bins, and where groups are compared at their values
-    purpose: Purpose | None
-    derivs: tuple[int, ...]  # of each group's curve
+    deriv: int
+    derivs: tuple[int, ...]  # of each group's curve, which may stand in for that derivative
     finer: list[Partition] | None = None  # for limits, if not the same
-
-    @property
-    def deriv(self) -> int:
-        return self.purpose.deriv if self.purpose else 0
 
     @property
     def for_limits(self) -> list[Partition]:
@@ -97,11 +100,13 @@ def _with_values(sample: Sample, partitions: list[Partition], groups: Array) -> 
 
 @dataclass(frozen=True)
 class Chooser:
-    """The papers' choice. Without a purpose, the number of bins or the knots must be given."""
+    """The papers' choice. Without an outcome, the number of bins or the knots must be given."""
 
     sample: Sample
     binning: Binning
-    purpose: Purpose | None = None
+    needs: Needs = Needs()
+    outcome: Variable | None = None
+    stopping: Stopping | None = None
     selector: ClassVar[type[Selector]] = Selector
 
     @property
@@ -114,27 +119,27 @@ class Chooser:
         most = [max(first + own.degree.p + 3, second + own.degree.size(own.nbins)) for own in selections]
         return distinct, distinct <= most
 
-    def _at_values(self, selections: list[Selection], selector: Selector, purpose: Purpose) -> list[Selection]:
+    def _at_values(self, selections: list[Selection], selector: Selector) -> list[Selection]:
         """With a bin for each value where x has few."""
-        if not purpose.shows_dots:
+        if not self.needs.shows_dots:
             return selections
         each = zip(selections, *self._few_values(selections), strict=True)
         return [replace(own, nbins=int(count), method="distinct") if is_few else own for own, count, is_few in each]
 
-    def _selected(self, degree: Degree, purpose: Purpose) -> list[Selection]:
+    def _selected(self, degree: Degree) -> list[Selection]:
+        assert self.outcome is not None and self.stopping is not None
         nbins = self.binning.nbins
-        selector = self.selector(self.chosen_on, purpose.outcome, self.binning, purpose.stopping, degree, purpose.deriv)
-        selections = selector.select(announce=purpose.is_final)
+        selector = self.selector(self.chosen_on, self.outcome, self.binning, self.stopping, degree, self.needs.deriv)
+        selections = selector.select(announce=not self.needs.layers and self.needs.poly is None)
         if isinstance(nbins, tuple):
             return [replace(own, nbins=min(nbins, key=lambda count: abs(count - own.nbins))) for own in selections]
-        if not self.binning.is_selected or purpose.deriv:
+        if not self.binning.is_selected or self.needs.deriv:
             return selections
-        return self._at_values(selections, selector, purpose)
+        return self._at_values(selections, selector)
 
     def candidates(self) -> list[Candidates]:
         """For each group, or under same_bins for all."""
-        assert self.purpose is not None
-        by_degree = [self._selected(own, self.purpose) for own in self.binning.candidates(self.purpose.deriv)]
+        by_degree = [self._selected(own) for own in self.binning.candidates(self.needs.deriv)]
         given = _given_nbins(self.chosen_on, self.binning)
 
         def candidates(group: int) -> Candidates:
@@ -146,8 +151,8 @@ class Chooser:
         return list(map(candidates, range(self.chosen_on.n_groups)))
 
     def _selections(self) -> list[Selection]:
-        sample, binning, purpose = self.chosen_on, self.binning, self.purpose
-        degrees, given = binning.candidates(purpose.deriv if purpose else 0), _given_nbins(sample, binning)
+        sample, binning = self.chosen_on, self.binning
+        degrees, given = binning.candidates(self.needs.deriv), _given_nbins(sample, binning)
         if binning.nbins == "distinct":
             distinct = sample.order.distinct_upto(np.full(sample.n_groups, limits.MAX_BINS + 1))
             what = f"nbins='distinct': the number of values of {sample.roles.x.name!r}, which is at least this"
@@ -200,8 +205,8 @@ class Chooser:
         by_value = [n == DISTINCT and self._has_whole_values(own) for n, own in zip(nbins, partitions, strict=True)]
         if any(by_value):
             partitions = _with_values(sample, partitions, np.array(by_value))
-        derivs = (self.purpose.deriv if self.purpose else 0,) * sample.n_groups
-        return ChosenBins(partitions, selections, spacing, shared, self.purpose, derivs)
+        derivs = (self.needs.deriv,) * sample.n_groups
+        return ChosenBins(partitions, selections, spacing, shared, self.needs.deriv, derivs)
 
     def bins(self) -> ChosenBins:
         return self.placed(self._selections())

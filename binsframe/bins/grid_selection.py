@@ -20,10 +20,9 @@ from binsframe.fitting.binned import Binned
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.losses.least_squares import LeastSquares
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.variances.base import Covariance
+from binsframe.fitting.variances.base import Covariance, Fitted
 from binsframe.fitting.variances.by_row import ByRow
 from binsframe.fitting.variances.clustered import Clustered
-from binsframe.fitting.variances.sandwich import Sandwich
 from binsframe.request.records import Binning
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
@@ -98,7 +97,7 @@ def _selected(sample: Sample, outcome: Variable, axes: list[_Axis], stopping: St
         binned = Binned.of(sample, outcome, list(grid.cells), controls, stopping, 0, binner=grid.binner)
         solution = LeastSquares().solve(binned, full_bases(binned.partitions_of(sample.groups), CONSTANT))
         kind = Clustered() if sample.clusters else ByRow()
-        constants = solution.fits.map(_constants, kind.of(Sandwich(binned, solution)))
+        constants = solution.fits.map(_constants, kind.estimate(Fitted(binned, LeastSquares(), solution))[0])
         for group, (bias, variance) in constants.results.items():
             candidates = [axis.candidates(group, own) for axis, own in zip(axes, distinct, strict=True)]
             nbins[group] = _best(candidates, [own[group] for own in distinct], bias, variance)

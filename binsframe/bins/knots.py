@@ -181,8 +181,6 @@ class _Draft:
 
     @classmethod
     def of(cls, knots: Array, cutoffs: Array, rows: Array) -> _Draft:
-        if not len(cutoffs):
-            return cls(np.sort(knots), none := np.zeros(len(knots), dtype=bool), none)
         # A knot on a cutoff comes after it, and so closes a bin of no width for a heap there.
         both = np.concatenate([cutoffs, knots])
         order = np.argsort(both, kind="stable")
@@ -200,10 +198,6 @@ class _Draft:
         shared: Partition | None,
     ) -> Partition:
         buckets, least = spacing.order.groups[group], max(spacing.least, 1 if by_value else spacing.fewest)
-        if shared is None and counts.min() >= least:
-            edges, number = np.concatenate([buckets.low[:1], self.knots, buckets.high[-1:]]), np.arange(len(counts)) + 1
-            segment = starts_of(self.is_cutoff) + 1
-            return Partition(edges, self.is_cutoff, counts, distinct, segment, number, edges[:-1], edges[1:])
         keep = surviving_knots(counts, least, self.separates)
         edges = np.concatenate([buckets.low[:1], self.knots[keep], buckets.high[-1:]])
         # The first and last of the draft's bins that give rows to each final bin.

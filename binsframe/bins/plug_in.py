@@ -14,12 +14,11 @@ from binsframe.core.splines.stack import stacks
 from binsframe.fitting.bases import full_bases
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
-from binsframe.fitting.losses.least_squares import least_squares_fits, solution_at
-from binsframe.fitting.variances.base import Covariance
+from binsframe.fitting.losses.least_squares import LeastSquares, least_squares_fits, solution_at
+from binsframe.fitting.variances.base import Covariance, Fitted, Variance
 from binsframe.fitting.variances.by_row import ByRow
 from binsframe.fitting.variances.by_value import ByValue
 from binsframe.fitting.variances.clustered import Clustered
-from binsframe.fitting.variances.sandwich import Sandwich, SandwichVariance
 from binsframe.groups import PerGroup
 from binsframe.sample.sample import Sample
 
@@ -29,7 +28,7 @@ def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> P
     return fits.only(group for group, fit in fits.results.items() if not fit.null_directions.size)
 
 
-def _kinds_of_variance(sample: Sample, distinct: Array) -> list[tuple[Array, SandwichVariance]]:
+def _kinds_of_variance(sample: Sample, distinct: Array) -> list[tuple[Array, Variance]]:
     """Clustered on the user's clusters or on the values of x, whichever are fewer. Each comes with its groups."""
     by_cluster = np.zeros(len(distinct), dtype=bool) if sample.n_clusters is None else sample.n_clusters < distinct
     by_value = ~by_cluster & (distinct < sample.count)
@@ -41,7 +40,7 @@ def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> P
     for applies, kind in _kinds_of_variance(binned.sample, distinct):
         if groups := [group for group in fits.results if applies[group]]:
             solution = solution_at(binned, fits.only(groups))
-            covariances = covariances.updated(kind.of(Sandwich(binned, solution)))
+            covariances = covariances.updated(kind.estimate(Fitted(binned, LeastSquares(), solution))[0])
     return covariances.only(covariances.results)
 
 

@@ -126,7 +126,7 @@ def rule_of_thumb(
     )
     usable = binned.groups.only(group for group in groups if not lacks_values(binned.partitions[group], 1))
     fits = least_squares_fits(binned, global_bases(binned.partitions_of(usable), p + 2))
-    fits = varying_fits(binned, fits, is_least_squares=True)
+    fits = varying_fits(binned, fits)
     if announce:
         fits.map(lambda fit: remarks.dropped_controls(fit.system))
     residual, noise = _mean_noise(binned, fits, reference, noise_power, squares.result())

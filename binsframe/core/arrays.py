@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -52,14 +51,9 @@ def in_blocks(function: Callable[..., Sequence[Array]], *columns: Array) -> Sequ
     return results
 
 
-@cache
-def _sums_of_powers(rows: int, columns: int) -> Array:
-    return np.add.outer(np.arange(rows), np.arange(columns))
-
-
 def hankel(moments: Array, rows: int, columns: int) -> Array:
     """From each bin's sums of tᵃ, the sums of tᵃ·tᵇ."""
-    return moments.take(_sums_of_powers(rows, columns), axis=1)
+    return moments.take(np.arange(rows)[:, None] + np.arange(columns), axis=1)
 
 
 def midpoint(low: Array, high: Array) -> Array:

@@ -16,7 +16,7 @@ from binsframe.core.estimand import Gradient, Link, Loading, Values, bend_of, co
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import clipped_edges
-from binsframe.core.splines.stack import Stack, kind_of
+from binsframe.core.splines.stack import Stack
 
 
 def joined(records: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
@@ -64,10 +64,6 @@ class Curve:
             return self.parts[0].matrix([part.root for part in self.parts[1]])
         return square_root(self.covariance) if self.shared_root is None else self.shared_root
 
-    @cached_property
-    def _has_boundary(self) -> bool:
-        return not np.isnan(self.boundary).all()
-
     def _index(self, bins: Array, x: Array, deriv: int) -> tuple[Array, Array]:
         local = self.coefficients[self.basis.active.T].take(bins, axis=1).T
         gradient = self.basis.evaluate(bins, x, deriv)
@@ -111,14 +107,11 @@ class Curve:
         """The estimate and its variance, with NaN where there is none, and its gradient."""
         estimate, gradients = self._linearise(bins, x)
         gradient, lost = gradients[0].values, ~np.isfinite(estimate)
-        at_boundary: Array | float = np.nan
         if self.null_directions.shape[1]:
             lost |= self._is_unidentified(bins, gradient)
-        if self._has_boundary:
-            lost |= ~np.isnan(boundary := self.boundary[bins])
-            if self.link is not None:  # at the end of its range the index is infinite, and the mean is flat
-                at_boundary = boundary * 0 if self.deriv else boundary
-        estimate = np.where(lost, at_boundary, estimate)
+        lost |= ~np.isnan(boundary := self.boundary[bins])
+        # At the end of its range the index is infinite, and the mean is flat.
+        estimate = np.where(lost, np.nan if self.link is None else boundary * (self.deriv == 0), estimate)
         if self.covariance is None:
             return estimate, np.full(len(bins), np.nan), gradient
         for marked in self.without_error.values():
@@ -131,11 +124,8 @@ class Curve:
     def at(self, points: Points) -> Values:
         bins = self.basis.partition.locate(points.anchor)
         if self.link is not None and self.deriv == 0:
-            return self._means(self.on_index.at(points).through(self.link, self.boundary[bins]), bins)
+            return self.on_index.at(points).through(self.link, self.boundary[bins])
         return self._values(bins, points.x)
-
-    def _means(self, means: Values, bins: Array) -> Values:
-        return means
 
     def _values(self, bins: Array, x: Array) -> Values:
         estimate, variance, _ = self._estimate(bins, x)
@@ -144,8 +134,6 @@ class Curve:
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
         gradients = self._linearise(bins, points.x)[1]
-        if not self._has_boundary:
-            return gradients
         is_fitted = np.isnan(self.boundary[bins, None])
         return [replace(own, values=np.where(is_fitted, own.values, 0.0)) for own in gradients]
 
@@ -155,10 +143,10 @@ class Curve:
     @property
     def kind(self) -> Hashable | None:
         """Curves of one kind can be stacked. None if it has more to it than values by bin and blocks by group."""
-        of_basis = kind_of(self.basis.partition, self.basis.degree)
-        if of_basis is None or self.average is not None or self.shared_root is not None or self.null_directions.size:
+        is_plain = self.average is None and self.shared_root is None and not self.null_directions.size
+        if not (is_plain and self.basis.partition.can_stack):
             return None
-        return type(self).__name__, of_basis, self.deriv, id(self.link), self.stream, self.covariance is None
+        return type(self).__name__, self.basis.degree, self.deriv, id(self.link), self.stream, self.covariance is None
 
     def stacked(self, stack: Stack, curves: Sequence[Self]) -> Self:
         """Curves of its kind, as one on their stack."""

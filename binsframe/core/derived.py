@@ -22,6 +22,7 @@ class Difference:
     group: OfOneCurve
     reference: OfOneCurve
     cross: Array | None = None
+    dependence: Relation = "same clusters"
 
     def at(self, points: Points) -> Values:
         one, other = self.group.at(points), self.reference.at(points)
@@ -30,11 +31,7 @@ class Difference:
             variance -= 2 * covariance_between(
                 self.cross, self.group.gradients(points), self.reference.gradients(points)
             )
-        return one.less(other, variance, self._relation)
-
-    @property
-    def _relation(self) -> Relation:
-        return "independent" if self.cross is None else "same clusters"
+        return one.less(other, variance, "independent" if self.cross is None else self.dependence)
 
     def loadings(self, points: Points) -> list[Loading]:
         [other] = self.reference.loadings(points)
@@ -67,11 +64,7 @@ class Contrast(Difference):
 
     @classmethod
     def of(cls, curve: Curve, reference: Points) -> Contrast:
-        return cls(curve, _Pinned(curve, reference), curve.covariance)
-
-    @property
-    def _relation(self) -> Relation:
-        return "same curve"
+        return cls(curve, _Pinned(curve, reference), curve.covariance, "same curve")
 
 
 def jointly(one: Curve, other: Curve, cross: Array) -> tuple[Curve, Curve, Array]:

@@ -9,17 +9,6 @@ import numpy as np
 from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
-_BYTES_A_BLOCK = 800_000  # of the process's values; so many stay in the processor's cache
-_FEWEST_POINTS, _MOST_POINTS = 16, 500  # of a block
-_MOST_BYTES = 8_000_000
-
-
-def points_a_block(n_draws: int) -> int:
-    """With very many draws, a block outgrows the cache rather than have only a point or two."""
-    a_point = 8 * n_draws
-    fewest = min(_FEWEST_POINTS, max(_MOST_BYTES // a_point, 1))
-    return min(max(_BYTES_A_BLOCK // a_point, fewest), _MOST_POINTS)
-
 
 @dataclass(frozen=True)
 class LinearProcess:
@@ -27,7 +16,6 @@ class LinearProcess:
 
     columns: Array  # active coefficient × point
     weights: Array  # the same
-    std_error: Array
     spread: Array  # each coefficient's standard deviation, by which its draws are divided
     roots: list[tuple[Array, int]]  # of each curve's covariance, with the stream of its normal draws
 
@@ -42,10 +30,20 @@ class LinearProcess:
         roots = [(own.root, own.stream) for own in loadings]
         if groups is not None:
             roots = [(root[own, : own.stop - own.start], stream) for root, stream in roots for own in groups]
-        return cls(columns, weights, std_error, spread, roots)
+        return cls(columns, weights, spread, roots)
 
     def __len__(self) -> int:
-        return len(self.std_error)
+        return int(self.weights.shape[1])
+
+    def far_apart(self, step: float) -> Array:
+        """Marks the ends of each polynomial piece, and within it points so close that Z moves by about `step` between.
+
+        Z is smooth there, so on average its supremum over them is short by under a share step²/24.
+        """
+        is_first = np.append(True, (self.columns[:, 1:] != self.columns[:, :-1]).any(axis=0))
+        moved = np.where(is_first, 0.0, np.abs(np.diff(self.weights, prepend=0.0)).sum(axis=0)).cumsum()
+        steps = (moved - np.maximum.accumulate(moved * is_first)) // step
+        return np.asarray(is_first | np.roll(is_first, -1) | (np.diff(steps, prepend=0.0) > 0))
 
     def maps(self, blocks: list[Array]) -> list[tuple[Array, Array]]:
         """For each block of neighbouring points: point × coefficient for the few that move it, and their numbers."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
-from binsframe.core.linear_process import LinearProcess, points_a_block
-from binsframe.core.threads import blocks, in_parallel
+from binsframe.core.linear_process import LinearProcess
+from binsframe.core.threads import blocks
 
 Side = Literal["equal", "at_most", "at_least"]
 
-_DRAWS_A_BLOCK, _DRAWS_IN_PLACE = 2048, 256
-_POINTS_A_TASK = 2000
+_DRAWS_A_BLOCK = 2048
+_VALUES_A_BLOCK = 100_000  # of the process; so many stay in the processor's cache
 _MOST_CACHED_DRAWS = 150_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
@@ -44,16 +44,9 @@ def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of the coefficients."""
     runs, unit = slices_of(starts_of([len(root) for root, _ in process.roots])), divide(1.0, process.spread[:, None])
     for normals in zip(*(_normals(root.shape[1], stream, nsims, seed) for root, stream in process.roots), strict=True):
-        shape = len(unit), normals[0].shape[1]
-        if len(runs) == 1 and normals[0].flags.writeable and normals[0].shape == shape:
-            # Normals that are not cached can be written over, a few at a time, which halves the memory.
-            [(root, _)], [draws] = process.roots, normals
-            for sims in blocks(shape[1], _DRAWS_IN_PLACE):
-                draws[:, sims] = (root @ draws[:, sims]) * unit
-        else:
-            draws = np.empty(shape)
-            for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
-                np.matmul(root * unit[run], own, out=draws[run])
+        draws = np.empty((len(unit), normals[0].shape[1]))
+        for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
+            np.matmul(root * unit[run], own, out=draws[run])
         yield draws
 
 
@@ -63,12 +56,12 @@ def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     return np.asarray(largest * (weights @ (sizes / largest) ** q) ** (1 / q))
 
 
-def _extremes_over(process: LinearProcess, draws: Array, q: float, task: slice) -> Array:
-    """Each draw's maximum, its minimum with the sign changed, and its share of the Lq norm, over some points."""
+def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
+    """Each draw's maximum, its minimum with the sign changed, and its Lq norm, over some points."""
     highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
-    found[:2], points = -np.inf, np.arange(task.start, task.stop)
-    in_cache = [points[some] for some in blocks(len(points), points_a_block(draws.shape[1]))]
-    for dense, used in process.maps(in_cache):
+    found[:2] = -np.inf
+    in_cache = [points[some] for some in blocks(len(points), min(_VALUES_A_BLOCK // draws.shape[1], 500))]
+    for dense, used in process.maps(in_cache) if in_cache else ():
         values = dense @ draws[used]
         np.maximum(highest, values.max(axis=0), out=highest)
         np.maximum(deepest, -values.min(axis=0), out=deepest)
@@ -76,16 +69,6 @@ def _extremes_over(process: LinearProcess, draws: Array, q: float, task: slice) 
             weights = np.append(np.full(len(values), 1 / len(process)), 1.0)
             norm[:] = _power_mean(np.vstack([np.abs(values), norm]), weights, q)
     return np.asarray(found)
-
-
-def _extremes(process: LinearProcess, draws: Array, q: float, points: slice) -> Array:
-    starts = range(points.start, points.stop, _POINTS_A_TASK)
-    tasks = [slice(start, min(start + _POINTS_A_TASK, points.stop)) for start in starts]
-    parts = np.reshape(list(in_parallel(partial(_extremes_over, process, draws, q), tasks)), (-1, 3, draws.shape[1]))
-    found: Array = parts.max(axis=0, initial=-np.inf)
-    if q < math.inf:
-        found[2] = _power_mean(parts[:, 2], np.ones(len(parts)), q)
-    return found
 
 
 class Extremes:
@@ -97,7 +80,9 @@ class Extremes:
     def __init__(
         self, process: LinearProcess, nsims: int, seed: int, q: float = math.inf, starts: Array | None = None
     ) -> None:
-        groups = [slice(0, len(process))] if starts is None else slices_of(starts)
+        # With this step, the points that a supremum skips lower it by under a tenth of its simulation error.
+        points = np.arange(len(process)) if q < math.inf else np.flatnonzero(process.far_apart(nsims**-0.25))
+        groups = [points] if starts is None else np.split(points, points.searchsorted(starts[1:-1]))
         found = [[_extremes(process, draws, q, own) for own in groups] for draws in _draws(process, nsims, seed)]
         self._found: Array = np.concatenate(found, axis=2)  # group × extreme × draw
         self._nsims, self._q = nsims, q

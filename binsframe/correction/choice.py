@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from binsframe.bins.choice import Chooser, ChosenBins, Purpose
+from binsframe.bins.choice import Chooser, ChosenBins
 from binsframe.bins.knots import DISTINCT, Spacing
 from binsframe.bins.selection import Selection, Selector
 from binsframe.core.arrays import Array
@@ -27,62 +27,60 @@ class _Selector(Selector):
         return self._size.unclustered if self._pilot_size.effective[group] <= needed else self._size.effective
 
 
-@dataclass(frozen=True)
 class CorrectedChooser(Chooser):
-    purpose: Purpose
     selector = _Selector
 
     def _units_at_values(self, is_few: Array) -> Array:
         """Each group's rows or, if limits will rest on clusters, the sum over its few values of their clusters."""
         sample = self.chosen_on
-        if not (self.purpose.has_spline_limits and sample.clusters and is_few.any()):
+        if not (self.needs.has_spline_limits and sample.clusters and is_few.any()):
             return sample.count
         spacing = Spacing.of(sample, replace(self.binning, min_bin_size=None))
         partitions = spacing.partitions(np.where(is_few, DISTINCT, 1).tolist())
         return np.array([own.sum() for own in rare_values.clusters_in_bins(sample, partitions)])
 
-    def _at_values(self, selections: list[Selection], selector: Selector, purpose: Purpose) -> list[Selection]:
-        if not (purpose.shows_dots or purpose.by_value):
+    def _at_values(self, selections: list[Selection], selector: Selector) -> list[Selection]:
+        if not (self.needs.shows_dots or self.needs.by_value):
             return selections
         distinct, is_few = self._few_values(selections)
         is_sparse = np.zeros(len(selections), dtype=bool)
-        if purpose.has_limits:
+        if self.needs.has_limits:
             units, needed = self._units_at_values(is_few), THRESHOLDS.rows_a_value * distinct
-            is_sparse |= units.sum() < needed.sum() if purpose.compares else units < needed
-        if purpose.compares and not is_few.all():
+            is_sparse |= units.sum() < needed.sum() if self.needs.compares else units < needed
+        if self.needs.compares and not is_few.all():
             return selections
 
         def settled(group: int, selection: Selection) -> Selection:
             if is_few[group] and not is_sparse[group]:
                 return replace(selection, nbins=int(distinct[group]), method="distinct")
-            return selector.minimum(group) if is_few[group] and purpose.shows_dots else selection
+            return selector.minimum(group) if is_few[group] and self.needs.shows_dots else selection
 
         return [settled(group, selection) for group, selection in enumerate(selections)]
 
     def _selections(self) -> list[Selection]:
         """For the test of a derivative, the level's selection stands wherever that is a bin for each value."""
-        if not (self.purpose.by_value and self.purpose.deriv):
+        if not (self.needs.by_value and self.needs.deriv):
             return super()._selections()
         sample, most = self.chosen_on, THRESHOLDS.most_few_values
         of_level: list[Selection | None] = [None] * sample.n_groups
         few = np.minimum(most, sample.count / THRESHOLDS.rows_a_value)
         if not self.binning.is_selected or (sample.order.distinct_upto(np.full(len(few), most + 1)) <= few).any():
-            found = replace(self, purpose=replace(self.purpose, deriv=0))._selections()
+            found = replace(self, needs=replace(self.needs, deriv=0))._selections()
             of_level = [own if own.method == "distinct" else None for own in found]
         if all(of_level):
             return [own for own in of_level if own]
         return [level or own for level, own in zip(of_level, super()._selections(), strict=True)]
 
     def _spacing(self, sample: Sample) -> Spacing:
-        spacing, purpose = super()._spacing(sample), self.purpose
-        if not purpose.has_spline_limits or not self.binning.is_selected:
+        spacing, needs = super()._spacing(sample), self.needs
+        if not needs.has_spline_limits or not self.binning.is_selected:
             return spacing
-        is_test = not purpose.shows_dots and not purpose.compares
-        return replace(spacing, fewest=THRESHOLDS.fewest_rows, parts_top_heap=not purpose.deriv, needs_knot=is_test)
+        is_test = not needs.shows_dots and not needs.compares
+        return replace(spacing, fewest=THRESHOLDS.fewest_rows, parts_top_heap=not needs.deriv, needs_knot=is_test)
 
     @property
     def _pools(self) -> bool:
-        is_of_level = self.purpose.has_spline_limits and (self.purpose.by_value or not self.purpose.deriv)
+        is_of_level = self.needs.has_spline_limits and (self.needs.by_value or not self.needs.deriv)
         return is_of_level and (self.binning.is_selected or self.binning.min_bin_size is not None)
 
     def _fullness(self, sample: Sample, single: list[Partition]) -> list[Array]:
@@ -102,7 +100,7 @@ class CorrectedChooser(Chooser):
 
     def _shared_values(self, nbins: list[int]) -> Partition | None:
         """They are full enough in every group."""
-        if not (self._pools and set(nbins) == {DISTINCT} and (self.binning.same_bins or self.purpose.compares)):
+        if not (self._pools and set(nbins) == {DISTINCT} and (self.binning.same_bins or self.needs.compares)):
             return None
         [single] = Spacing.of(self.sample.pooled, replace(self.binning, min_bin_size=None)).partitions([DISTINCT])
         fullness = self._fullness(self.sample, [single] * self.sample.n_groups)
@@ -112,11 +110,11 @@ class CorrectedChooser(Chooser):
         return self._pools or super()._has_whole_values(partition)
 
     def bins(self) -> ChosenBins:
-        bins, purpose = super().bins(), self.purpose
-        if purpose.by_value:  # at the values of x, a derivative is tested by differences of the level
-            bins = replace(bins, derivs=tuple(purpose.deriv if own.values is None else 0 for own in bins.partitions))
-        if not purpose.has_spline_limits or not any(bins.derivs):
+        bins = super().bins()
+        if self.needs.by_value:  # at the values of x, a derivative is tested by differences of the level
+            bins = replace(bins, derivs=tuple(self.needs.deriv if own.values is None else 0 for own in bins.partitions))
+        if not self.needs.has_spline_limits or not any(bins.derivs):
             return bins
-        finer = with_split_tails(bins.spacing, bins.partitions, splits=not purpose.fits_exactly) or bins.partitions
+        finer = with_split_tails(bins.spacing, bins.partitions, splits=not self.needs.fits_exactly) or bins.partitions
         finer = [fine if deriv else own for own, fine, deriv in zip(bins.partitions, finer, bins.derivs, strict=True)]
         return bins if all(map(operator.is_, finer, bins.partitions)) else replace(bins, finer=finer)

@@ -12,6 +12,7 @@ import numpy as np
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve, joined
 from binsframe.core.estimand import Values
+from binsframe.core.splines.grids import Points
 from binsframe.core.splines.stack import Stack
 from binsframe.correction.degrees_of_freedom import PLACES, df_at
 from binsframe.correction.thresholds import THRESHOLDS
@@ -65,9 +66,10 @@ class CorrectedCurve(Curve):
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
         return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, **found)
 
-    def _means(self, means: Values, bins: Array) -> Values:
+    def at(self, points: Points) -> Values:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
-        if self.noise is None or not self._has_boundary:
+        means, bins = super().at(points), self.basis.partition.locate(points.anchor)
+        if self.noise is None or means.index is None or np.isnan(self.boundary).all():
             return means
         assert isinstance(means, CorrectedValues)
         exposure = self.noise.exposure[bins, 1 * (self.boundary[bins] > 0)]

@@ -68,7 +68,7 @@ class DegreesOfFreedom:
         df = np.tile(self._units.df(bins.sides())[bins.side, None], len(PLACES))
         return df, self.rests_on_one_cluster(bins.sides())[bins.side]
 
-    def of_spline(self, basis: Basis, bins: Array | slice) -> Array:
+    def of_spline(self, basis: Basis, bins: Array) -> Array:
         """A continuous spline leans on the bins on either side."""
         along = basis.along(self._units.df(basis.partition.windows(min(basis.degree.s, 1)), bins))
         return along.at(np.arange(len(basis.partition))[:, None], PLACES)

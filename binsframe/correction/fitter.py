@@ -64,9 +64,7 @@ def _score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl
     return ScoreSums(found["powers"], *map(found.get, ("curvature", "scores", "squares", "exposure")))
 
 
-def _noise(
-    binned: Binned, bins: Array | slice, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool
-) -> Noise:
+def _noise(binned: Binned, bins: Array, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Noise:
     """Of a stack, but for the misfit."""
     moments, (squares, cubes, fourths) = binned.sums.products.moments[bins], sums.powers[bins].T
     # Without events, a bin's residuals are only the ripple of the fit. They would pass for many rows of noise.
@@ -137,12 +135,8 @@ class CorrectedFitter(Fitter):
                 curve = self._corrected(group, curve, one_cluster, df=own_df, noise=own_noise, reach=partition.reach)
                 stops = self.binning.is_selected and basis.degree.p
                 found[group] = reach.on_enough_rows(curve, own_unit, partial(binned.mean_x, group)) if stops else curve
-        # With an offset, or on the index, the curve is in other units than y.
-        if (
-            not self.binning.is_selected
-            or binned.sample.roles.offsets
-            or (link is not None and self.scale != "response")
-        ):
+        is_in_units_of_y = not binned.sample.roles.offsets and (link is None or self.request.scale == "response")
+        if not (self.binning.is_selected and is_in_units_of_y):
             return found
         levels = {group: own for group, own in found.items() if own.basis.degree.p and not own.deriv}
         return found | reach.while_informative(levels, binned.mean_x, binned.y_range)

@@ -8,18 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from binsframe.bins.choice import ChosenBins, Purpose
+from binsframe.bins.choice import ChosenBins, Needs
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Basis
 from binsframe.correction.at_values import AtValues
 from binsframe.correction.choice import CorrectedChooser
 from binsframe.correction.curve import CorrectedCurve
-from binsframe.correction.degrees_of_freedom import DegreesOfFreedom
+from binsframe.correction.degrees_of_freedom import PLACES, DegreesOfFreedom
 from binsframe.correction.fitter import CorrectedFitter
 from binsframe.correction.hypotheses import CorrectedTester
-from binsframe.correction.remarks import about_errors
 from binsframe.correction.runs import moved_to
 from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting import remarks
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.fitter import Fitter
@@ -43,11 +43,11 @@ class Corrected(Method):
     def fitter_with_errors(self, binned: Binned, variance: Variance) -> Callable[..., Fitter]:
         return partial(CorrectedFitter, df=DegreesOfFreedom(binned, variance))
 
-    def tests(self, simulation: Simulation, curve: Curve, x: Variable, purpose: Purpose) -> OnGrid:
+    def tests(self, simulation: Simulation, curve: Curve, x: Variable, needs: Needs) -> OnGrid:
         assert isinstance(curve, CorrectedCurve)
-        if purpose.by_value and curve.basis.partition.values is not None:
-            return AtValues(simulation, curve, x, purpose.deriv)
-        return OnGrid(simulation, curve.without_misfit() if purpose.fits_exactly else curve, x, CorrectedTester)
+        if needs.by_value and curve.basis.partition.values is not None:
+            return AtValues(simulation, curve, x, needs.deriv)
+        return OnGrid(simulation, curve.without_misfit() if needs.fits_exactly else curve, x, CorrectedTester)
 
     def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
         paired = pair.paired(curves, across)
@@ -71,9 +71,31 @@ class Corrected(Method):
         if binning.is_selected:
             is_heaped = sample.count >= THRESHOLDS.rows_a_value * np.min(list(found.values()), axis=0)
             bases = bases.only(group for group in bases.results if deriv and is_heaped[group])
-        sizes.warn_of_small_samples(bases, found, binning.min_df[1], deriv)
+        bases.map(
+            partial(sizes.warn_of_small_sample, sizes=found, margin=binning.min_df[1], deriv=deriv), sample.groups
+        )
 
     def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
         remarks.at_the_ends(curve, fitter.binned.outcome.name, only_if_null=fitter.binning.is_selected)
         if isinstance(curve, CorrectedCurve):
-            about_errors(curve, is_clustered=bool(fitter.binned.sample.clusters))
+            _about_errors(curve, is_clustered=bool(fitter.binned.sample.clusters))
+
+
+def _about_errors(curve: CorrectedCurve, is_clustered: bool) -> None:
+    partition, fewest = curve.basis.partition, THRESHOLDS.fewest_effective
+    may_join = partition.has_knots and curve.overall_df >= fewest  # fewer bins help only if all the rows would do
+    is_known = remarks.about_errors(curve, may_join)
+    if curve.df.min() >= fewest:
+        return
+    x = partition.at_places(PLACES)
+    if (ends := (np.isnan(curve.df) & (x >= curve.reach[0]) & (x <= curve.reach[1])).any(axis=1) & is_known).any():
+        text = f"The limits are null in part of {remarks.named_bins(partition, ends)}, where the end of the curve "
+        text += "rests on one cluster. Leave that cluster out, or cluster on a finer column."
+        warn(InferenceWarning, "end", text)
+    if (few := (np.fmax.reduce(curve.df, axis=1) < fewest) & is_known).any():
+        where = "" if few.all() else f" in {remarks.named_bins(partition, few)}"
+        remedy = f"clusters. {'Use fewer bins, or c' if may_join else 'C'}luster on a finer column."
+        if not is_clustered:
+            remedy = "rows. Use fewer bins." if may_join else "rows."
+        text = f"The limits{where} are rough, resting on under {fewest + 1} effective {remedy}"
+        warn(InferenceWarning, "few degrees of freedom", text)

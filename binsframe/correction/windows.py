@@ -27,11 +27,8 @@ class Windows:
     def of(cls, partition: Partition, squares: Array, fourths: Array) -> Windows:
         """Each is widened until its variance rests on enough rows. The arrays are each bin's Σu² and Σu⁴."""
         powers, widenings = np.array([np.append(squares, 0.0), np.append(fourths, 0.0)]), np.zeros(len(partition), int)
-        bins, totals, step = (
-            np.arange(len(partition)),
-            powers[:, partition.neighbours(THRESHOLDS.window_reach)].sum(axis=2),
-            0,
-        )
+        bins, step = np.arange(len(partition)), 0
+        totals = powers[:, partition.neighbours(THRESHOLDS.window_reach)].sum(axis=2)
         while (is_thin := totals[0] ** 2 <= THRESHOLDS.fewest_effective * totals[1]).any():
             bins, step = bins[is_thin], step + 1
             if (gained := partition.beyond(bins, THRESHOLDS.window_reach, step)) is None:

@@ -69,11 +69,8 @@ def _sums(pooled: _Pooled, targets: list[_Target], batch: pl.DataFrame) -> tuple
     weight = times(weights(batch), np.ones(batch.height)) * spread(batch, pooled.mean_weight)
     numeric = np.reshape([batch[name].to_numpy() for name in pooled.numeric], (len(pooled.numeric), batch.height))
     levels = [batch[level_column(index)].to_numpy() for index in range(pooled.n_factors)]
-    labels, n_numeric, found = (
-        pooled.labels[np.reshape(levels, (len(levels), batch.height)).astype(np.intp)],
-        len(numeric),
-        [],
-    )
+    labels = pooled.labels[np.reshape(levels, (len(levels), batch.height)).astype(np.intp)]
+    n_numeric, found = len(numeric), []
     for target in targets:
         level_of = np.full(pooled.labels.max(initial=0) + 1, -1)
         level_of[pooled.labels[target.levels]] = np.arange(target.levels.stop - target.levels.start)
@@ -109,14 +106,8 @@ def _target(binned: Binned, pooled: _Pooled, link: Link, fit: GroupFit, group: i
         reach = np.abs(raw.numeric) @ (ranges / pooled.scales[:, group]) + pooled.n_factors * np.ptp(
             np.append(raw.levels, 0)
         )
-        half = (
-            int(
-                np.clip(
-                    0 if hasattr(link, "power") else reach / _CELL, _FEWEST_CELLS * hasattr(link, "power"), _MOST_CELLS
-                )
-            )
-            + 1
-        )
+        cells = _FEWEST_CELLS if hasattr(link, "power") else min(reach / _CELL, _MOST_CELLS)
+        half = int(cells) + 1
         grid = (reach / half or 1.0, half)
     # Where the groups' effects cannot be compared, neither can their rows.
     has_own_rows = bool(unshared_effects(sample)) or group in binned.unreachable_shares

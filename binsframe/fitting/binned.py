@@ -14,7 +14,7 @@ from binsframe.core.arrays import Array, starts_of
 from binsframe.core.equations.absorbed import AbsorbedSystem
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Controls, Regressors
-from binsframe.core.equations.sums import BasisProducts, Layout, Products, RawVector, Sums
+from binsframe.core.equations.sums import Layout, Products, RawVector, Sums
 from binsframe.core.equations.system import System
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
@@ -99,18 +99,8 @@ class Binned:
             y = (y - of_group(origin)) * of_group(summary.varies)
         binner = binner or Binner.of(partitions, with_position=order > 0)
         source = sample.encoded.map(partial(_with_outcome, binner, y, aliases(sample.roles.outcomes)))
-        return cls(
-            sample,
-            outcome,
-            partitions,
-            held,
-            stopping,
-            order,
-            origin,
-            source,
-            bool(sample.roles.weights),
-            sample.solvers,
-        )
+        is_weighted = bool(sample.roles.weights)
+        return cls(sample, outcome, partitions, held, stopping, order, origin, source, is_weighted, sample.solvers)
 
     @property
     def groups(self) -> PerGroup[int]:
@@ -235,8 +225,8 @@ class Binned:
     def regressors(self, basis: Basis, group: int) -> Regressors:
         return Regressors(basis, self.controls(group))
 
-    def least_squares(self, regressors: Regressors, group: int, known: BasisProducts | None = None) -> System:
-        products = self.products[group] if known is None else self.products[group].knowing(known)
+    def least_squares(self, regressors: Regressors, group: int) -> System:
+        products = self.products[group]
         if not regressors.controls.absorbed:
             return System(regressors, products)
         return AbsorbedSystem(regressors, products, self.effects(group))

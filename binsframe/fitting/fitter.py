@@ -19,7 +19,7 @@ from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution
 from binsframe.fitting.variances.base import Covariance, Fitted, RowTask, Variance
 from binsframe.groups import Failure, PerGroup
-from binsframe.request.records import Binning
+from binsframe.request.records import Binning, Request
 
 # Why a bin has no standard error, in the words of the warning.
 _AT_AN_END = "where y is at an end of its range in every row."
@@ -35,9 +35,7 @@ class Fitter:
 
     binned: Binned
     variance: Variance
-    control_variance: bool
-    scale: str
-    averages: bool  # the prediction over the rows, where it would be taken at their means
+    request: Request
     loss: Loss
     binning: Binning
     _solutions: dict[Shape, Solution] = field(default_factory=dict)
@@ -49,9 +47,15 @@ class Fitter:
             bases = bearable_bases(binned.partitions_of(binned.groups), shape, self.binning, binned.x)
             if binned.has_effects:
                 check_size(bases)
-            solution = self.loss.solve(binned, bases) if bases.results else Solution.failed(bases)
+            solution = self.loss.solve(binned, bases) if bases.results else Solution(bases.failed())
             link, has_controls = self.loss.link, binned.layout.n_numeric + binned.layout.n_factors > 0
-            if self.averages and link is not None and not is_identity(link) and has_controls and solution.fits.results:
+            if (
+                self.request.averages
+                and link is not None
+                and not is_identity(link)
+                and has_controls
+                and solution.fits.results
+            ):
                 solution = replace(solution, fits=averaged(binned, solution.fits, link))
             self._solutions[shape] = solution
         return self._solutions[shape]
@@ -82,7 +86,7 @@ class Fitter:
         return self._variances[key]
 
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
-        regressors, link = fit.regressors, self.loss.link if self.scale == "response" else None
+        regressors, link = fit.regressors, self.loss.link if self.request.scale == "response" else None
         coefficients, nulls, boundary = regressors.curve(fit.theta), fit.null_directions, fit.boundary_of_bins
         origins = np.full(len(boundary), origin + fit.lift)
         return Curve(regressors.basis, coefficients, origins, nulls, boundary, link, deriv, average=fit.average)
@@ -115,12 +119,12 @@ class Fitter:
         curves = fits.map(self._curve, self.binned.origin.tolist(), derivs)
         if not with_variance:
             return curves
-        covariances, ridden = self._estimated(shape, self.control_variance, self._density(shape))
+        covariances, ridden = self._estimated(shape, self.request.inference.control_variance, self._density(shape))
         return self._finished(curves.map(self._with_variance, covariances, fits, groups), ridden)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         """The covariance of two groups' coefficients, if they share clusters."""
-        covariances, _ = self._estimated(shape, self.control_variance, self._density(shape))
+        covariances, _ = self._estimated(shape, self.request.inference.control_variance, self._density(shape))
         return covariances[group].across(covariances[other])
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:

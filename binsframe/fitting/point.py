@@ -123,11 +123,7 @@ class EvaluationPoint:
         numeric = np.zeros((sample.n_groups, len(self._values)))
         for column, values, summary in zip(numeric.T, self._values, self._summaries, strict=True):
             column[:] = (values - summary.mean) / summary.scale
-        if sample.factors:
-            self.controls = [self._controls(group, point) for group, point in enumerate(numeric)]
-        else:  # only the point differs between groups
-            first = self._controls(0, numeric[0])
-            self.controls = [Controls(first.n_numeric, 0, first.used, first.names, point) for point in numeric]
+        self.controls = [self._controls(group, point) for group, point in enumerate(numeric)]
 
     def _terms(self, group: int) -> list[tuple[int, str, bool]]:
         """In the user's order, each term's place among the raw ones, its name, and if it is a base level."""

@@ -144,11 +144,8 @@ class Process:
         """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
         values, usable = self._values, self._usable
         if (left_out := np.mean(~values.has_room)) > 0:
-            warn(
-                InferenceWarning,
-                "gaps",
-                f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0.",
-            )
+            text = f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0."
+            warn(InferenceWarning, "gaps", text)
         p_value = self.p_value(bound, side) if p_value is None else p_value
         value, worst = self._statistic(bound, side)
         return Verdict(value, p_value, float(self._points.x[usable][worst]))

@@ -62,12 +62,6 @@ def _numbers(layers: list[Layer], block_of_row: Array, conf_level: float) -> dic
     return columns
 
 
-def _by_row(texts: list[str | None], block_of_row: Array) -> pl.Series:
-    """Most are the same in every block, and repeating a text costs a tenth of gathering it."""
-    column = pl.Series(texts, dtype=pl.String)  # it is indexed, since `gather` would run a query
-    return column.new_from_index(0, len(block_of_row)) if len(set(texts)) == 1 else column[block_of_row]
-
-
 def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tuple[dict[str, Any], Array]:
     """The columns of a curve frame, and each row's group or pair."""
     blocks = [(each, layer) for each in series for layer in each.layers]
@@ -76,8 +70,8 @@ def curve_columns(series: Sequence[Series], conf_level: float, term: str) -> tup
     block_of_row = np.repeat(np.arange(len(blocks)), sizes)
     columns: dict[str, Any] = _numbers([layer for _, layer in blocks], block_of_row, conf_level)
     texts = [(layer.name, layer.scale, each.label, each.model, each.outcome, term) for each, layer in blocks]
-    names = ["layer", "scale", "series", "model", "outcome", "term"]
-    columns |= {name: _by_row([own[index] for own in texts], block_of_row) for index, name in enumerate(names)}
+    for index, name in enumerate(("layer", "scale", "series", "model", "outcome", "term")):
+        columns[name] = pl.Series([own[index] for own in texts], dtype=pl.String)[block_of_row]
     return columns, np.array([each.unit for each, _ in blocks])[block_of_row]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import polars as pl
 
 from binsframe.errors import listing
-from binsframe.sources.frame import Column
+from binsframe.sources.projection import Column
 
 _OPERATORS: dict[str, Callable[[pl.Expr, pl.Expr], pl.Expr]] = {
     " + ": operator.add,

@@ -95,12 +95,9 @@ class Publisher:
         if kind == "bool":
             return pl.Series(values, dtype=pl.Boolean)
         numbers = np.asarray(values, dtype=float)
-        if (is_infinite := np.isinf(numbers)).any():
-            numbers = np.where(is_infinite, np.nan, numbers)
+        numbers = np.where(np.isinf(numbers), np.nan, numbers)
         if kind in ("x", "x2"):
             return self.axes[0 if kind == "x" else 1].series(numbers)
-        if kind == "int" and not np.isnan(numbers).any():
-            return pl.Series(numbers.astype(np.int64))
         column = pl.Series(numbers, nan_to_null=True)
         return column.cast(pl.Int64) if kind == "int" else column
 

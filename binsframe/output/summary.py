@@ -17,7 +17,7 @@ from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Term, Variable
-from binsframe.sources.frame import Column
+from binsframe.sources.projection import Column
 from binsframe.sources.zones import on_own_clock
 from binsframe.verbs.fit import FitResult
 

@@ -25,15 +25,8 @@ _Shape = frozenset[_Part]
 
 def _numbered_parts(roles: Roles) -> dict[str, _Part]:
     variables = [variable for term in roles.controls for variable in term]
-    return {
-        variable.alias: (
-            next(
-                index for index, own in enumerate(variables) if own is variable or own.column.same_as(variable.column)
-            ),
-            variable.is_key,
-        )
-        for variable in variables
-    }
+    firsts = ([own is one or own.column.same_as(one.column) for own in variables].index(True) for one in variables)
+    return {variable.alias: (first, variable.is_key) for variable, first in zip(variables, firsts, strict=True)}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from binsframe.errors import BinsWarning, ControlWarning, listing, warn
 from binsframe.sample.glimpse import Glimpse
 from binsframe.sample.variables import Roles, Variable
 from binsframe.sources.expressions import read_in_own_row, selected
-from binsframe.sources.frame import Column, Frame
+from binsframe.sources.frame import Frame
+from binsframe.sources.projection import Column
 
 _FEWEST_ROWS = 8  # in fewer, sums and values agree by chance
 

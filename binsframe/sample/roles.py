@@ -22,7 +22,8 @@ from binsframe.sample.numbers import is_text
 from binsframe.sample.terms import Part, as_number, column_named
 from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
-from binsframe.sources.frame import Column, Frame, evaluating
+from binsframe.sources.frame import Frame, evaluating
+from binsframe.sources.projection import Column
 
 _LABEL_ROLES = ("categorical", "absorb", "cluster", "by")  # where a:b pairs the labels, and multiplies nothing
 

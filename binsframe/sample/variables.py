@@ -10,7 +10,7 @@ import polars as pl
 from binsframe.errors import BinsError
 from binsframe.sample.numbers import Axis, is_text
 from binsframe.sources.extensions import Extension
-from binsframe.sources.frame import Column, Projection
+from binsframe.sources.projection import Column, Projection
 
 WEIGHT, FREQUENCY = "weight", "frequency"
 OFFSET, EXPOSURE = "offset", "exposure"

@@ -15,9 +15,10 @@ import pyarrow as pa
 from binsframe.errors import BinsError
 from binsframe.sources.conversion import arrow_offset, from_arrow
 from binsframe.sources.extensions import Extension
-from binsframe.sources.frame import Frame, Projection, evaluating, memory_source, named_apart
+from binsframe.sources.frame import Frame, evaluating, memory_source, named_apart
 from binsframe.sources.polars import PolarsFrame, first_look, scan_source
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Projection
 from binsframe.sources.source import Source
 from binsframe.sources.streaming import changed
 from binsframe.sources.unstable import scan_of

@@ -18,9 +18,10 @@ from binsframe import limits
 from binsframe.errors import BinsError
 from binsframe.sources.conversion import as_categorical, is_ordered_dictionary, without_stata_missing
 from binsframe.sources.expressions import is_elementwise
-from binsframe.sources.frame import Column, Frame, Projection, memory_source, with_row_numbers
+from binsframe.sources.frame import Frame, memory_source, with_row_numbers
 from binsframe.sources.pandas import PandasFrame, column_at, select, with_integers
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Column, Projection
 from binsframe.sources.source import Source, T, in_batches
 from binsframe.sources.streaming import StreamingSource
 from binsframe.sources.text import as_strings

@@ -16,17 +16,6 @@ from binsframe.sources.progress import Progress
 from binsframe.sources.projection import Column, Projection
 from binsframe.sources.source import MemorySource, Source, in_batches
 
-__all__ = [
-    "ROW_NUMBER",
-    "Column",
-    "Frame",
-    "Projection",
-    "evaluating",
-    "memory_source",
-    "named_apart",
-    "with_row_numbers",
-]
-
 ROW_NUMBER = "row"
 
 

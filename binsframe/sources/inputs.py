@@ -13,10 +13,11 @@ import pyarrow as pa
 from binsframe.errors import BinsError
 from binsframe.sources.arrow import DatasetFrame, TableFrame
 from binsframe.sources.forks import refuse_if_stalled
-from binsframe.sources.frame import Column, Frame, Projection
+from binsframe.sources.frame import Frame
 from binsframe.sources.pandas import PandasFrame
 from binsframe.sources.polars import PolarsFrame
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Column, Projection
 from binsframe.sources.unstable import check_flags
 from binsframe.sources.zones import on_own_clock
 

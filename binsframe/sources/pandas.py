@@ -14,8 +14,9 @@ import pyarrow as pa
 from binsframe.sources.conversion import mixes_numbers_and_text, of_one_type, pandas_offset, period_labels, to_series
 from binsframe.sources.export import Group, PandasExporter
 from binsframe.sources.extensions import Extension
-from binsframe.sources.frame import Column, Frame, Projection, evaluating, memory_source, named_apart
+from binsframe.sources.frame import Frame, evaluating, memory_source, named_apart
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Column, Projection
 from binsframe.sources.source import Source
 from binsframe.sources.text import LABELS_REMEDY
 

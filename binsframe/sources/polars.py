@@ -12,9 +12,9 @@ from binsframe import limits
 from binsframe.core.threads import is_called_back
 from binsframe.errors import BinsError
 from binsframe.sources.extensions import Extension
-from binsframe.sources.frame import Frame, Projection, evaluating, memory_source
+from binsframe.sources.frame import Frame, evaluating, memory_source
 from binsframe.sources.progress import Progress
-from binsframe.sources.projection import Query
+from binsframe.sources.projection import Projection, Query
 from binsframe.sources.source import Source
 from binsframe.sources.streaming import ScanSource
 from binsframe.sources.totals import engine

@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.core.arrays import CACHED_ROWS, Array
-from binsframe.core.threads import blocks, in_parallel
+from binsframe.core.arrays import Array
+from binsframe.core.threads import in_parallel
 from binsframe.errors import BinsError
 from binsframe.sources.frame import ROW_NUMBER, with_row_numbers
 from binsframe.sources.progress import Progress
@@ -30,15 +30,6 @@ def _bits(column: pl.Series) -> Array:
     return (column.cast(pl.String) if column.dtype == pl.Categorical else column).hash().to_numpy()
 
 
-def _checksums(bits: dict[str, Array], keys: set[tuple[str, ...]], length: int) -> dict[tuple[str, ...], int]:
-    """A block at a time, so that each column is fetched from memory once."""
-    totals = dict.fromkeys(keys, 0)
-    for some in blocks(length, CACHED_ROWS):
-        for key in keys:
-            totals[key] += int(reduce(np.bitwise_xor, [bits[name][some] for name in key]).sum())
-    return {key: own % 2**64 for key, own in totals.items()}
-
-
 @dataclass(frozen=True)
 class _Fingerprint:
     """Checksums that do not depend on the batches. Only the one with the row number depends on the rows' order."""
@@ -51,7 +42,7 @@ class _Fingerprint:
         bits = {column.name: _bits(column) for column in batch.get_columns()}
         values = tuple(name for name in bits if name != ROW_NUMBER)
         keys = {*((name,) for name in values), values, tuple(bits)}
-        return cls(batch.height, _checksums(bits, keys, batch.height))
+        return cls(batch.height, {key: int(reduce(np.bitwise_xor, map(bits.__getitem__, key)).sum()) for key in keys})
 
     def differences(self, other: _Fingerprint) -> list[tuple[str, ...]]:
         return [key for key, own in self.checksums.items() if other.checksums.get(key, own) != own]

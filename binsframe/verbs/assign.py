@@ -18,7 +18,8 @@ from binsframe.sample.order.locate import Locator
 from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
-from binsframe.sources.frame import Frame, Projection
+from binsframe.sources.frame import Frame
+from binsframe.sources.projection import Projection
 from binsframe.sources.totals import computed
 
 

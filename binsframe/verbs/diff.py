@@ -33,11 +33,8 @@ def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estim
         pieces = maker.pieces.partition
         known = np.bincount(pieces.locate(maker.support), minlength=len(pieces)) > 0
         if not known.all():
-            warn(
-                InferenceWarning,
-                "unshared values",
-                "The difference is null away from the values of x that both groups have.",
-            )
+            text = "The difference is null away from the values of x that both groups have."
+            warn(InferenceWarning, "unshared values", text)
             difference = Restricted(difference, pieces, known)
     # The difference has the higher of the two degrees, and the lower smoothness.
     degree = Degree(max(one.p, other.p), min(one.s, other.s))
@@ -78,7 +75,7 @@ def _series(sample: Sample, request: Request, method: Method, model: Model, pair
 def diff(sample: Sample, request: Request, method: Method) -> tuple[list[Pair], list[Series]]:
     deriv, series = request.deriv or 0, []
     pairs = find_pairs(sample, request.reference, deriv)
-    by_value = not deriv and may_take_values(request, request.layers.splines)
+    by_value = not deriv and needs_of(request).has_spline_limits and may_take_values(request, request.layers.splines)
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True, with_one_degree_up=True)
     for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))

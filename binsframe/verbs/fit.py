@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from binsframe.bins.choice import Needs
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity, is_log
@@ -25,7 +26,7 @@ from binsframe.inference.layers import Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model, Needs
+from binsframe.verbs.model import Model
 from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
 from binsframe.verbs.residualize import residualised, residualised_reg
 

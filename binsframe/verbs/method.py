@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
-from binsframe.bins.choice import Chooser, ChosenBins, Purpose
+from binsframe.bins.choice import Chooser, ChosenBins, Needs
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting import remarks
@@ -30,7 +31,7 @@ class Method:
         """It is called before the rows are first summed, and all losses share what it makes."""
         return Fitter
 
-    def tests(self, simulation: Simulation, curve: Curve, x: Variable, purpose: Purpose) -> OnGrid:
+    def tests(self, simulation: Simulation, curve: Curve, x: Variable, needs: Needs) -> OnGrid:
         return OnGrid(simulation, curve, x)
 
     def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
@@ -43,7 +44,9 @@ class Method:
         found = sizes.sample_sizes(sample, bases, binning)
         if sample.n_clusters is not None:
             found["clusters"] = sample.n_clusters
-        sizes.warn_of_small_samples(bases, found, binning.min_df[1], deriv)
+        bases.map(
+            partial(sizes.warn_of_small_sample, sizes=found, margin=binning.min_df[1], deriv=deriv), sample.groups
+        )
 
     def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
         remarks.at_the_ends(curve, fitter.binned.outcome.name)

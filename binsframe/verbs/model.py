@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
-from binsframe.bins.choice import ChosenBins, Purpose
+from binsframe.bins.choice import ChosenBins, Needs
 from binsframe.core.curve import Curve
 from binsframe.core.splines.partition import Partition
 from binsframe.fitting import remarks
@@ -25,31 +25,6 @@ from binsframe.request.records import Binning, LayerChoice, Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 from binsframe.verbs.method import Method
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What a verb will fit, which decides the bins and the sums that are taken."""
-
-    deriv: int
-    layers: tuple[LayerChoice, ...]
-    poly: int | None = None  # the highest degree of a global polynomial
-    shows_dots: bool = False
-    by_value: bool = False  # it can work at the values of an x that has few
-    compares: bool = False
-    fits_exactly: bool = False
-    with_errors: bool = False  # of every fit, even if no layer has limits
-    with_one_degree_up: bool = False  # from the dots, as jumps and differences may take
-
-    @property
-    def has_limits(self) -> bool:
-        return self.poly is not None or any(layer.has_limits for layer in self.layers)
-
-    def purpose(self, outcome: Variable, request: Request) -> Purpose:
-        of_spline = any(layer.has_limits for layer in self.layers)
-        shared = {name: getattr(self, name) for name in ("shows_dots", "has_limits", "compares", "fits_exactly")}
-        by_value = self.by_value and of_spline
-        return Purpose(outcome, self.deriv, request.stopping, has_spline_limits=of_spline, by_value=by_value, **shared)
 
 
 def may_take_values(request: Request, layers: tuple[LayerChoice, ...]) -> bool:
@@ -72,8 +47,7 @@ class CheckedFitter:
     def fits(self, shape: Shape, deriv: int = 0) -> PerGroup[GroupFit]:
         if shape not in self._fits:
             binned, loss, sample = self.fitter.binned, self.fitter.loss, self.fitter.binned.sample
-            solution = self.fitter.solution(shape)
-            fits = self._fits[shape] = varying_fits(binned, solution.fits, is_least_squares=solution.bread is not None)
+            fits = self._fits[shape] = varying_fits(binned, self.fitter.solution(shape).fits)
             bases = fits.map(lambda fit: fit.regressors.basis)
             for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
@@ -122,7 +96,7 @@ class Rows:
         )
         variance = variance_for(request.inference, self.sample.roles)
         fitter = self.method.fitter_with_errors(binned, variance) if self.has_errors else Fitter
-        return partial(fitter, binned, variance, request.inference.control_variance, request.scale, request.averages)
+        return partial(fitter, binned, variance, request)
 
     def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
         return CheckedFitter(self._fitter(loss, binning), self.method)
@@ -146,9 +120,8 @@ class Model:
         fitter = self.for_limits() if layer.has_limits else self.plain()
         with_variance = layer.has_limits if with_variance is None else with_variance
         curves = fitter.curves(self.bins.shape(layer), self.bins.derivs, with_variance=with_variance)
-        if (
-            not self.binning.is_selected and fitter is self.plain()
-        ):  # bins that were selected are not the user's concern
+        # Bins that were selected are not the user's concern.
+        if not self.binning.is_selected and fitter is self.plain():
             option, x = "degree" if layer.name == "dots" else layer.name, fitter.fitter.binned.x.name
             curves.map(
                 lambda own: remarks.joined(own.basis, joined_bins(own.basis, self.binning), x, option, own.deriv)
@@ -173,18 +146,17 @@ class Model:
 
 def models(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
     """For each outcome and loss."""
+    has_errors = needs.has_limits or needs.with_errors
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
-        purpose = needs.purpose(sample.roles.selected_on(outcome), request)
-        bins = method.chooser(sample, request.binning, purpose).bins()
+        selected_on = sample.roles.selected_on(outcome)
+        bins = method.chooser(sample, request.binning, needs, selected_on, request.stopping).bins()
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
         degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
         order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
-        rows, finer = (
-            Rows(sample, outcome, partitions, point, request, method, order, needs.has_limits or needs.with_errors)
-            for partitions in (bins.partitions, bins.for_limits)
-        )
+        rows = Rows(sample, outcome, bins.partitions, point, request, method, order, has_errors)
+        finer = replace(rows, partitions=bins.for_limits)
         for loss in map(loss_for, request.losses):
             plain = cache(partial(rows.fitter, loss, request.binning))
             for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, request.binning))

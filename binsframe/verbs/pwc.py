@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from binsframe.bins.choice import Needs
 from binsframe.core.curve import Curve
 from binsframe.core.simulate import holm
 from binsframe.fitting.point import EvaluationPoint
@@ -21,7 +22,7 @@ from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model, Needs, may_take_values, models
+from binsframe.verbs.model import Model, may_take_values, models
 
 
 @dataclass(frozen=True)

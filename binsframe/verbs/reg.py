@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from binsframe.bins.choice import Needs
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Contrast
@@ -24,7 +25,7 @@ from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model, Needs, models
+from binsframe.verbs.model import Model, models
 
 DOTS = LayerChoice("dots", None, corrects_bias=False)
 RELATIVE_TO = ", relative to "  # in the name of a model that has a baseline
@@ -61,10 +62,8 @@ def fit_layers(model: Model, layers: Layers, scale: str) -> list[FittedLayer]:
     for layer in layers.splines:
         add(layer.name, model.curves(layer), model.bins.shape(layer).degrees, scale, model.across(layer))
     for degree in layers.polys:
-        curves, degrees = (
-            model.polynomials(degree, with_variance=True),
-            (Degree(degree, degree),) * len(model.bins.derivs),
-        )
+        curves = model.polynomials(degree, with_variance=True)
+        degrees = (Degree(degree, degree),) * len(model.bins.derivs)
         add("poly", curves, degrees, scale, model.across(degree))
         if degree == 1:
             # One number describes the line only on the scale where it is straight.
@@ -147,10 +146,8 @@ def reg(sample: Sample, request: Request, method: Method, point: EvaluationPoint
         fitted, makers = fit_layers(model, request.layers, request.scale), layer_makers(request, model)
         name, baselines = model.loss.name, None
         if baseline is not None:
-            name, baselines = (
-                f"{name}{RELATIVE_TO}{axis.name} = {axis.show(baseline[0])}",
-                _baselines(makers, baseline, axis),
-            )
+            name += f"{RELATIVE_TO}{axis.name} = {axis.show(baseline[0])}"
+            baselines = _baselines(makers, baseline, axis)
         has_level = not needs.deriv and (
             baseline is None or (model.loss.link is not None and request.scale == "response")
         )

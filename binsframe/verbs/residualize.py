@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from binsframe.bins.choice import Needs
 from binsframe.bins.knots import Spacing
 from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import RawVector
@@ -26,7 +27,7 @@ from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, spread
 from binsframe.sample.sample import Sample, describe_rows
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Needs, Rows, models
+from binsframe.verbs.model import Rows, models
 from binsframe.verbs.reg import Binscatter, fit_layers, layer_makers, make_series
 
 MODEL = "mean, residualised"
@@ -93,16 +94,8 @@ def residualised_reg(
         fitted = fit_layers(model, request.layers, request.scale)
         if full is not None:
             # With the controls back in, the line is the same (Frisch and Waugh), and its variance is the full one.
-            rows = Rows(
-                full,
-                model.outcome,
-                model.bins.partitions,
-                EvaluationPoint(full, "group_mean"),
-                request,
-                method,
-                1,
-                True,
-            )
+            point = EvaluationPoint(full, "group_mean")
+            rows = Rows(full, model.outcome, model.bins.partitions, point, request, method, order=1, has_errors=True)
             adjusted = replace(model, plain=partial(rows.fitter, model.loss, request.binning))
             line = replace(request.layers, splines=(), polys=(1,))
             exact = {each.name: each for each in fit_layers(adjusted, line, request.scale)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from binsframe.bins.choice import Purpose
+from binsframe.bins.choice import Needs
 from binsframe.bins.selection import Selection, distinct_values
 from binsframe.groups import PerGroup, report
 from binsframe.request.records import Request
@@ -34,8 +34,8 @@ def select(sample: Sample, request: Request, method: Method) -> list[SelectResul
     rows = sample.pooled if binning.same_bins else sample
     results = []
     for outcome in sample.roles.outcomes:
-        purpose = Purpose(outcome, request.deriv or 0, request.stopping, shows_dots=True, is_final=True)
-        by_group, distinct = method.chooser(sample, binning, purpose).candidates(), distinct_values(rows, binning)
+        chooser = method.chooser(sample, binning, Needs(request.deriv or 0, shows_dots=True), outcome, request.stopping)
+        by_group, distinct = chooser.candidates(), distinct_values(rows, binning)
         for group in range(sample.n_groups):
             own = 0 if binning.same_bins else group
             chosen = by_group[own].chosen

@@ -75,10 +75,8 @@ def _varying(curve: Curve, cells: Cells, sample: Sample) -> Curve:
 def surface(sample: Sample, request: Request, method: Method) -> list[Surface]:
     _refuse_equal_axes(sample)
     point, layers = EvaluationPoint(sample, request.at), [layer.name for layer in request.layers.splines]
-    simulation, level = (
-        Simulation.of(request.inference, request.testing, sample.roles.x.axis),
-        request.inference.conf_level,
-    )
+    simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
+    level = request.inference.conf_level
     # Small cells are fitted like any other, and only withheld from the result.
     binnings = [replace(binning, min_bin_size=None) for binning in request.binnings]
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
 
+from binsframe.bins.choice import Needs
 from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Degree
 from binsframe.fitting.point import EvaluationPoint
@@ -19,7 +20,7 @@ from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model, Needs, may_take_values, models
+from binsframe.verbs.model import Model, may_take_values, models
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,7 @@ def test(sample: Sample, request: Request, method: Method) -> list[TestResult]:
             sample.groups.map(relative_level, sample.nested)
         needs = Needs(deriv, (layer,), max(polys, default=None), by_value=takes_values, fits_exactly=is_exact)
         for model in models(sample, request, method, point, needs):
-            assert model.bins.purpose is not None
-            tests = model.curves(layer).map(
-                partial(method.tests, simulation, x=sample.roles.x, purpose=model.bins.purpose)
-            )
+            tests = model.curves(layer).map(partial(method.tests, simulation, x=sample.roles.x, needs=needs))
             degrees = model.bins.shape(layer).degrees
             for position in positions:
                 null = nulls[position]

@@ -17,7 +17,6 @@ from binsframe.core.splines.basis import Degree, spline_basis
 from binsframe.core.splines.grids import loose_points
 from binsframe.core.splines.partition import Partition, share_bins, surviving_knots
 from binsframe.core.splines.stack import spline_bases, stacks
-from binsframe.core.threads import blocks
 
 
 def partition_of(edges):
@@ -38,7 +37,7 @@ def test_basis_matches_scipy(degree):
 
 
 @pytest.mark.parametrize("degree", [(0, 0), (1, 0), (1, 1), (3, 2), (3, 3)])
-def test_the_operator_and_its_blocks_turn_powers_into_the_basis(degree):
+def test_the_operator_turns_powers_into_the_basis(degree):
     edges, x, powers = np.linspace(0, 1, 12) ** 2, np.linspace(0.001, 0.999, 200), 5
     partition = partition_of(edges)
     basis, bins = spline_basis(partition, Degree(*degree), np.ones(10, bool)), partition.locate(x)
@@ -46,9 +45,6 @@ def test_the_operator_and_its_blocks_turn_powers_into_the_basis(degree):
     raw[np.arange(len(x)), bins] = partition.position(bins, x)[:, None] ** np.arange(powers)
     raw, expected = raw.reshape(len(x), -1), oracle.basis(x, edges, *degree)
     np.testing.assert_allclose(raw @ basis.operator(powers), expected, atol=1e-12)
-    for functions in blocks(basis.size, 4):
-        columns, block = basis.operator_block(powers, functions)
-        np.testing.assert_allclose(raw[:, columns] @ block, expected[:, functions], atol=1e-12)
 
 
 def test_arrow_solve_drops_the_later_of_collinear_columns():
@@ -107,6 +103,17 @@ def test_singletons_peel_as_a_plain_loop_would():
     assert np.flatnonzero(~empty).tolist() == np.unique(left).tolist()
 
 
+def assert_near_the_suprema(extremes, z):
+    """Skipping close points can only lower a supremum, and must do so by well under the simulation's own error."""
+    nsims, greatest = z.shape[1], abs(z).max(axis=0)
+    low, exact, high = np.sort(greatest)[np.ceil((nsims + 1) * np.array([0.88, 0.9, 0.92]) - 1e-9).astype(int) - 1]
+    std_error = (high - low) / 0.04 * np.sqrt(0.09 / nsims)
+    assert -1e-8 <= exact - extremes.critical_values(0.9)[0] <= std_error / 3
+    for side, value, draws in (("equal", exact, greatest), ("at_most", 1.5, z.max(0)), ("at_least", -2.6, -z.min(0))):
+        p_value = (1 + (draws >= abs(value) - 1e-8).sum()) / (1 + nsims)
+        assert 0 <= p_value - extremes.p_value(value, side) <= np.sqrt(p_value * (1 - p_value) / nsims) / 3 + 1 / nsims
+
+
 @pytest.mark.parametrize("p", [0, 1, 2, 3])
 @pytest.mark.parametrize("n_curves", [1, 2])
 @pytest.mark.parametrize("grid", ["even", "uneven", "one point"])
@@ -123,15 +130,12 @@ def test_extremes_are_those_of_a_dense_process(p, n_curves, grid):
         variance = variance + (dense**2).sum(axis=1)
     z = process / np.sqrt(variance)[:, None]
     extremes = Extremes(LinearProcess.of(loadings, np.sqrt(variance)), 999, seed=7)
-    assert extremes.critical_values(0.9)[0] == pytest.approx(np.sort(abs(z).max(axis=0))[899], rel=1e-12)
-    for value in (-0.3, 0.4, 1.5, 2.6):
-        assert extremes.p_value(value, "at_most") == (1 + (z.max(axis=0) >= value).sum()) / 1000
-        assert extremes.p_value(-value, "at_least") == (1 + (z.min(axis=0) <= -value).sum()) / 1000
+    assert_near_the_suprema(extremes, z)
 
 
 @pytest.mark.parametrize("p", [1, 3])
 @pytest.mark.parametrize(("deriv", "shared", "unit"), [(0, 0, 1e-60), (0, 3, 1e60), (1, 1e3, 1), (1, 1e6, 1)])
-def test_suprema_are_exact_over_many_blocks_in_any_unit_and_where_coefficients_cancel(p, deriv, shared, unit):
+def test_suprema_hold_over_many_blocks_in_any_unit_and_where_coefficients_cancel(p, deriv, shared, unit):
     rng, x, edges = np.random.default_rng(p), np.linspace(0.001, 0.999, 3000), np.linspace(0, 1, 61)
     basis = spline_basis(partition_of(edges), Degree(p, p), np.ones(59, bool))
     root = (np.eye(basis.size) + shared * rng.normal(size=basis.size)) * unit
@@ -141,10 +145,7 @@ def test_suprema_are_exact_over_many_blocks_in_any_unit_and_where_coefficients_c
     std_error, normals = np.sqrt((dense**2).sum(axis=1)), np.random.default_rng([7, 0])
     z = (dense / std_error[:, None]) @ np.hstack([normals.standard_normal((basis.size, n)) for n in (2048, 451)])
     extremes = Extremes(LinearProcess.of([Loading(root, 0, [gradient])], std_error), 2499, seed=7)
-    assert extremes.critical_values(0.9)[0] == pytest.approx(np.sort(abs(z).max(axis=0))[2249], rel=1e-8)
-    for value in (-1.0, 0.0, 2.0, 3.2, 1e300):
-        assert extremes.p_value(value, "equal") == (1 + (abs(z).max(axis=0) >= value).sum()) / 2500
-        assert extremes.p_value(-value, "at_least") == (1 + (z.min(axis=0) <= -value).sum()) / 2500
+    assert_near_the_suprema(extremes, z)
 
 
 @pytest.mark.parametrize("degree", [(0, 0), (1, 1), (2, 1), (3, 3)])
@@ -171,7 +172,7 @@ def test_a_flat_process_on_a_fine_grid_takes_little_memory():
 
 
 def test_the_groups_of_a_stack_have_exact_suprema_wherever_their_blocks_end(monkeypatch):
-    monkeypatch.setattr("binsframe.core.linear_process._MOST_POINTS", 4)
+    monkeypatch.setattr("binsframe.core.simulate._VALUES_A_BLOCK", 4 * 199)
     starts, rng = np.cumsum([0, *range(1, 14)]), np.random.default_rng(0)
     groups, size = [slice(*own) for own in itertools.pairwise(starts)], starts[-1]
     root = rng.normal(size=(size, 13)) * (np.arange(13) < np.repeat(np.diff(starts), np.diff(starts))[:, None])

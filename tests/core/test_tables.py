@@ -5,7 +5,6 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from binsframe.core import sparse_rows
 from binsframe.core.equations import table_squares
 from binsframe.fitting.control_sums import control_products
 from binsframe.fitting.keyed_sums import cross_table, dense_sums
@@ -46,37 +45,16 @@ def test_sums_of_products_by_key(rows):
 
 
 @pytest.mark.parametrize(
-    ("way", "height", "size", "density"),
-    [
-        ("_by_dense_blocks", 12_000, 30, 0.5),
-        ("_by_pairs", 12_000, 300, 0.04),
-        ("_by_sparse_product", 300, 200, 0.01),
-        ("_by_sparse_product", 600, 2100, 0.02),
-    ],
+    ("height", "size", "density"), [(12_000, 30, 0.5), (12_000, 90, 0.05), (300, 200, 0.01), (600, 2100, 0.02)]
 )
-def test_weighted_squares_of_tables(way, height, size, density, monkeypatch):
+def test_weighted_squares_of_tables(height, size, density):
     rng = np.random.default_rng(2)
     full = rng.normal(size=(height, size)) * (rng.random((height, size)) < density)
     full[0], full[5], full[-1] = 0.0, 1.0, 0.0
     weights = rng.random(height) * (rng.random(height) < 0.9)
-    for other in {"_by_dense_blocks", "_by_pairs", "_by_sparse_product"} - {way}:
-        monkeypatch.delattr(table_squares, other)
     square = table_squares.weighted_square(sparse.csr_array(full), weights)
     found = table_squares.difference(sparse.eye_array(size, format="csr"), square)
     np.testing.assert_allclose(dense(found), np.eye(size) - (full.T * weights) @ full, atol=1e-9)
-
-
-def test_runs_of_rows_share_the_table_and_multiply_as_it_does(monkeypatch):
-    monkeypatch.setattr(sparse_rows, "_WORTH_THREADS", 1)
-    rng = np.random.default_rng(4)
-    full = rng.normal(size=(41, 9)) * (rng.random((41, 9)) < 0.3)
-    table, run = sparse.csr_array(full), slice(30, 35)
-    columns = sparse_rows.as_columns(table, run)
-    assert np.shares_memory(columns.data, table.data)
-    np.testing.assert_array_equal(columns.toarray(), full[run].T)
-    for values in (rng.normal(size=41), rng.normal(size=(41, 3))):
-        np.testing.assert_allclose(sparse_rows.transpose_times(table, values), full.T @ values, atol=1e-12)
-        np.testing.assert_allclose(sparse_rows.table_times(table, values[:9]), full @ values[:9], atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 3, 6])

@@ -98,15 +98,11 @@ def test_the_solver_needs_no_reduced_matrix(monkeypatch):
     expected = chain(60).bins.reg("panel_y", "x", absorb=["worker", "firm"], nbins=5, ci=True)
     monkeypatch.setattr("binsframe.core.equations.effects._MOST_ENTRIES", 0)
     monkeypatch.setattr("binsframe.core.equations.absorbed._BLOCK_ENTRIES", 1)
-    monkeypatch.setattr("binsframe.core.sparse_rows._WORTH_THREADS", 1)
     assert_same(chain(60).bins.reg("panel_y", "x", absorb=["worker", "firm"], nbins=5, ci=True), expected, 1e-7)
 
 
 def test_the_ways_taken_with_large_tables_give_what_dummies_do(df, monkeypatch):
-    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_THREADS", 1)
-    monkeypatch.setattr("binsframe.core.sparse_rows._WORTH_THREADS", 1)
     monkeypatch.setattr("binsframe.core.equations.absorbed._CLUSTER_ENTRIES", 1)
-    monkeypatch.setattr("binsframe.core.equations.regressors._TERMS_FOR_AN_ENTRY", 0)
     monkeypatch.setattr("binsframe.limits.BATCH_VALUES", 1500)
     paired = df.with_columns(pair=pl.int_range(pl.len()) % 300)  # more clusters than the least block holds
     for cluster in ("school", "pair"):
@@ -125,21 +121,16 @@ def workers_in_regions(apart):
 
 @pytest.mark.parametrize("apart", [slice(0), slice(-120, None), slice(0, 60)])
 @pytest.mark.parametrize("by", [None, "half"])
-def test_dense_effects_are_factored_and_their_components_counted(apart, by, monkeypatch):
-    monkeypatch.setattr("binsframe.core.equations.effects._WORTH_FACTORING", 1)
-    monkeypatch.setattr("binsframe.core.equations.effects._LEVELS_FOR_A_COLUMN", 100)
-    monkeypatch.setattr("binsframe.core.equations.effects._LINKS_TO_JOIN_A_LEVEL", 10)
+def test_the_components_of_effects_are_counted_in_each_group(apart, by):
     frame = workers_in_regions(apart).with_columns(half=0)
     frame = pl.concat([frame, frame.with_columns(pl.col("x").reverse(), half=1)])
     options = {"nbins": 6, "ci": True, "weights": "weight", "by": by}
     absorbed = frame.bins.reg("panel_y", "x", absorb=["worker", "firm"], **options)
     with quietly(binsframe.ControlWarning):
         assert_same(absorbed, frame.bins.reg("panel_y", "x", categorical=["worker", "firm"], **options), 1e-7)
-    # Without the factor, conjugate gradients need an iteration for nearly every firm.
-    assert frame.bins.fit("panel_y", "x", absorb=["worker", "firm"], nbins=6, by=by).glance()["iterations"].max() <= 2
 
 
-def test_a_direct_start_reaches_a_tight_tolerance_with_a_nested_factor():
+def test_the_solver_reaches_a_tight_tolerance_with_a_nested_factor():
     rng = np.random.default_rng(0)
     worker, firm, x = rng.integers(3000, size=60_000), rng.integers(700, size=60_000), rng.random(60_000)
     frame = pl.DataFrame({"worker": worker, "firm": firm, "state": firm // 10, "x": x, "y": rng.normal(size=len(x))})

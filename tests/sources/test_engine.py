@@ -16,9 +16,10 @@ from samples import make_frame
 
 from binsframe import Bins, BinsError
 from binsframe.core.threads import is_called_back
-from binsframe.sources.frame import ROW_NUMBER, Column, Projection, with_row_numbers
+from binsframe.sources.frame import ROW_NUMBER, with_row_numbers
 from binsframe.sources.inputs import as_frame
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Column, Projection
 from binsframe.sources.totals import tabulate
 from binsframe.sources.unstable import check_flags
 

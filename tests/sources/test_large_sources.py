@@ -75,7 +75,7 @@ def test_same_result_as_in_memory(verb, y, options, kind, parquet, streaming, mo
         ("y", {"controls": ["w", "v"], "weights": "weight"}, 5),
         ("y", {"freq_weights": "times"}, 5),
         ("y", {"cluster": "school"}, 5),
-        (pl.col("w") + 1e-7 * pl.col("y"), {"controls": "w"}, 7),  # the rule of thumb needs the residuals of so close a fit
+        (pl.col("w") + 1e-7 * pl.col("y"), {"controls": "w"}, 7),  # so close a fit needs its residuals
     ],
 )
 def test_a_scan_selects_in_few_passes(y, options, passes, streaming, monkeypatch):

@@ -17,7 +17,6 @@ from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
 from binsframe.core.equations.system import Leverage, System, raw_rows
-from binsframe.core.sparse_rows import as_columns, rows_of, some_rows, table_times, transpose_times
 from binsframe.core.threads import blocks, in_parallel
 
 _BLOCK_ENTRIES = 250_000
@@ -78,7 +77,7 @@ class AbsorbedSystem(System):
     def _of_effects(self, effects: Array) -> Array:
         """X'ΩF times a value for each level."""
         levels, values = self._levels, np.concatenate([np.zeros(self._offset), effects])
-        by_bin = transpose_times(levels.bins, values).reshape(len(self.regressors.basis.first), -1)
+        by_bin = (levels.bins.T @ values).reshape(len(self.regressors.basis.first), -1)
         by_level = levels.levels.T @ values if self._offset else values[:0]
         return self.regressors.project(RawVector(by_bin, values @ levels.numeric, by_level))
 
@@ -87,7 +86,7 @@ class AbsorbedSystem(System):
         levels, raw = self._levels, self.regressors.expand(np.append(coefficients, 0 * self.effects.weight))
         by_bin = np.zeros((len(raw.bins), levels.bins.shape[1] // len(raw.bins)))
         by_bin[:, : raw.bins.shape[1]] = raw.bins
-        fitted = table_times(levels.bins, by_bin.ravel()) + levels.numeric @ raw.numeric
+        fitted = levels.bins @ by_bin.ravel() + levels.numeric @ raw.numeric
         return np.asarray(fitted + levels.levels @ raw.levels if self._offset else fitted)[self._offset :]
 
     def _explained_by_first(self, levels: slice) -> tuple[Array, Array]:
@@ -96,7 +95,7 @@ class AbsorbedSystem(System):
         sums *= root
         square = sums.T @ sums
         sums *= root
-        return square, as_columns(self.effects.cross, levels) @ sums
+        return square, self.effects.cross[levels].T @ sums
 
     def solve(self, right: Array) -> Array:
         size = self.regressors.size
@@ -110,7 +109,7 @@ class AbsorbedSystem(System):
         first, others = by_level[: effects.n_first], by_level[effects.n_first :]
         means = first * effects.inverse_weight[: effects.n_first]
         explained = self._of_effects(np.append(means, 0 * others))
-        explained += self._other_effects.T @ (others - transpose_times(effects.cross, means))
+        explained += self._other_effects.T @ (others - effects.cross.T @ means)
         coefficients = self.solve(self.regressors.project(totals) - explained)
         fitted = self._of_fit(coefficients)
         norm = np.sqrt((by_level**2 + fitted**2) @ effects.inverse_weight)
@@ -145,7 +144,7 @@ class AbsorbedSystem(System):
 
     def _on_first(self, on_others: Array, levels: slice | Array) -> Array:
         """The same on a block of the first factor's dummies. Its callers solve for `on_others` before threads start."""
-        found = some_rows(self.effects.cross, levels) @ on_others
+        found = self.effects.cross[levels] @ on_others
         found[:, :-1] += self._sums(levels)
         found *= -self.effects.inverse_weight[levels, None]
         found[:, -1] = self._constant[levels]
@@ -165,7 +164,7 @@ class AbsorbedSystem(System):
         keys, others = self._keys(levels), self._offset + self.effects.n_first
         is_first = levels.start < self.effects.n_first
         own = self._on_first(on_others, levels) if is_first else on_others
-        crossed = some_rows(squares.levels.levels, keys)[:, others:] @ on_others
+        crossed = squares.levels.levels[keys, others:] @ on_others
         if not is_first:
             crossed /= 2  # this table has each pair of levels twice
         crossed += own * (squares.level_weights[keys, None] / 2)
@@ -174,25 +173,21 @@ class AbsorbedSystem(System):
 
     def _through_first(self, by_level: Sparse, on_others: Array, levels: Array) -> Array:
         some = slice(levels[0], levels[-1] + 1) if levels[-1] - levels[0] < len(levels) else levels
-        return np.asarray(as_columns(by_level, some) @ self._on_first(on_others, some))
+        return np.asarray(by_level[some].T @ self._on_first(on_others, some))
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
         by_x, first = self.regressors.cross(scores), self.effects.n_first
         by_x.resize((by_x.shape[0], self.regressors.size + 1))  # with a zero for the constant
-        by_level = rows_of(scores.levels.T.tocsr(), self._offset)
+        by_level = scores.levels.T.tocsr()[self._offset :]
         touched = np.flatnonzero(np.diff(by_level.indptr[: first + 1]))
         pieces = [touched[some] for some in _blocks(len(touched), by_x.shape[1], n_found=by_x.shape[0])]
         through_first = sum(in_parallel(partial(self._through_first, by_level, self._on_others), pieces))
-        return np.asarray(by_x.toarray() + rows_of(by_level, first).T @ self._on_others + through_first)
+        return np.asarray(by_x.toarray() + by_level[first:].T @ self._on_others + through_first)
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         keys = blocks(len(scores.numeric), max(_CLUSTER_ENTRIES // (self.regressors.size + 1), 256))
-        return np.asarray(
-            sum(
-                rows.T @ rows
-                for rows in (self.cluster_rows(scores[some] if len(keys) > 1 else scores) for some in keys)
-            )
-        )
+        parts = (self.cluster_rows(scores[some] if len(keys) > 1 else scores) for some in keys)
+        return np.asarray(sum(rows.T @ rows for rows in parts))
 
     def leverage(self) -> Leverage:
         """For one absorbed factor, where a row's share of its level is known exactly."""

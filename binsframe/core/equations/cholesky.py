@@ -12,7 +12,6 @@ from binsframe.core.arrays import Array
 # A column is collinear when under this share of its sum of squares is its own.
 COLLINEAR = 1e-11
 ROUNDING = 1e-14
-_SMALL = 40  # columns, with which one dense solve takes less time than the several steps of a banded one
 
 
 def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
@@ -21,12 +20,8 @@ def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | No
     return int(is_strong.argmin()) if np.count_nonzero(is_strong) < done else (done if failed_at else None)
 
 
-def _zero_rows(values: Array, rows: Array | None) -> Array:
-    return values if rows is None else np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
-
-
-def _if_any(marked: Array) -> Array | None:
-    return marked if np.count_nonzero(marked) else None
+def _zero_rows(values: Array, rows: Array) -> Array:
+    return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values) if np.count_nonzero(rows) else values
 
 
 class DenseFactor:
@@ -34,8 +29,7 @@ class DenseFactor:
 
     def __init__(self, matrix: Array, floor: Array) -> None:
         self.dropped = np.isinf(floor)
-        self._zeroed = _if_any(self.dropped)
-        if self._zeroed is not None:
+        if np.count_nonzero(self.dropped):
             matrix = _zero_rows(_zero_rows(matrix, self.dropped).T, self.dropped) + np.diag(self.dropped)
             floor = np.where(self.dropped, 0.0, floor)
         self._lower = matrix
@@ -43,7 +37,6 @@ class DenseFactor:
             self._lower, failed_at = lapack.dpotrf(matrix, lower=True)
             if _first_weak_pivot(self._lower.diagonal(), failed_at, floor) is not None:
                 self._factor_by_columns(matrix, floor)
-                self._zeroed = self.dropped
 
     def _factor_by_columns(self, matrix: Array, floor: Array) -> None:
         # LAPACK's pivoted Cholesky chooses by size, but the user's order must decide what goes.
@@ -60,7 +53,7 @@ class DenseFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self._zeroed), lower=True)[0]
+        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
         return solution
 
 
@@ -69,11 +62,9 @@ class BandFactor:
 
     def __init__(self, band: Array, floor: Array) -> None:
         self.dropped = np.zeros(band.shape[1], dtype=bool)
-        self._zeroed: Array | None = None
         self._lower, failed_at = lapack.dpbtrf(band, lower=True)
         if _first_weak_pivot(self._lower[0], failed_at, floor) is not None:
             self._drop_weak_columns(band.copy(), floor)
-            self._zeroed = self.dropped
 
     def _drop_weak_columns(self, band: Array, floor: Array) -> None:
         to_drop: list[int] = (~(band[0] > floor)).nonzero()[0].tolist()
@@ -91,7 +82,7 @@ class BandFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self._zeroed), lower=True)[0]
+        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
         return solution
 
 
@@ -118,14 +109,11 @@ class Arrow:
         return block
 
     def dense(self) -> Array:
-        size, whole = len(self.border), len(self.border) + len(self.corner)
-        matrix = np.zeros((whole, whole))
-        entries = matrix.ravel()
-        entries[: size * whole : whole + 1] = self.band[0]
-        for offset in range(1, min(len(self.band), size)):
-            stop, diagonal = (size - offset) * (whole + 1), self.band[offset, : size - offset]
-            entries[offset : offset + stop : whole + 1] = diagonal
-            entries[offset * whole : offset * whole + stop : whole + 1] = diagonal
+        size = len(self.border)
+        matrix, places = np.zeros((size + len(self.corner),) * 2), np.arange(size)
+        for offset, diagonal in enumerate(self.band[:size]):
+            below, above = places[offset:], places[: size - offset]
+            matrix[below, above] = matrix[above, below] = diagonal[: size - offset]
         matrix[:size, size:], matrix[size:, :size], matrix[size:, size:] = self.border, self.border.T, self.corner
         return matrix
 
@@ -157,26 +145,6 @@ class ArrowFactor:
         directions = -self.basis.solve(self._arrow.basis_columns(lost))
         directions[lost, np.arange(len(lost))] = 1.0
         return directions
-
-
-class WholeFactor(DenseFactor):
-    """The same for an `Arrow` that has no column to drop."""
-
-    def __init__(self, arrow: Arrow, floor: Array) -> None:
-        super().__init__(arrow.dense(), floor)
-        self._size = len(arrow.border)
-
-    def without_dropped(self, theta: Array) -> Array:
-        return theta
-
-    def null_directions(self) -> Array:
-        return np.zeros((self._size, 0))
-
-
-def factor_of(arrow: Arrow, floor: Array) -> ArrowFactor | WholeFactor:
-    if len(floor) <= _SMALL and not np.count_nonzero((whole := WholeFactor(arrow, floor)).dropped):
-        return whole
-    return ArrowFactor(arrow, floor)
 
 
 def square_root(covariance: Array) -> Array:

@@ -7,22 +7,16 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
+from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse import csgraph
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
 from binsframe.core.equations.table_squares import difference, n_pairs, scaled_rows, weighted_square
-from binsframe.core.sparse_rows import rows_of, table_times, transpose_times
 from binsframe.core.stopping import Stopping
-from binsframe.core.threads import in_parallel
 from binsframe.errors import ConvergenceError
 
 _DIAGONAL_ITERATIONS = 40  # before a stronger preconditioner is worth building
 _MOST_ENTRIES = 40_000_000  # of a matrix built only to speed the solve up
-_WORTH_THREADS = 20_000_000  # products
-_WORTH_FACTORING = 600  # levels of dense equations, if they are solved for many columns
-_LEVELS_FOR_A_COLUMN = 10  # with fewer, the factor costs less than the iterations that it saves
-_LINKS_TO_JOIN_A_LEVEL = 30  # on average: at random, so many leave no level out
 
 
 def _components(links: Sparse) -> tuple[Array, Array]:
@@ -31,13 +25,6 @@ def _components(links: Sparse) -> tuple[Array, Array]:
     parts = links.data, links.indices + height, np.pad(links.indptr, (0, size - height), "edge")
     labels = csgraph.connected_components(sparse.csr_array(parts, (size, size)), directed=False)[1]
     return labels[:height], labels[height:]
-
-
-def _is_plainly_connected(links: Sparse) -> bool:
-    """The cheap sign: the first few rows join all the columns, and no row is without a link."""
-    few = int(links.indptr.searchsorted(_LINKS_TO_JOIN_A_LEVEL * links.shape[1]))
-    is_cheap = few <= links.shape[0] / 4
-    return is_cheap and bool(np.diff(links.indptr).all()) and not _components(rows_of(links, 0, few))[1].any()
 
 
 class Effects:
@@ -53,9 +40,7 @@ class Effects:
         self.inverse_weight = divide(1.0, self.weight)  # a loss can leave a level without curvature
         self._inverse_first = self.inverse_weight[:first]
         self._inner = table[first:, first:] + sparse.diags_array(weight[first:], format="csr")
-        # The first factor's levels by the others'. No row has two levels of one factor, so nothing lies left of these.
-        own = rows_of(table, 0, first)
-        self.cross = sparse.csr_array((own.data, own.indices - first, own.indptr), (first, len(weight) - first))
+        self.cross = table[:first, first:]  # the first factor's levels by the others'
         self.iterations = 0
         self._n_components: dict[tuple[int, int], int] = {}
 
@@ -70,15 +55,14 @@ class Effects:
     def n_components(self, one: int, other: int) -> int:
         pair = min(one, other), max(one, other)
         if pair not in self._n_components:
-            links = self._links(*pair)
-            self._n_components[pair] = 1 if _is_plainly_connected(links) else int(_components(links)[0].max()) + 1
+            self._n_components[pair] = int(self.components(*pair)[0].max()) + 1
         return self._n_components[pair]
 
     def solve(self, totals: Array, allowed: float) -> Array:
         """Every factor's effects on one column, from its totals by level. `allowed` is the norm of the residual."""
         means, rest = totals[: self.n_first] * self._inverse_first, totals[self.n_first :]
-        others = self.solve_others((rest - transpose_times(self.cross, means))[:, None], np.array([allowed]))[0][:, 0]
-        return np.concatenate([means - self._inverse_first * table_times(self.cross, others), others])
+        others = self.solve_others((rest - self.cross.T @ means)[:, None], np.array([allowed]))[0][:, 0]
+        return np.concatenate([means - self._inverse_first * (self.cross @ others), others])
 
     @cached_property
     def _reduced(self) -> Sparse | Array | None:
@@ -90,10 +74,8 @@ class Effects:
 
     def apply(self, vectors: Array) -> Array:
         if (reduced := self._reduced) is None:
-            means = self._inverse_first[:, None] * table_times(self.cross, vectors)
-            return np.asarray(self._inner @ vectors - transpose_times(self.cross, means))
-        if isinstance(reduced, np.ndarray) and len(reduced) * vectors.size > _WORTH_THREADS:
-            return np.concatenate(list(in_parallel(lambda rows: rows @ vectors, np.array_split(reduced, 2))))
+            means = self._inverse_first[:, None] * (self.cross @ vectors)
+            return np.asarray(self._inner @ vectors - self.cross.T @ means)
         return np.asarray(reduced @ vectors)
 
     @cached_property
@@ -108,21 +90,6 @@ class Effects:
         inverse = divide(1.0, np.where(diagonal > 1e-13 * weight, diagonal, 0.0))[:, None]
         return lambda residual: inverse * residual
 
-    def _ridge(self) -> Array:
-        """What the diagonal needs for a Cholesky factor, since the equations themselves are singular."""
-        weight = self.weight[self.n_first :]
-        return np.where(weight > 0, 1e-10 * weight, 1.0)
-
-    def _direct_start(self, right: Array) -> Array | None:
-        """Nearly the solution, where that is quicker. As a preconditioner, it would stall short of a tight tol."""
-        is_worth_it = _WORTH_FACTORING <= len(right) < _LEVELS_FOR_A_COLUMN * right.shape[1]
-        if not is_worth_it or not isinstance(self._reduced, np.ndarray):
-            return None
-        equations = self._reduced.copy().T  # they are symmetric, and LAPACK works in place only on columns
-        equations[np.diag_indices_from(equations)] += self._ridge()
-        _, solution, failed_at = lapack.dposv(equations, right, lower=True, overwrite_a=True)
-        return None if failed_at else np.ascontiguousarray(solution)
-
     @cached_property
     def _band_preconditioner(self) -> Callable[[Array], Array] | None:
         """A near-exact solve. Weakly connected designs are chain-like, so reordered they are banded."""
@@ -136,14 +103,14 @@ class Effects:
             return None
         band = np.zeros((width, len(order)))
         band[lower.row - lower.col, lower.col] = lower.data
-        band[0] += self._ridge()[order]
+        weight = self.weight[self.n_first :][order]
+        band[0] += np.where(weight > 0, 1e-10 * weight, 1.0)  # the equations themselves are singular
         factor = cholesky_banded(band, lower=True, overwrite_ab=True)
         restore = np.argsort(order)
         return lambda residual: cho_solve_banded((factor, True), residual[order])[restore]
 
     def solve_others(self, right: Array, allowed: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The other factors' effects on many columns at once, by conjugate gradients, and the residual."""
-        start = self._direct_start(right) if start is None else start
         solution, residual = (np.zeros_like(right), right) if start is None else (start, right - self.apply(start))
         inverse_weight = self.inverse_weight[self.n_first :]
         most = self._stopping.max_iter or max(1000, 2 * len(right))

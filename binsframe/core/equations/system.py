@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from binsframe.core.arrays import FULL, Array, Sparse
-from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor, WholeFactor, factor_of
+from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
@@ -75,8 +75,7 @@ class System:
     def __init__(
         self, regressors: Regressors, products: Products, like: System | None = None, *, strict: bool = False
     ) -> None:
-        of_basis = products.on(regressors.basis)
-        self.regressors, gram = regressors, regressors.gram(products.knowing(of_basis))
+        self.regressors, gram = regressors, regressors.gram(products)
         collinear = COLLINEAR if like is None or strict else ROUNDING
         left_out = np.zeros(regressors.size, dtype=bool) if like is None else like.left_out
         n_basis = regressors.basis.size
@@ -84,14 +83,14 @@ class System:
         def in_steps() -> StepFactor:
             return StepFactor(gram.dense(), gram.dense(), n_basis, regressors.dummies, collinear, left_out)
 
-        self._factor: ArrowFactor | WholeFactor | StepFactor
+        self._factor: ArrowFactor | StepFactor
         if like is not None and isinstance(like._factor, StepFactor):
             self._factor = in_steps()
         else:
             floor = gram.diagonal() * collinear
             # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
-            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * of_basis.mass)
-            self._factor = factor_of(gram, floor if like is None else np.where(left_out, np.inf, floor))
+            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * regressors.basis.mass_under(products.moments))
+            self._factor = ArrowFactor(gram, floor if like is None else np.where(left_out, np.inf, floor))
         if like is None and regressors.controls.n_dummies and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.
             steps = in_steps()

@@ -58,7 +58,6 @@ class Basis:
     first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
     own_first: Array | None = None  # in a `Stack`: `first`, counted within the bin's group
-    cut_from: Basis | None = None  # the basis of the `Stack` that it was built in
 
     @cached_property
     def size(self) -> int:
@@ -134,14 +133,6 @@ class Basis:
         # With wider indices here, scipy would widen those of the large table that it is multiplied with.
         places = (own.astype(np.int32) for own in (self.active.repeat(width, axis=0).ravel(), starts_of(lengths)))
         return sparse.csr_array((self.maps.transpose(0, 2, 1).ravel(), *places), shape=(n_bins * powers, self.size))
-
-    def operator_block(self, powers: int, functions: slice) -> tuple[slice, Array]:
-        """Some columns of `operator`, dense: the run of rows outside which they are zero, and their values there."""
-        bins = slice(*self.first.searchsorted([functions.start - self.degree.p, functions.stop]))
-        is_active = self.active[bins, :, None] == np.arange(functions.start, functions.stop)
-        block = np.zeros((len(is_active), powers, is_active.shape[2]))
-        block[:, : self.degree.p + 1] = self.maps[bins].transpose(0, 2, 1) @ is_active
-        return slice(bins.start * powers, bins.stop * powers), block.reshape(-1, is_active.shape[2])
 
     def evaluate(self, bins: Array, x: Array, deriv: int = 0) -> Array:
         """The functions active in `bins`, or their derivatives, at x: point × (p + 1)."""

@@ -20,6 +20,7 @@ class Cells(Partition):
     places: Array  # 2 × cell: its bin on each axis
     means: Array  # 2 × cell
     noun: ClassVar[str] = "cell"
+    can_stack: ClassVar[bool] = False  # its neighbours do not lie in a row
 
     @classmethod
     def of(cls, axes: tuple[Partition, Partition], places: Array, count: Array, means: Array) -> Cells:

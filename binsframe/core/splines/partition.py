@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -38,15 +38,6 @@ def _shifted(side: Array, bins: Array, steps: Array) -> Array:
     return np.where(is_inside & (side.take(around, mode="clip") == side[bins, None]), around, -1)
 
 
-@lru_cache(maxsize=64)
-def _neighbours(is_cutoff: bytes, reach: int) -> Array:
-    """Many groups have as many bins as another."""
-    side = starts_of(np.frombuffer(is_cutoff, dtype=bool))
-    found = _shifted(side, np.arange(len(side)), np.arange(-reach, reach + 1))
-    found.flags.writeable = False
-    return found
-
-
 @dataclass(frozen=True)
 class BinValues:
     """A value at a point of each bin, and its slope in t on either side. `at` measures t from that point."""
@@ -77,6 +68,7 @@ class Partition:
     mass: Array | None = None
     reach: tuple[float, float] = (-np.inf, np.inf)  # of a derivative's limits, in bins that were split for a thin tail
     noun: ClassVar[str] = "bin"
+    can_stack: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.count)
@@ -137,7 +129,7 @@ class Partition:
 
     def neighbours(self, reach: int) -> Array:
         """A row for each bin: itself and the bins within reach, with −1 for those past an end or a cutoff."""
-        return _neighbours(self.is_cutoff.tobytes(), reach)
+        return _shifted(self.side, np.arange(len(self)), np.arange(-reach, reach + 1))
 
     def beyond(self, bins: Array, reach: int, step: int) -> Array | None:
         """For these bins, those that lie so many steps past their neighbours. None once there are no more."""
@@ -232,15 +224,11 @@ def clipped_edges(edges: Array, low: float, high: float) -> Array:
 
 def merged(amounts: Array, keep: Array) -> Array:
     """The totals of the bins that remain between the kept knots."""
-    if (kept := np.count_nonzero(keep)) in (0, len(keep)):
-        return amounts if kept else amounts.sum(keepdims=True)
     return np.asarray(np.add.reduceat(amounts, np.flatnonzero(np.concatenate([[True], keep]))))
 
 
 def share_bins(nbins: int, rows: Array) -> Array:
     """Apportion the bins by the segments' row counts, leaving none without a bin."""
-    if len(rows) == 1:
-        return np.array([max(nbins, 1)])
     ideal = nbins * rows / rows.sum()
     shares = np.maximum(np.floor(ideal), 1).astype(np.int64)
     while shares.sum() < nbins:

@@ -6,16 +6,14 @@ stack of them, and costs Python's time once. A stack of one is the group itself.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.core.splines.basis import Basis, Degree, spline_basis
-from binsframe.core.splines.cells import Cells
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
 
@@ -34,18 +32,12 @@ class _StackedBins(Partition):
     parts: Sequence[Partition]
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array]:
-        edges, stops = [part.edges for part in self.parts], np.cumsum([len(part.edges) for part in self.parts])
-        joined = np.concatenate(edges)
-        return np.delete(joined, stops - 1), np.delete(joined, np.append(0, stops[:-1]))
-
-    @property
     def lows(self) -> Array:
-        return self._ends[0]
+        return np.concatenate([part.lows for part in self.parts])
 
-    @property
+    @cached_property
     def highs(self) -> Array:
-        return self._ends[1]
+        return np.concatenate([part.highs for part in self.parts])
 
     @cached_property
     def scale(self) -> Array:
@@ -80,11 +72,6 @@ def alike(kinds: Mapping[int, Hashable | None], sizes: Mapping[int, float]) -> I
     yield from (keys for keys, _ in filling.values())
 
 
-def kind_of(partition: Partition, degree: Degree) -> Hashable | None:
-    """Cells have neighbours that no row of bins has."""
-    return None if isinstance(partition, Cells) else degree
-
-
 def share_of_a_stack(partition: Partition) -> float:
     return len(partition.count) / _MOST_BINS
 
@@ -116,8 +103,6 @@ class Stack:
     def basis(self) -> Basis:
         if len(self.bases) == 1:
             return self.bases[0]
-        if (whole := self.bases[0].cut_from) is not None and self._is_all_of(whole):
-            return whole
         own_first = np.concatenate([basis.first for basis in self.bases])
         return Basis(
             end_to_end([basis.partition for basis in self.bases]),
@@ -125,13 +110,6 @@ class Stack:
             own_first + self.by_bin(starts_of([basis.size for basis in self.bases])[:-1]),
             np.concatenate([basis.maps for basis in self.bases]),
             own_first,
-        )
-
-    def _is_all_of(self, whole: Basis) -> bool:
-        assert isinstance(whole.partition, _StackedBins)
-        parts = whole.partition.parts
-        return len(parts) == len(self.bases) and all(
-            own.cut_from is whole and own.partition is part for own, part in zip(self.bases, parts, strict=True)
         )
 
     def by_bin(self, values: Sequence[float] | Array) -> Array:
@@ -142,10 +120,8 @@ class Stack:
         """The totals of a value for each bin."""
         return np.asarray(np.add.reduceat(values, self.bin_starts[:-1]))
 
-    def among(self, bin_starts: Array) -> Array | slice:
+    def among(self, bin_starts: Array) -> Array:
         """Its bins' numbers among those of all groups, which begin at `bin_starts`."""
-        if all(after == before + 1 for before, after in itertools.pairwise(self.groups)):
-            return slice(int(bin_starts[self.groups[0]]), int(bin_starts[self.groups[-1] + 1]))
         return np.arange(self.bin_starts[-1]) + self.by_bin(bin_starts[self.groups] - self.bin_starts[:-1])
 
     def points(self, each: Sequence[Points]) -> Points:
@@ -170,7 +146,7 @@ class Stack:
 
 def stacks(bases: Mapping[int, Basis]) -> Iterator[Stack]:
     """Each basis is in one."""
-    kinds = {group: kind_of(basis.partition, basis.degree) for group, basis in bases.items()}
+    kinds = {group: basis.degree if basis.partition.can_stack else None for group, basis in bases.items()}
     for groups in alike(kinds, {group: share_of_a_stack(basis.partition) for group, basis in bases.items()}):
         yield Stack(groups, [bases[group] for group in groups])
 
@@ -178,7 +154,7 @@ def stacks(bases: Mapping[int, Basis]) -> Iterator[Stack]:
 def spline_bases(wanted: Mapping[int, tuple[Partition, Degree, Array]]) -> dict[int, Basis]:
     """`spline_basis` of each group's arguments."""
     found: dict[int, Basis] = {}
-    kinds = {group: kind_of(partition, degree) for group, (partition, degree, _) in wanted.items()}
+    kinds = {group: degree if partition.can_stack else None for group, (partition, degree, _) in wanted.items()}
     for groups in alike(kinds, {group: share_of_a_stack(own[0]) for group, own in wanted.items()}):
         partitions, degrees, keeps = zip(*(wanted[group] for group in groups), strict=True)
         whole = spline_basis(end_to_end(partitions), degrees[0], _with_cutoffs_between(keeps))
@@ -187,7 +163,6 @@ def spline_bases(wanted: Mapping[int, tuple[Partition, Degree, Array]]) -> dict[
             continue
         starts = starts_of([len(partition.count) for partition in partitions])
         first = whole.first - whole.first[starts[:-1]].repeat(starts[1:] - starts[:-1])
-        whole = replace(whole, own_first=first)
         for group, partition, bins in zip(groups, partitions, slices_of(starts), strict=True):
-            found[group] = Basis(partition, whole.degree, first[bins], whole.maps[bins], None, whole)
+            found[group] = Basis(partition, whole.degree, first[bins], whole.maps[bins])
     return found

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -93,13 +92,9 @@ def _no_terms(batch: pl.DataFrame) -> RowTerms:
 @dataclass(frozen=True)
 class Solution:
     fits: PerGroup[GroupFit]
-    terms: Terms  # at the fits
+    terms: Terms = _no_terms  # at the fits
     bread: Products | None = None  # Z' diag(c) Z, if the fits' systems are built on it
     has_known_variance: bool = False  # the terms carry `square`, so there is no dispersion to estimate
-
-    @classmethod
-    def failed(cls, groups: PerGroup[Any]) -> Solution:
-        return cls(groups.failed(), _no_terms)
 
     @property
     def bases(self) -> PerGroup[Basis]:

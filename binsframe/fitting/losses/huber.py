@@ -10,14 +10,14 @@ from binsframe.core.arrays import Array, divide
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import ConvergenceError
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution, coefficients_of
+from binsframe.fitting.losses.base import GroupFit, Solution, coefficients_of
 from binsframe.fitting.losses.newton import Start, newton
 from binsframe.fitting.losses.residuals import (
     NORMAL_MEDIAN_SIZE,
     ResidualTerms,
+    ResistantLoss,
     residual_size,
     tamed_least_squares,
-    with_curved_levels,
 )
 from binsframe.groups import Failure, PerGroup
 
@@ -53,12 +53,8 @@ def _start(fit: GroupFit, threshold: float, least: float) -> Start:
     return Start.at(fit)
 
 
-class HuberLoss(Loss):
+class HuberLoss(ResistantLoss):
     name = "huber"
-    resists_outliers = True
-
-    def __init__(self, threshold: float | None) -> None:
-        self._threshold = threshold
 
     def _thresholds(self, binned: Binned, fits: PerGroup[GroupFit]) -> Array:
         if self._threshold is not None:
@@ -88,6 +84,3 @@ class HuberLoss(Loss):
         fits = fits.updated(unsettled.failed(Failure(stopping.failure("Huber's threshold", most), ConvergenceError)))
         exact = ResidualTerms(design, partial(_rho, 0.0), np.where(thresholds > 0, thresholds, 1.0))
         return Solution(fits, exact.at(coefficients_of(binned.layout, fits)))
-
-    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
-        return with_curved_levels(binned, solution)

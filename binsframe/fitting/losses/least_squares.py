@@ -6,7 +6,7 @@ from functools import partial
 
 import polars as pl
 
-from binsframe.core.equations.sums import BasisProducts, RawVector
+from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, times, weights
@@ -25,15 +25,12 @@ def solution_at(binned: Binned, fits: PerGroup[GroupFit]) -> Solution:
 
 
 def least_squares_fits(binned: Binned, bases: PerGroup[Basis]) -> PerGroup[GroupFit]:
-    def fit(products: BasisProducts, group: int) -> GroupFit:
-        system = binned.least_squares(binned.regressors(products.basis, group), group, products)
-        theta = system.regress(binned.layout.vector_of(group, binned.sums.totals, products.totals))
+    def fit(basis: Basis, group: int) -> GroupFit:
+        system = binned.least_squares(binned.regressors(basis, group), group)
+        theta = system.regress(binned.totals(group))
         return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
 
-    if not bases.results:  # and so the rows need not be summed
-        return bases.failed()
-    on_bases = partial(binned.layout.on_bases, binned.sums.products, totals=binned.sums.totals)
-    return bases.together(on_bases).map(fit, binned.groups)
+    return bases.map(fit, binned.groups)
 
 
 class LeastSquares(Loss):

@@ -14,7 +14,7 @@ from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, over, times, weights
-from binsframe.fitting.losses.base import GroupFit, RowTerms, Solution, Terms, coefficients_of
+from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, RowTerms, Solution, Terms, coefficients_of
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import spread
 from binsframe.sample.order.statistics import weighted_quantiles
@@ -95,3 +95,15 @@ def with_curved_levels(binned: Binned, solution: Solution) -> Solution:
     return replace(
         solution, terms=partial(_with_usual_curvature, design.levels, totals.levels == 0, usual, solution.terms)
     )
+
+
+class ResistantLoss(Loss):
+    """It has no curvature beyond a threshold."""
+
+    resists_outliers = True
+
+    def __init__(self, threshold: float | None) -> None:
+        self._threshold = threshold
+
+    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
+        return with_curved_levels(binned, solution)

@@ -13,10 +13,15 @@ from binsframe.core.equations.sums import RawVector
 from binsframe.core.splines.basis import Basis
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import times, weights
-from binsframe.fitting.losses.base import DensityRule, Loss, RowTerms, Solution, Terms, coefficients_of
+from binsframe.fitting.losses.base import RowTerms, Solution, Terms, coefficients_of
 from binsframe.fitting.losses.huber import TUNING, HuberLoss
 from binsframe.fitting.losses.newton import Start, newton
-from binsframe.fitting.losses.residuals import NORMAL_MEDIAN_SIZE, ResidualTerms, residual_size, with_curved_levels
+from binsframe.fitting.losses.residuals import (
+    NORMAL_MEDIAN_SIZE,
+    ResidualTerms,
+    ResistantLoss,
+    residual_size,
+)
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import spread
 
@@ -46,12 +51,8 @@ def _net_of_crossing(terms: Terms, net: Array, batch: pl.DataFrame) -> RowTerms:
     return replace(row, curvature=times(row.curvature, share), dispersion=(noise, curvature * share))
 
 
-class TrimmedLoss(Loss):
+class TrimmedLoss(ResistantLoss):
     name = "trimmed"
-    resists_outliers = True
-
-    def __init__(self, threshold: float | None) -> None:
-        self._threshold = threshold
 
     def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
         binned = binned.in_memory("Trimmed least squares")
@@ -74,6 +75,3 @@ class TrimmedLoss(Loss):
         kept, crossing = np.vstack(list(windows)).T
         net = np.maximum(1 - divide(crossing, kept), _LEAST_CURVATURE)
         return Solution(fits, partial(_net_of_crossing, exact.at(coefficients), net))
-
-    def for_sandwich(self, binned: Binned, solution: Solution, density: DensityRule | None, is_even: bool) -> Solution:
-        return with_curved_levels(binned, solution)

@@ -16,9 +16,10 @@ _FEWEST_ROWS_A_LEVEL = 20
 _LEAST_OWN_SQUARE = 1e-13
 
 
-def _small_sample(basis: Basis, sizes: dict[str, float], margin: int, deriv: int) -> None:
-    counted = min(sizes, key=sizes.__getitem__)
-    if not basis.degree.p or (size := sizes[counted]) > margin + basis.size:
+def warn_of_small_sample(basis: Basis, group: int, *, sizes: dict[str, Array], margin: int, deriv: int) -> None:
+    """The papers' rule, that the effective sample size exceed the coefficients by a margin."""
+    counted = min(sizes, key=lambda name: sizes[name][group])
+    if not basis.degree.p or (size := float(sizes[counted][group])) > margin + basis.size:
         return
     (p, s), cutoffs = basis.degree, int(basis.partition.is_cutoff.sum())
     most = int((size - margin - 1 - s * (1 + cutoffs)) // (p + 1 - s))
@@ -43,16 +44,6 @@ def sample_sizes(sample: Sample, bases: PerGroup[Basis], binning: Binning) -> di
     if binning.count_distinct and needed.any():
         sizes[f"values of {sample.roles.x.name!r}"] = sample.order.distinct_upto(needed + 1)
     return sizes
-
-
-def warn_of_small_samples(bases: PerGroup[Basis], sizes: dict[str, Array], margin: int, deriv: int) -> None:
-    """The papers' rule, that the effective sample size exceed the coefficients by a margin."""
-    bases.map(
-        lambda basis, group: _small_sample(
-            basis, {name: float(own[group]) for name, own in sizes.items()}, margin, deriv
-        ),
-        bases.numbers(),
-    )
 
 
 def warn_of_lost_digits(basis: Basis, moments: Array, name: str) -> None:

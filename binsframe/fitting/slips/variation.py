@@ -15,24 +15,6 @@ from binsframe.fitting.losses.base import GroupFit
 from binsframe.groups import Failure, PerGroup
 
 
-def _plainly_varies(binned: Binned, system: System, group: int) -> bool:
-    """The cheap sign, from a least-squares system."""
-    basis = system.regressors.basis
-    if basis.degree.p:  # x is then among its functions, and something would have been dropped for it
-        return not system.dropped[1:].any()
-    if basis.size < max(len(basis.partition), 2) or system.dropped[1 : basis.size].any():
-        return False
-    # If x were explained, no more of its bin means could be left unexplained than x varies within the bins.
-    # By Cauchy and Schwarz, at least between²/variance is left.
-    partition, moments = basis.partition, binned.products[group].moments
-    mass, mean_t = moments[:, 0], moments[:, 1] / moments[:, 0]
-    means = partition.centre - partition.centre[0] + partition.scale * mean_t
-    means -= mass @ means / mass.sum()
-    contrast = np.concatenate([mass * means, np.zeros(system.regressors.size - basis.size)])
-    between, within = mass @ means**2, partition.scale**2 @ (moments[:, 2] - mass * mean_t**2)
-    return bool(between**2 > (2 * within + 1e-6 * between) * (contrast @ system.solve(contrast)))
-
-
 def _with_a_line(binned: Binned, group: int, *, factors_only: bool) -> System:
     partition, controls = binned.partitions[group], binned.held[group]
     line = global_basis(replace(partition, is_cutoff=np.zeros_like(partition.is_cutoff)), 1)
@@ -54,12 +36,12 @@ def require_variation(binned: Binned, group: int) -> None:
         )
 
 
-def _warn_of_controls_that_repeat_x(binned: Binned, fit: GroupFit, group: int) -> None:
+def _warn_of_controls_that_repeat_x(line: System, fit: GroupFit) -> None:
     """Those that a line in x would drop, and a step function keeps."""
     basis, controls = fit.regressors.basis, fit.regressors.controls
-    if basis.degree.p or not controls.n_numeric or basis.partition.width == 0:
+    if basis.degree.p or not controls.n_numeric:
         return
-    repeats = _with_a_line(binned, group, factors_only=False).left_out[2:] & ~fit.system.left_out[basis.size :]
+    repeats = line.left_out[2:] & ~fit.system.left_out[basis.size :]
     if repeats.any():
         text = (
             f"The control(s) {listing(repr(controls.names[index]) for index in np.flatnonzero(repeats))} leave x no "
@@ -69,7 +51,7 @@ def _warn_of_controls_that_repeat_x(binned: Binned, fit: GroupFit, group: int) -
         warn(ControlWarning, "repeats x", text)
 
 
-def varying_fits(binned: Binned, fits: PerGroup[GroupFit], *, is_least_squares: bool) -> PerGroup[GroupFit]:
+def varying_fits(binned: Binned, fits: PerGroup[GroupFit]) -> PerGroup[GroupFit]:
     """Where nothing is left of x, that is the failure, whatever else went wrong."""
     if not binned.order or not (binned.sample.factors or binned.layout.n_numeric):
         return fits
@@ -77,11 +59,14 @@ def varying_fits(binned: Binned, fits: PerGroup[GroupFit], *, is_least_squares: 
 
     def checked(group: int) -> GroupFit:
         fit = fits.get(group)
-        if fit is not None and is_least_squares and (group in known or _plainly_varies(binned, fit.system, group)):
+        # x is among a spline's functions, so a fit of one that dropped nothing has shown that it varies.
+        if group in known or (fit is not None and fit.regressors.basis.degree.p and not fit.system.dropped[1:].any()):
             known.add(group)
-        else:
+        elif binned.partitions[group].width == 0:
             require_variation(binned, group)
-            _warn_of_controls_that_repeat_x(binned, fits[group], group)
+        elif (line := _with_a_line(binned, group, factors_only=False)).dropped[1:].any():
+            require_variation(binned, group)
+            _warn_of_controls_that_repeat_x(line, fits[group])
         return fits[group]
 
     return binned.groups.only(sorted([*fits.results, *fits.failures])).map(checked)

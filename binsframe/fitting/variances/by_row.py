@@ -10,7 +10,7 @@ import polars as pl
 
 from binsframe.core.arrays import Array, divide
 from binsframe.core.equations.sums import Products
-from binsframe.core.equations.system import Leverage
+from binsframe.core.equations.system import Leverage, System
 from binsframe.errors import BinsError
 from binsframe.fitting.design import Design, frequencies, over, times
 from binsframe.fitting.keyed_sums import sums_by_group
@@ -68,9 +68,14 @@ class ByRow(SandwichVariance):
     def middles(self, sandwich: Sandwich) -> MiddleOf:
         power = _LEVERAGE_POWERS.get(self.name, 0)
         leverages = sandwich.systems.map(lambda system: system.leverage()).results if power else {}
-        squares = sandwich.by_group(sandwich.sum(partial(_squares, sandwich.design, leverages, power)))
+        squares = sandwich.sum(partial(_squares, sandwich.design, leverages, power))
         is_scaled = self.name == "robust" and not sandwich.solution.has_known_variance
-        return lambda system, group, n, k: Middle((n / (n - k) if is_scaled else 1.0) * system.row_meat(squares(group)))
+
+        def middle(system: System, group: int, n: float, k: int) -> Middle:
+            own = sandwich.binned.layout.products_of(group, squares)
+            return Middle((n / (n - k) if is_scaled else 1.0) * system.row_meat(own))
+
+        return middle
 
 
 class Classical(SandwichVariance):

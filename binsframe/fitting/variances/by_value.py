@@ -85,10 +85,9 @@ class ByValue(SandwichVariance):
         order, layout = sandwich.binned.sample.order, sandwich.binned.layout
         ties, distinct = Ties.of(order), order.distinct
         products, scores = sandwich.sum(partial(ties.sums, sandwich.design))
-        squares = sandwich.by_group(products)
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:
-            matrix = system.row_meat(squares(group))
+            matrix = system.row_meat(layout.products_of(group, products))
             if scores is not None and (own := ties.of_group(group)).stop > own.start:
                 matrix += system.cluster_meat(layout.totals_of(group, scores, own))
             return Middle(matrix * cluster_factor(distinct[group], n, k))

@@ -36,10 +36,8 @@ class ClusterScores:
         ):
             _, own, theirs = np.intersect1d(labels, other_labels, assume_unique=True, return_indices=True)
             for some in blocks(len(own), max(_BLOCK_ENTRIES // self.system.regressors.size, 256)):
-                left, right = (
-                    self.system.cluster_rows(scores[own[some]]),
-                    other.system.cluster_rows(other_scores[theirs[some]]),
-                )
+                left = self.system.cluster_rows(scores[own[some]])
+                right = other.system.cluster_rows(other_scores[theirs[some]])
                 meat = sign * left.T @ right + (0 if meat is None else meat)
         if meat is None:
             return None

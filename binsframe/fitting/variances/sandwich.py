@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,9 +17,9 @@ from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.sums import Products
 from binsframe.core.equations.system import System
 from binsframe.errors import ConvergenceError
-from binsframe.fitting.binned import Binned, build_system
+from binsframe.fitting.binned import build_system
 from binsframe.fitting.design import Design
-from binsframe.fitting.losses.base import GroupFit, RowTerms, Solution
+from binsframe.fitting.losses.base import GroupFit, RowTerms
 from binsframe.fitting.variances.base import Covariance, Fitted, RowTask, Shared, Variance, require_enough, sum_terms
 from binsframe.groups import Failure, PerGroup
 
@@ -60,16 +60,11 @@ MiddleOf = Callable[[System, int, float, int], Middle]  # of a group's system, i
 class Sandwich:
     """All that the variances share: the pass over the scores, each group's H and k, and the checks on V."""
 
-    def __init__(
-        self, binned: Binned, solution: Solution, with_controls: bool = True, rider: RowTask | None = None
-    ) -> None:
-        """The `rider` shares its first pass, and leaves its total in `ridden`."""
-        self.binned, self.solution, self._with_controls = binned, solution, with_controls
-        self._sample, self._layout = binned.sample, binned.layout
-        self._bases, self._bread = solution.bases, solution.bread
-        self.design = binned.design_for(self._bases)
-        self._rider = rider
-        self.ridden: Any = None
+    def __init__(self, fitted: Fitted) -> None:
+        self.binned, self.solution, self._with_controls = fitted.binned, fitted.solution, fitted.with_controls
+        self._sample, self._bread, self._rider = self.binned.sample, self.solution.bread, fitted.rider
+        self.design = self.binned.design_for(self.solution.bases)
+        self.ridden: Any = None  # the rider's total
 
     def sum(self, task: RowTask | None) -> Any:
         """Run a task on the rows' terms, and take H on the way if it is not yet known."""
@@ -78,17 +73,13 @@ class Sandwich:
         self._bread, self.ridden, self._rider = self._bread or bread, self.ridden or ridden, None
         return result
 
-    def by_group(self, products: Products) -> Callable[[int], Products]:
-        known = self._layout.on_bases(products, self._bases.results)
-        return lambda group: self._layout.products_of(group, products).knowing(known[group])
-
     def _system(self, fit: GroupFit, group: int) -> System:
         if self.solution.bread is not None and self._with_controls:
             return fit.system
         if self._bread is None:
             self.sum(None)
         assert self._bread is not None
-        regressors, products = fit.regressors, self._layout.products_of(group, self._bread)
+        regressors, products = fit.regressors, self.binned.layout.products_of(group, self._bread)
         if self._with_controls:
             return build_system(regressors, products, self.binned.stopping, fit.system, strict=True)
         return System(Regressors(regressors.basis, regressors.controls.none()), products)
@@ -146,11 +137,8 @@ class SandwichVariance(Variance):
     def middles(self, sandwich: Sandwich) -> MiddleOf:
         """One pass for all groups, which leaves a recipe for each group's M."""
 
-    def of(self, sandwich: Sandwich) -> PerGroup[Covariance]:
-        if not sandwich.solution.fits.results:
-            return sandwich.solution.fits.failed()
-        return sandwich.covariances(self.middles(sandwich), self.is_clustered)
-
     def estimate(self, fitted: Fitted) -> tuple[PerGroup[Covariance], Any]:
-        sandwich = Sandwich(fitted.binned, fitted.for_sandwich(self.has_even_noise), fitted.with_controls, fitted.rider)
-        return self.of(sandwich), sandwich.ridden
+        sandwich = Sandwich(replace(fitted, solution=fitted.for_sandwich(self.has_even_noise)))
+        if not sandwich.solution.fits.results:
+            return sandwich.solution.fits.failed(), None
+        return sandwich.covariances(self.middles(sandwich), self.is_clustered), sandwich.ridden

@@ -18,9 +18,10 @@ from binsframe.sample.labels import labels_as_text
 from binsframe.sample.numbers import to_float
 from binsframe.sample.order.distinct import uniform_hash
 from binsframe.sample.roles import resolve_one
-from binsframe.sources.frame import ROW_NUMBER, Projection
+from binsframe.sources.frame import ROW_NUMBER
 from binsframe.sources.inputs import as_frame
 from binsframe.sources.progress import Progress
+from binsframe.sources.projection import Projection
 
 
 def _lowest_draws(size: int, seed: int, batch: pl.DataFrame) -> list[pl.DataFrame]:

@@ -140,10 +140,8 @@ def _select(result: Result) -> Sheet:
 
 def _points(result: Result) -> Result:
     """The dots, each with its interval. A frame that has neither gives its other layers."""
-    rows, place = (
-        result.rows,
-        [*result.own, "series", "model", "outcome", "term", "deriv", "scale", "bin", "x", "repeat"],
-    )
+    rows = result.rows
+    place = [*result.own, "series", "model", "outcome", "term", "deriv", "scale", "bin", "x", "repeat"]
     rows = rows.with_columns(repeat=pl.int_range(pl.len()).over("layer", *place[:-1]), centre=pl.lit(None, pl.Float64))
     dots, intervals = rows.filter(layer="dots"), rows.filter(layer="ci")
     if dots.is_empty():

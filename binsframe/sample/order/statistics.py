@@ -39,17 +39,14 @@ class _Chosen:
     sieve: tuple[Grid, Array] | None = None  # the cells worth searching in
 
     def rows(self, batch: pl.DataFrame) -> pl.LazyFrame:
-        columns = [
-            pl.col(self.column).alias("value"),
-            *([pl.col(self.mass).alias("mass")] if self.mass else []),
-        ]
+        columns = {"value": self.column} | ({"mass": self.mass} if self.mass else {})
         if self.locator is None:
-            return batch.lazy().select(*columns, *([pl.col(GROUP).alias("slot")] if len(self.low) > 1 else []))
+            return batch.lazy().select(**columns, **({"slot": GROUP} if len(self.low) > 1 else {}))
         if self.sieve is not None:
             grid, marked = self.sieve
             batch = batch.select(self.column, *([self.mass] if self.mass else []))
             batch = batch[grid.positions_in(marked, batch[self.column].to_numpy())]
-        rows = computed(batch.lazy().select(*columns, slot=self.locator.interval(self.column)))
+        rows = computed(batch.lazy().select(**columns, slot=self.locator.interval(self.column)))
         return rows.filter(pl.Series(self.inside).gather(rows["slot"])).lazy()
 
     def values(self, batch: pl.DataFrame) -> list[pl.DataFrame]:
