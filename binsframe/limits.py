@@ -23,7 +23,7 @@ MAX_TERM_PARTS = 100  # names, numbers and signs inside one function
 MAX_COLLECTED_ROWS = 20_000_000  # brought into memory from a scan or Dask for a model that needs them
 
 BATCH_VALUES = 5_000_000  # rows × columns of a batch in memory; a query costs 2 ms however small its batch
-FEWEST_STREAMED_ROWS = 5_000  # fewer are summed by polars' in-memory engine
+FEWEST_STREAMED_ROWS = 30_000  # fewer are summed in their own order, and so to the same last digit in every run
 FEWEST_FOLDED_ROWS = 20_000  # from which a quantile is solved on a slice of the rows
 SCAN_BATCH_ROWS = 750_000  # polars' allocator gives a column of 8 MB back at once, and must fetch it again
 SMALL_SCAN_ROWS = 2_000_000  # a lazy frame up to this size is read once and kept

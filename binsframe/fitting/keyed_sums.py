@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Sequence
 from functools import reduce
+from itertools import chain
 
 import numpy as np
 import polars as pl
@@ -17,13 +18,14 @@ from binsframe.sources.totals import aggregate
 Monomial = tuple[str, ...]  # the product of these columns; of none, 1
 
 
-def _sums(rows: pl.DataFrame, keys: list[pl.Expr], terms: Sequence[Monomial]) -> list[Array]:
+def _sums(rows: pl.DataFrame, keys: list[str], terms: Sequence[Monomial]) -> list[Array]:
     """The keys that occur, and then each term's sums."""
+    used = rows[list(dict.fromkeys(chain(keys, *terms))) or rows.columns[:1]]
     totals = [
         (reduce(operator.mul, map(pl.col, term)).sum() if term else pl.len()).alias(f"sum {index}")
         for index, term in enumerate(terms)
     ]
-    return [column.to_numpy() for column in aggregate(rows, keys, totals).get_columns()]
+    return [column.to_numpy() for column in aggregate(used, keys, totals).get_columns()]
 
 
 def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial]) -> Array:
@@ -32,7 +34,7 @@ def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial
     if terms and size == 1:
         dense[0] = np.concatenate(_sums(rows, [], terms))
     elif terms:
-        keys, *sums = _sums(rows, [pl.col(key)], terms)
+        keys, *sums = _sums(rows, [key], terms)
         dense[keys] = np.transpose(sums)
     return dense
 
@@ -49,7 +51,8 @@ def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int]
     (height, breadth), count = shape, len(terms)
     # One small whole number is hashed faster than two.
     kind = pl.UInt32 if height * breadth < 2**32 else pl.Int64
-    cells, *sums = _sums(rows, [pl.col(one).cast(kind) * breadth + pl.col(other).cast(kind)], terms)
+    rows = rows.hstack([(rows[one].cast(kind) * breadth + rows[other].cast(kind)).alias("pair")])
+    cells, *sums = _sums(rows, ["pair"], terms)
     index = np.int32 if max(height, breadth * count, len(cells) * count) < 2**31 else np.int64
     down, across = (own.astype(index) for own in np.divmod(cells, breadth))
     # Two changes of format are two counting sorts, which put the cells in order.

@@ -30,12 +30,13 @@ def computed(query: pl.LazyFrame) -> pl.DataFrame:
     return query.collect(engine="in-memory", optimizations=AS_WRITTEN)
 
 
-def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Iterable[str | pl.Expr], totals: list[pl.Expr]) -> pl.DataFrame:
+def aggregate(rows: pl.DataFrame | pl.LazyFrame, keys: Sequence[str], totals: list[pl.Expr]) -> pl.DataFrame:
     """`totals` within each value of the keys; with no keys, one row."""
-    keys, lazy = list(keys), rows.lazy()
-    query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
-    # The streaming engine adds in an order that varies between runs, and gains nothing on few rows.
+    # The streaming engine adds in an order that varies between runs, and gains nothing on few rows. polars hands it
+    # a group-by in memory too, unless the keys are sorted.
     is_small = isinstance(rows, pl.DataFrame) and rows.height < limits.FEWEST_STREAMED_ROWS
+    lazy = rows.lazy().sort(keys, maintain_order=True) if is_small and keys else rows.lazy()
+    query = lazy.group_by(keys).agg(totals) if keys else lazy.select(totals)
     return query.collect(engine="in-memory" if is_small else engine(), optimizations=AS_WRITTEN)
 
 

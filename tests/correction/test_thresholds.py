@@ -80,7 +80,7 @@ def a_tail_is_split_if_eight_times_as_wide_and_trusted_to_the_fifth_row():
 
 
 def a_tail_is_split_until_it_has_under_twenty_rows():
-    assert len(split_tail(1e6, tail=lambda share: share**20)[0]) - 1 == 3  # of 80, 40 and 20 rows
+    assert len(split_tail(1e6, tail=lambda share: share**20 + share * 1e-9)[0]) - 1 == 3  # of 80, 40 and 20 rows
 
 
 def a_tail_is_split_until_it_is_three_times_as_wide():

@@ -86,3 +86,10 @@ def test_least_squares_on_given_knots_bins_and_sums_no_rows_in_numpy(rows, optio
     assert {own for own in seen if own[0] not in IN_NUMPY} == set()
     # numpy cannot sum by a key, or gather by it, if it never has one.
     assert not {name for name in taken if name in ("bin", "t") or name.startswith(("level", "cluster"))}
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "g", "controls": "w"}, {"absorb": ["firm", "year"], "cluster": "firm"}])
+def test_a_small_frame_gives_the_same_last_digit_in_every_run(options):
+    frame = make_frame(6000)
+    first, *others = (frame.bins.reg("panel_y", "x", ci=True, **options) for _ in range(4))
+    assert all(map(first.equals, others))
