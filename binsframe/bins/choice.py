@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -33,6 +33,7 @@ class Needs:
     shows_dots: bool = False  # an x with few values then gets a bin for each
     by_value: bool = False  # a test or comparison that can be taken at the values of an x that has few
     compares: bool = False
+    baseline: float | None = None  # the x from which the curve is measured
     fits_exactly: bool = False  # the null is a polynomial that the spline holds, so no tail can bias its test
     with_errors: bool = False  # of every fit, even if no layer has limits
     with_one_degree_up: bool = False  # from the dots, as jumps and differences may take
@@ -55,6 +56,7 @@ class ChosenBins:
     deriv: int
     derivs: tuple[int, ...]  # of each group's curve, which may stand in for that derivative
     finer: list[Partition] | None = None  # for limits, if not the same
+    without_limits: list[Partition] | None = None  # the dots' bins, had no limits been asked for, if not the same
 
     @property
     def for_limits(self) -> list[Partition]:
@@ -107,6 +109,7 @@ class Chooser:
     needs: Needs = Needs()
     outcome: Variable | None = None
     stopping: Stopping | None = None
+    _selected_for: dict[tuple[Degree, int], tuple[Selector, list[Selection]]] = field(default_factory=dict)
     selector: ClassVar[type[Selector]] = Selector
 
     @property
@@ -128,9 +131,14 @@ class Chooser:
 
     def _selected(self, degree: Degree) -> list[Selection]:
         assert self.outcome is not None and self.stopping is not None
-        nbins = self.binning.nbins
-        selector = self.selector(self.chosen_on, self.outcome, self.binning, self.stopping, degree, self.needs.deriv)
-        selections = selector.select(announce=not self.needs.layers and self.needs.poly is None)
+        nbins, key = self.binning.nbins, (degree, self.needs.deriv)
+        if key not in self._selected_for:
+            selector = self.selector(self.chosen_on, self.outcome, self.binning, self.stopping, *key)
+            self._selected_for[key] = (
+                selector,
+                selector.select(announce=not self.needs.layers and self.needs.poly is None),
+            )
+        selector, selections = self._selected_for[key]
         if isinstance(nbins, tuple):
             return [replace(own, nbins=min(nbins, key=lambda count: abs(count - own.nbins))) for own in selections]
         if not self.binning.is_selected or self.needs.deriv:

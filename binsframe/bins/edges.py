@@ -56,6 +56,13 @@ def _values_within(order: Order, lows: list[Array], highs: list[Array]) -> list[
     return found
 
 
+def rows_on(order: Order, point: float, axis: Axis) -> Array:
+    """Of each group."""
+    slack, [single] = slack_of(point, axis), in_single(np.array([point]), axis)
+    breaks = np.array([np.nextafter(min(point - slack, single), -np.inf), max(point + slack, single)])
+    return np.array([own[1] for own in order.mass_between([breaks] * len(order.groups))])
+
+
 def reach(order: Order, points: list[Array], singles: list[Array], slacks: list[Array]) -> list[tuple[Array, Array]]:
     """In each group, the least and greatest value that lies on each point, or NaN where none does."""
     lows = [np.r_[own - slack, single] for own, single, slack in zip(points, singles, slacks, strict=True)]

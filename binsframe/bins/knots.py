@@ -28,14 +28,15 @@ def _positions(
         return np.zeros(0)
     axis, low, high = x.axis, sample.summary(x).low.min(), sample.summary(x).high.max()
     points = np.sort(axis.floats(values, what))
-    if np.isfinite(points).all():
+    if not is_cutoff:
+        points = points[~np.isinf(points)]  # the outer bins are open in any case
+    if np.isfinite(points).all() and len(points):
         # Rows at 0.7 in single precision, or at 7 × 0.1, are not at the double 0.7, but the user means them.
         each = ([own] * sample.n_groups for own in (points, in_single(points, axis), slack_of(points, axis)))
         least, greatest = np.stack(reach(order, *each), axis=1)
         on_rows = np.fmin.reduce(least) if is_cutoff else np.fmax.reduce(greatest)
         points = np.sort(np.where(np.isnan(on_rows), points, on_rows))
-    outside = points[(points <= low if is_cutoff else points < low) | (points > high)]
-    if len(outside):
+    if is_cutoff and len(outside := points[(points <= low) | (points > high)]):
         raise BinsError(
             f"{what}: {listing(map(axis.show, outside))} must lie inside the range of {axis.name!r}, which runs "
             f"from {axis.show(low)} to {axis.show(high)} in the rows used. Give inner points only."
@@ -209,6 +210,9 @@ class _Draft:
             # A draft has every cutoff, and the shared bins only those with rows on both sides.
             pooled = np.searchsorted(shared.thresholds, np.append(thresholds(self.knots, self.is_cutoff), np.inf))
             reported = shared.number[pooled[last]], shared.left[pooled[first]], shared.right[pooled[last]]
+        elif spacing.knots is not None:  # a bin is the same interval in any frame, whichever others are empty
+            bounds = np.concatenate([buckets.low[:1], self.knots, buckets.high[-1:]])
+            reported = last + 1, bounds[first], bounds[last + 1]
         else:
             reported = np.arange(1, len(edges)), edges[:-1], edges[1:]
         segment = starts_of(self.is_cutoff)[first] + 1
@@ -221,7 +225,13 @@ def warn_of_bins(sample: Sample, spacing: Spacing, partitions: list[Partition], 
     def check(group: int, partition: Partition, wanted: int) -> None:
         if partition.is_cutoff.sum() < len(spacing.cutoffs):
             warn(BinningWarning, "cutoffs", "There are no rows on one side of a cutoff.")
-        if len(partition) < wanted and spacing.least == 1:
+        if spacing.least > 1 or len(partition) >= wanted:
+            return
+        if spacing.knots is not None:
+            if len(partition) == 1 or np.ptp(partition.number) >= len(partition):
+                text = f"There are {len(partition)} bins, not the {wanted} asked for: the others have no rows."
+                warn(BinningWarning, "fewer", text)
+        else:
             text = (
                 f"There are {len(partition)} bins, not the {wanted} asked for: equal values of "
                 f"{sample.roles.x.name!r} share a bin, and an empty bin joins its neighbour."

@@ -13,7 +13,7 @@ from binsframe.core.arrays import Array, moved_by
 from binsframe.core.average import Average
 from binsframe.core.equations.cholesky import square_root
 from binsframe.core.estimand import Gradient, Link, Loading, Values, bend_of, covariance_between
-from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.basis import Basis, tilted_steps
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import clipped_edges
 from binsframe.core.splines.stack import Stack
@@ -56,6 +56,16 @@ class Curve:
     @cached_property
     def on_index(self) -> Self:
         return self if self.link is None else replace(self, link=None)
+
+    @cached_property
+    def between_means(self) -> Self:
+        """A step of pooled values is the curve at its bin's mean of x. This is the curve at the bin's other x."""
+        partition = self.basis.partition
+        if self.basis.degree.p or self.basis.size < len(partition) or partition.values is None:
+            return self
+        values = self.at(partition.middles)
+        is_known = np.isnan(self.boundary) & ~np.isnan(values.estimate if self.covariance is None else values.std_error)
+        return replace(self, basis=tilted_steps(partition, is_known))
 
     @cached_property
     def root(self) -> Array:
@@ -107,6 +117,8 @@ class Curve:
         """The estimate and its variance, with NaN where there is none, and its gradient."""
         estimate, gradients = self._linearise(bins, x)
         gradient, lost = gradients[0].values, ~np.isfinite(estimate)
+        if self.deriv and self.basis.degree.p:
+            lost |= self.basis.is_constant[bins]
         if self.null_directions.shape[1]:
             lost |= self._is_unidentified(bins, gradient)
         lost |= ~np.isnan(boundary := self.boundary[bins])

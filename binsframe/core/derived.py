@@ -81,34 +81,34 @@ def jointly(one: Curve, other: Curve, cross: Array) -> tuple[Curve, Curve, Array
 
 @dataclass(frozen=True)
 class Combination:
-    """Weighted sums of a step function's bins. A point's `bin` says which sum, unless there is one for each bin."""
+    """Weighted sums of a curve at some points. The `bin` of a point where it is asked for says which sum."""
 
     curve: Curve
-    weights: Array  # sum × bin
-    has_sum_a_bin: bool = False
+    weights: Array  # sum × term
+    terms: Points | None = None  # by default, a step function's bins
+    partition: Partition | None = None  # if instead there is a sum for each of these bins
 
     def _weights(self, points: Points) -> Array:
-        rows = self.curve.basis.partition.locate(points.anchor) if self.has_sum_a_bin else points.bin
-        return np.asarray(self.weights[rows])
+        return np.asarray(self.weights[points.bin if self.partition is None else self.partition.locate(points.anchor)])
 
     @cached_property
-    def _of_bins(self) -> tuple[Values, Array]:
-        """Each bin's value, and its gradient in all coefficients."""
-        points = self.curve.basis.partition.middles
+    def _of_terms(self) -> tuple[Values, Array]:
+        """Each term's value, and its gradient in all coefficients."""
+        points = self.curve.basis.partition.middles if self.terms is None else self.terms
         dense = np.zeros((len(points), self.curve.size))
         for gradient in self.curve.gradients(points):
             dense[np.arange(len(points))[:, None], gradient.columns] += np.nan_to_num(gradient.values)
         return self.curve.at(points), dense
 
     def gradients(self, points: Points) -> list[Gradient]:
-        return [Gradient(np.zeros(len(points), dtype=np.intp), self._weights(points) @ self._of_bins[1])]
+        return [Gradient(np.zeros(len(points), dtype=np.intp), self._weights(points) @ self._of_terms[1])]
 
     def at(self, points: Points) -> Values:
         variance = np.full(len(points), np.nan)
         if self.curve.covariance is not None:
             gradients = self.gradients(points)
             variance = np.maximum(covariance_between(self.curve.covariance, gradients, gradients), 0.0)
-        return self._of_bins[0].sums(self._weights(points), variance)
+        return self._of_terms[0].sums(self._weights(points), variance)
 
     def loadings(self, points: Points) -> list[Loading]:
         return [Loading(self.curve.root, self.curve.stream, self.gradients(points))]

@@ -107,7 +107,8 @@ class Values:
         """The mean, if these are values of the index."""
         with np.errstate(all="ignore"):
             mean, slope = link.inverse(self.estimate), link.inverse_deriv(self.estimate)
-            scaled = self._scaled(np.where(np.isfinite(mean), slope, np.nan))
+            # statsmodels overflows where a probability is flat.
+            scaled = self._scaled(np.where(np.isfinite(mean), np.where(np.isnan(slope), 0.0, slope), np.nan))
         return replace(scaled, estimate=np.where(np.isfinite(mean), mean, boundary), index=(self, link))
 
     def _scaled(self, slope: Array) -> Values:
@@ -143,7 +144,7 @@ class Values:
             ends = side * np.maximum(side * ends[0], 0.0), side * np.maximum(side * ends[1], 0.0)
         with np.errstate(all="ignore"):
             first, second = link.inverse(ends[0]), link.inverse(ends[1])
-            rising = link.inverse_deriv(index.estimate) >= 0
+            rising = ~(link.inverse_deriv(index.estimate) < 0)
         low, high = np.where(rising, first, second), np.where(rising, second, first)
         # Past the pole of an inverse link, that side of the interval is unbounded.
         return np.where(low <= self.estimate, low, np.nan), np.where(high >= self.estimate, high, np.nan)

@@ -14,7 +14,7 @@ from binsframe.core.derived import Combination
 from binsframe.core.simulate import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.correction import runs
-from binsframe.correction.hypotheses import CorrectedProcess, CorrectedTester
+from binsframe.correction.hypotheses import CorrectedProcess, CorrectedTester, index_of
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.functions import evaluate
 from binsframe.inference.process import Simulation, Verdict
@@ -34,6 +34,15 @@ class AtValues(OnGrid):
             self._simulation, self._curve, self._points.where(self._simulation.in_range(self._points.x))
         )
 
+    def _averages(self, heights: Array) -> Array:
+        """What each bin estimates of a curve with these heights at the values. A GLM is straight on its index."""
+        link, plain = self._curve.link, self._partition.averages(heights)
+        if link is None:
+            return plain
+        with np.errstate(all="ignore"):
+            means = link.inverse(self._partition.averages(index_of(link, heights)))
+        return np.where(np.isnan(means) | (self._partition.distinct == 1), plain, means)
+
     def against_number(self, bound: float, side: Side) -> Verdict:
         if not self.deriv:
             return super().against_number(bound, side)
@@ -49,7 +58,7 @@ class AtValues(OnGrid):
         assert values is not None
         heights, is_tested = np.zeros(len(values)), np.isin(self._partition.locate(values), bins)
         heights[is_tested] = evaluate(function, self._x.axis, values[is_tested])
-        return self._tester.against_values(self._partition.averages(heights)[bins], side)
+        return self._tester.against_values(self._averages(heights)[bins], side)
 
     def can_test(self, degree: int) -> Self:
         if np.bincount(self._partition.side).max() <= degree + 1:
@@ -57,17 +66,17 @@ class AtValues(OnGrid):
         return self
 
     def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
-        partition, p_value = self._partition, None
+        partition, judged = self._partition, None
         assert partition.values is not None
-        bound = partition.averages(polynomial.at(loose_points(partition.values)).estimate) + shift
+        bound = self._averages(polynomial.at(loose_points(partition.values)).estimate) + shift
         sums, x = runs.polynomial_residuals(partition, runs.usable_bins(self._curve), polynomial.basis.degree.p)
         points = loose_points(x, np.arange(len(x))).where(self._simulation.in_range(x))
         if len(points) and not shift:
             # With so few bins the polynomial follows their noise, and a test that took it as known would seldom reject.
             curve = self._curve.on_index if side == "equal" else self._curve
             if curve.link is None:
-                p_value = CorrectedProcess(self._simulation, Combination(curve, sums), points).p_value(0.0, side)
-        return self._tester.against_values(bound[self._tester.points.bin], side, p_value)
+                judged = CorrectedProcess(self._simulation, Combination(curve, sums), points).judged(0.0, side)
+        return self._tester.against_values(bound[self._tester.points.bin], side, judged)
 
     def against_fitted(self, x: Array, columns: Array, side: Side) -> list[Verdict]:
         """Each bin that the given x span is compared with its mean of the values, which are interpolated."""
@@ -78,7 +87,7 @@ class AtValues(OnGrid):
         tester = CorrectedTester.of_curve(self._simulation, self._curve, self._points.where(keep))
         is_spanned = partition.averages(1.0 * ((partition.values < low) | (partition.values > high))) == 0
         bounds = (
-            np.where(is_spanned, partition.averages(np.interp(partition.values, x, own)), np.interp(means, x, own))
+            np.where(is_spanned, self._averages(np.interp(partition.values, x, own)), np.interp(means, x, own))
             for own in columns
         )
         return [tester.against_values(bound[keep], side) for bound in bounds]

@@ -8,13 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from binsframe.bins.choice import Chooser, ChosenBins
+from binsframe.bins.edges import rows_on
 from binsframe.bins.knots import DISTINCT, Spacing
 from binsframe.bins.selection import Selection, Selector
 from binsframe.core.arrays import Array
-from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.partition import Partition, merged
 from binsframe.correction import rare_values
 from binsframe.correction.split_tails import with_split_tails
 from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.errors import holding_warnings
 from binsframe.sample.sample import Sample
 
 
@@ -39,10 +41,19 @@ class CorrectedChooser(Chooser):
         partitions = spacing.partitions(np.where(is_few, DISTINCT, 1).tolist())
         return np.array([own.sum() for own in rare_values.clusters_in_bins(sample, partitions)])
 
+    def _is_a_grid_with_baseline(self, distinct: Array) -> Array:
+        """As the periods of an event study are. A baseline that shared a bin would not be the one asked for."""
+        sample, baseline = self.chosen_on, self.needs.baseline
+        if baseline is None or not self.needs.by_value or self.binning.cutoffs:
+            return np.zeros(len(distinct), dtype=bool)
+        is_grid = distinct <= np.minimum(THRESHOLDS.most_few_values, sample.count / THRESHOLDS.rows_a_value)
+        return np.asarray(is_grid & (rows_on(sample.order, baseline, sample.roles.x.axis) > 1))
+
     def _at_values(self, selections: list[Selection], selector: Selector) -> list[Selection]:
         if not (self.needs.shows_dots or self.needs.by_value):
             return selections
-        distinct, is_few = self._few_values(selections)
+        distinct, has_few = self._few_values(selections)
+        is_few = has_few | self._is_a_grid_with_baseline(distinct)
         is_sparse = np.zeros(len(selections), dtype=bool)
         if self.needs.has_limits:
             units, needed = self._units_at_values(is_few), THRESHOLDS.rows_a_value * distinct
@@ -53,7 +64,7 @@ class CorrectedChooser(Chooser):
         def settled(group: int, selection: Selection) -> Selection:
             if is_few[group] and not is_sparse[group]:
                 return replace(selection, nbins=int(distinct[group]), method="distinct")
-            return selector.minimum(group) if is_few[group] and self.needs.shows_dots else selection
+            return selector.minimum(group) if has_few[group] and self.needs.shows_dots else selection
 
         return [settled(group, selection) for group, selection in enumerate(selections)]
 
@@ -86,33 +97,78 @@ class CorrectedChooser(Chooser):
     def _fullness(self, sample: Sample, single: list[Partition]) -> list[Array]:
         return rare_values.fullness(sample, single, self.binning.min_bin_size, self.binning.is_selected)
 
+    def _is_a_table(self, single: Partition, fullness: Array) -> bool:
+        """A few rows at each value that sum up many more, or all that there is of a curve. None is rare."""
+        roles, is_even = self.sample.roles, single.count.max() <= 2 * single.count.min()
+        if self.binning.min_bin_size is not None or not is_even or fullness[0].max() >= 1:
+            return False
+        return bool(roles.weights or roles.offsets or fullness[0].sum() < 2)
+
+    def _pooled(self, single: Partition, fullness: Array) -> Array:
+        """Which knots stay. Limits are not worth a curve's last two dots."""
+        keep = rare_values.pooled_knots(fullness, self._walls(single), int(self.binning.min_bin_size is None))
+        return keep | self._is_a_table(single, fullness)
+
+    def _walls(self, single: Partition) -> Array:
+        """The knots that no pooling crosses: the cutoffs, and those around a baseline."""
+        if self.needs.baseline is None or self.binning.min_bin_size is not None:
+            return single.is_cutoff
+        is_baseline = np.arange(len(single)) == single.locate(np.array(self.needs.baseline))
+        return np.asarray(single.is_cutoff | is_baseline[:-1] | is_baseline[1:])
+
+    def _all_values(self) -> tuple[Partition, list[Array]]:
+        """A bin for each value of any group, and each group's fullness there."""
+        [single] = Spacing.of(self.sample.pooled, replace(self.binning, min_bin_size=None)).partitions([DISTINCT])
+        return single, self._fullness(self.sample, [single] * self.sample.n_groups)
+
+    def _nested_bins(self, spacing: Spacing) -> list[Partition]:
+        """Each group pools the bins of the next larger. A pair then shares its smaller's, whatever comes after."""
+        (single, fullness), (largest, *others) = self._all_values(), np.argsort(-self.sample.count, kind="stable")
+        keeps = {largest: (keep := self._pooled(single, fullness[largest]))}
+        for group in others:
+            keeps[group] = keep = keep.copy()
+            if not self._is_a_table(single, fullness[largest]):
+                coarser = np.array([merged(need, keep) for need in fullness[group]])
+                keep[keep.copy()] = rare_values.pooled_knots(coarser, single.is_cutoff[keep])
+        knots = [single.edges[1:-1][keeps[group] & ~single.is_cutoff] for group in range(len(keeps))]
+        return spacing.between(knots, [True] * len(knots))
+
     def _own_bins(self, spacing: Spacing, nbins: list[int]) -> list[Partition]:
+        if self._pools and self.needs.compares and set(nbins) == {DISTINCT}:
+            return self._nested_bins(spacing)
         partitions = spacing.partitions(nbins)
         if not self._pools or DISTINCT not in nbins:
             return partitions
         single = partitions if spacing.least == 1 else replace(spacing, least=1).partitions(nbins)
-        return [
-            values.joined(rare_values.pooled_knots(full, values.is_cutoff)) if count == DISTINCT else own
-            for own, values, full, count in zip(
-                partitions, single, self._fullness(self.chosen_on, single), nbins, strict=True
-            )
-        ]
+        each = zip(partitions, single, self._fullness(self.chosen_on, single), nbins, strict=True)
+        return [values.joined(self._pooled(values, full)) if n == DISTINCT else own for own, values, full, n in each]
 
     def _shared_values(self, nbins: list[int]) -> Partition | None:
-        """They are full enough in every group."""
-        if not (self._pools and set(nbins) == {DISTINCT} and (self.binning.same_bins or self.needs.compares)):
+        """They are full in every group that has the rows to fill half of the largest group's bins."""
+        if not (self._pools and self.binning.same_bins and set(nbins) == {DISTINCT}):
             return None
-        [single] = Spacing.of(self.sample.pooled, replace(self.binning, min_bin_size=None)).partitions([DISTINCT])
-        fullness = self._fullness(self.sample, [single] * self.sample.n_groups)
-        return single.joined(rare_values.pooled_knots(np.vstack(fullness), single.is_cutoff))
+        (single, fullness), largest = self._all_values(), np.argmax(self.sample.count)
+        n_bins = self._pooled(single, fullness[largest]).sum() + 1
+        large = [own for group, own in enumerate(fullness) if group == largest or own[0].sum() >= n_bins / 2]
+        return single.joined(self._pooled(single, np.vstack(large)))
 
     def _has_whole_values(self, partition: Partition) -> bool:
         return self._pools or super()._has_whole_values(partition)
+
+    def _without_limits(self, partitions: list[Partition]) -> list[Partition] | None:
+        dots = tuple(layer for layer in self.needs.layers if not layer.has_limits)
+        bare = replace(self, needs=replace(self.needs, layers=dots, poly=None))
+        with holding_warnings():
+            found = bare.bins().partitions
+        is_same = all(np.array_equal(one.edges, other.edges) for one, other in zip(found, partitions, strict=True))
+        return None if is_same else found
 
     def bins(self) -> ChosenBins:
         bins = super().bins()
         if self.needs.by_value:  # at the values of x, a derivative is tested by differences of the level
             bins = replace(bins, derivs=tuple(self.needs.deriv if own.values is None else 0 for own in bins.partitions))
+        if self.needs.with_errors and self.needs.has_limits and self.sample.roles.controls:
+            bins = replace(bins, without_limits=self._without_limits(bins.partitions))
         if not self.needs.has_spline_limits or not any(bins.derivs):
             return bins
         finer = with_split_tails(bins.spacing, bins.partitions, splits=not self.needs.fits_exactly) or bins.partitions

@@ -11,7 +11,7 @@ import numpy as np
 
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve, joined
-from binsframe.core.estimand import Values
+from binsframe.core.estimand import Values, is_log
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.stack import Stack
 from binsframe.correction.degrees_of_freedom import PLACES, df_at
@@ -74,13 +74,15 @@ class CorrectedCurve(Curve):
         assert isinstance(means, CorrectedValues)
         exposure = self.noise.exposure[bins, 1 * (self.boundary[bins] > 0)]
         unit = self.on_index.pooled_noise[bins] / exposure
+        # The mean whose variance caps the limit: 1 for a probability, and for a rate one event in each row.
+        most = unit * self.basis.partition.count[bins] if is_log(self.link) else 1.0
         fills = ~np.isnan(self.boundary[bins]) & (unit > 0) & ~np.isnan(means.df)
         for marked in self.without_error.values():
             fills &= ~marked[bins]
         return replace(
             means,
             std_error=np.where(fills, 0.0, means.std_error),
-            pooled=np.where(fills, unit, means.pooled),
+            pooled=np.where(fills, unit * most, means.pooled),
             skew=np.where(fills, np.where(self.boundary[bins] > 0, -unit, unit), means.skew),
             least=np.where(fills, 0.0, means.least),
             misfit=np.where(fills, 0.0, means.misfit),

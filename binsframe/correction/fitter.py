@@ -15,7 +15,7 @@ from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
-from binsframe.correction import reach, thin_tails
+from binsframe.correction import pooled_slopes, reach, thin_tails
 from binsframe.correction.curve import CorrectedCurve
 from binsframe.correction.degrees_of_freedom import DegreesOfFreedom
 from binsframe.correction.density import within_windows
@@ -25,7 +25,7 @@ from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Design, frequencies, offsets, over, powers_of_t, times, weights
 from binsframe.fitting.fitter import Fitter
 from binsframe.fitting.keyed_sums import dense_sums
-from binsframe.fitting.losses.base import DensityRule, RowTerms
+from binsframe.fitting.losses.base import DensityRule, RowTerms, Solution
 from binsframe.fitting.variances.base import RowTask
 from binsframe.groups import PerGroup
 
@@ -93,6 +93,15 @@ def _misfit(curve: Curve, sums: ScoreSums, bins: slice) -> Array | None:
 class CorrectedFitter(Fitter):
     df: DegreesOfFreedom
 
+    def _solved(self, bases: PerGroup[Basis], shape: Shape) -> Solution:
+        return super()._solved(bases, shape) if shape.is_global else pooled_slopes.solved(self.binned, self.loss, bases)
+
+    def across(self, shape: Shape, group: int, other: int) -> Array | None:
+        cross, bases = super().across(shape, group, other), self.solution(shape).bases
+        for own in (group, other):
+            cross = None if cross is None else pooled_slopes.to_steps(bases[own], shape.degrees[own], cross).T
+        return cross
+
     def _rider(self, shape: Shape) -> RowTask | None:
         if shape.is_global:
             return None
@@ -106,10 +115,11 @@ class CorrectedFitter(Fitter):
     def _overall_df(self, group: int) -> float:
         return self.df.overall[group]
 
-    def _finished(self, curves: PerGroup[Curve], ridden: Any) -> PerGroup[Curve]:
-        if not curves.results:
+    def _finished(self, curves: PerGroup[Curve], shape: Shape, ridden: Any) -> PerGroup[Curve]:
+        curves = curves.map(pooled_slopes.as_steps, shape.degrees)
+        if all(curve.covariance is None for curve in curves.results.values()):
             return curves
-        return curves.together(self._polynomials if ridden is None else partial(self._splines, ridden))
+        return curves.together(self._polynomials if shape.is_global else partial(self._splines, ridden))
 
     def _corrected(self, group: int, curve: Curve, one_cluster: Array, **added: Any) -> CorrectedCurve:
         without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins(group)]}

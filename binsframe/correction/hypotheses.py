@@ -19,19 +19,19 @@ from binsframe.correction.thresholds import THRESHOLDS
 from binsframe.correction.values import CorrectedValues
 from binsframe.errors import InferenceWarning, warn
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.process import Process, Verdict
+from binsframe.inference.process import Judged, Process, Verdict
 
 _OPPOSITE: dict[Side, Side] = {"equal": "equal", "at_most": "at_least", "at_least": "at_most"}
 
 
-def _index_of(link: Link, means: Array | float) -> Array | None:
-    """None unless every mean has an index. statsmodels clips a mean into range, which the round trip shows."""
+def index_of(link: Link, means: Array | float) -> Array:
+    """NaN for a mean that has none. statsmodels clips a mean into range, which the round trip shows."""
     means = np.atleast_1d(np.asarray(means, dtype=float))
     with np.errstate(all="ignore"):
         index = np.asarray(link(means))
         has_index = np.isfinite(index) & np.isclose(link.inverse(index), means, rtol=1e-9, atol=0)
         has_index &= np.abs(link.inverse_deriv(index)) > 1e-12 * np.abs(means)
-    return index if has_index.all() else None
+    return np.where(has_index, index, np.nan)
 
 
 class CorrectedProcess(Process):
@@ -43,23 +43,24 @@ class CorrectedProcess(Process):
         return np.array([self._values.t_against(bound), self._values.df])
 
     def papers_p_value(self, bound: Array | float, side: Side) -> float:
-        return super().p_value(bound, side)
+        return super().judged(bound, side).p_value
 
-    def p_value(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> float:
+    def judged(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> Judged:
         """`elsewhere` stands in for departures that it lacks."""
         own, norm = self.departures(bound), self._simulation.norm
         own = own if elsewhere is None else np.where(np.isnan(own[0]), elsewhere, own)
-        t, df = own[:, ~np.isnan(own[0])]
+        t, df, x = found = np.vstack([own, self._points.x])[:, ~np.isnan(own[0])]
         if norm == math.inf or side != "equal":
             # No value grows on the way to the normal scale, so only the larger can be the supremum there.
             departure = departures(t, side)
             top = np.argmax(departure, keepdims=True)
             if (least := as_gaussian(departure[top], df[top])[0]) > 0:
-                t, df = t[departure >= least], df[departure >= least]
-        return self.extremes.p_value(statistic(as_gaussian(t, df), side, norm)[0], side)
+                t, df, x = found[:, departure >= least]
+        value, worst = statistic(as_gaussian(t, df), side, norm)
+        return Judged(self.extremes.p_value(value, side), float(x[worst]))
 
-    def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
-        verdict = super().test(bound, side, p_value)
+    def test(self, bound: Array | float, side: Side, judged: Judged | None = None) -> Verdict:
+        verdict = super().test(bound, side, judged)
         is_striking = departures(np.array(verdict.statistic), side) > THRESHOLDS.striking
         if np.isfinite(self._values.df).any() and is_striking and verdict.p_value > 0.05:
             text = (
@@ -93,16 +94,16 @@ class CorrectedTester(Tester):
         if self._link is None or index_bound is None:
             return self._process.test(bound, side)
         curve = self._curves[0]
-        is_rising = self._link.inverse_deriv(np.median(curve.coefficients, keepdims=True) + curve.origin)[0] >= 0
+        is_rising = not self._link.inverse_deriv(np.median(curve.coefficients, keepdims=True) + curve.origin)[0] < 0
         # A bin without events has no index, and is judged by its mean.
         of_means = self._process.departures(bound) * [[1 if is_rising else -1], [1]]
-        p_value = self._on_index.p_value(index_bound, side if is_rising else _OPPOSITE[side], of_means)
-        return self._process.test(bound, side, p_value)
+        judged = self._on_index.judged(index_bound, side if is_rising else _OPPOSITE[side], of_means)
+        return self._process.test(bound, side, judged)
 
-    def against_values(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
-        """A `p_value` that was found in another way stands."""
-        if p_value is not None:
-            return self._process.test(bound, side, p_value)
+    def against_values(self, bound: Array | float, side: Side, judged: Judged | None = None) -> Verdict:
+        """What was `judged` in another way stands."""
+        if judged is not None:
+            return self._process.test(bound, side, judged)
         is_zero = not np.any(bound)
         index_bound: Array | float | None = None
         if len(self._curves) > 1:
@@ -110,7 +111,7 @@ class CorrectedTester(Tester):
         elif self._deriv:
             index_bound = 0.0 if is_zero else None
         elif self._link is not None:
-            index_bound = _index_of(self._link, bound)
+            index_bound = None if np.isnan(index := index_of(self._link, bound)).any() else index
         return self._verdict(bound, index_bound, side)
 
     def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
@@ -123,7 +124,10 @@ class CorrectedTester(Tester):
             return self._verdict(bound, None, side)
         if side == "equal" and (rest := less_polynomial(self._curves[0], polynomial.basis.degree.p)) is not None:
             # The correction never finds more than the papers' test does.
-            papers = (self._process if self._link is None else self._on_index).papers_p_value(index, side)
-            p_value = max(papers, CorrectedProcess(self._simulation, rest, self.points).p_value(0.0, side))
-            return self._process.test(bound, side, p_value)
+            process = self._process if self._link is None else self._on_index
+            papers = process.papers_p_value(index, side)
+            judged = CorrectedProcess(self._simulation, rest, self.points).judged(0.0, side)
+            if papers >= judged.p_value:
+                judged = Judged(papers, process.judged(index, side).x_at_max)
+            return self._process.test(bound, side, judged)
         return self._verdict(bound, index, side)

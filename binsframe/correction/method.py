@@ -11,13 +11,13 @@ import numpy as np
 from binsframe.bins.choice import ChosenBins, Needs
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.partition import Partition
 from binsframe.correction.at_values import AtValues
 from binsframe.correction.choice import CorrectedChooser
 from binsframe.correction.curve import CorrectedCurve
-from binsframe.correction.degrees_of_freedom import PLACES, DegreesOfFreedom
+from binsframe.correction.degrees_of_freedom import PLACES, DegreesOfFreedom, df_at
 from binsframe.correction.fitter import CorrectedFitter
 from binsframe.correction.hypotheses import CorrectedTester
-from binsframe.correction.runs import moved_to
 from binsframe.correction.thresholds import THRESHOLDS
 from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting import remarks
@@ -27,7 +27,7 @@ from binsframe.fitting.slips import sizes
 from binsframe.fitting.variances.base import Variance
 from binsframe.groups import PerGroup
 from binsframe.inference.curve_tests import OnGrid
-from binsframe.inference.pairs import Across, Pair, Paired, is_pooled
+from binsframe.inference.pairs import Pair
 from binsframe.inference.process import Simulation
 from binsframe.limits import MAX_DEGREE
 from binsframe.request.records import Binning, Layers, Request
@@ -49,14 +49,15 @@ class Corrected(Method):
             return AtValues(simulation, curve, x, needs.deriv)
         return OnGrid(simulation, curve.without_misfit() if needs.fits_exactly else curve, x, CorrectedTester)
 
-    def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
-        paired = pair.paired(curves, across)
-        one, other = paired.curves
-        partitions = one.basis.partition, other.basis.partition
-        if not is_pooled(*partitions) or any(curve.basis.degree.p or curve.basis.size == 1 for curve in (one, other)):
-            return paired
-        targets = pair.common_means(*partitions)
-        return replace(paired, moves=(moved_to(one, targets), moved_to(other, targets)))
+    def placed(self, pair: Pair, partitions: list[Partition]) -> Pair:
+        """Where values are pooled, both groups are taken at the x of the one that has the coarser bins."""
+        both = [partitions[pair.group], partitions[pair.reference]]
+        if any(own.values is None for own in both) or not any(own.is_pooled for own in both):
+            return pair
+        coarser = min(both, key=lambda own: (np.ptp(own.locate(np.array([pair.low, pair.high]))), own.count.sum()))
+        assert coarser.values is not None and coarser.mass is not None
+        mass = coarser.mass * (coarser.values >= pair.low) * (coarser.values <= pair.high)
+        return replace(pair, common=replace(coarser, mass=mass)) if mass.any() else pair
 
     def layers_of_a_difference(self, request: Request, bins: ChosenBins) -> Layers:
         """Two step functions with other knots differ even if the groups do not, so the dots take the intervals' fit."""
@@ -87,8 +88,14 @@ def _about_errors(curve: CorrectedCurve, is_clustered: bool) -> None:
     is_known = remarks.about_errors(curve, may_join)
     if curve.df.min() >= fewest:
         return
-    x = partition.at_places(PLACES)
-    if (ends := (np.isnan(curve.df) & (x >= curve.reach[0]) & (x <= curve.reach[1])).any(axis=1) & is_known).any():
+    bins, x = np.arange(len(partition))[:, None], np.clip(partition.at_places(PLACES), *curve.reach)
+    is_null = np.isnan(df_at(curve.df, bins, partition.position(bins, x)))
+    if (
+        ends := is_null.any(axis=1)
+        & (partition.highs >= curve.reach[0])
+        & (partition.lows <= curve.reach[1])
+        & is_known
+    ).any():
         text = f"The limits are null in part of {remarks.named_bins(partition, ends)}, where the end of the curve "
         text += "rests on one cluster. Leave that cluster out, or cluster on a finer column."
         warn(InferenceWarning, "end", text)

@@ -21,7 +21,7 @@ def rows_needed(count: Array) -> Array:
     return np.asarray(np.clip(count / THRESHOLDS.bins_by_rows, THRESHOLDS.fewest_rows, THRESHOLDS.enough_rows))
 
 
-def pooled_knots(fullness: Array, is_cutoff: Array) -> Array:
+def pooled_knots(fullness: Array, is_cutoff: Array, fewest_knots: int = 0) -> Array:
     """Which inner knots stay when the smallest bin joins its smaller neighbour, again and again, until all are full.
 
     `fullness` is need × bin: each bin's share of what is needed, as of a group's rows or of its clusters. A need does
@@ -33,7 +33,7 @@ def pooled_knots(fullness: Array, is_cutoff: Array) -> Array:
         is_spanned = (np.cumsum(part, axis=1) > 0) & (np.cumsum(part[:, ::-1], axis=1) > 0)[:, ::-1]
         fullness[:, side == own] = np.where(is_spanned, part, np.nan)
     knots = np.arange(len(is_cutoff))
-    while len(knots):
+    while len(knots) > fewest_knots:
         before, after = np.full((2, *fullness.shape), np.inf)
         before[:, 1:], after[:, :-1] = (
             np.where(is_cutoff[knots], np.nan, own) for own in (fullness[:, :-1], fullness[:, 1:])

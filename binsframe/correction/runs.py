@@ -71,21 +71,3 @@ def polynomial_residuals(partition: Partition, sides: list[Array], degree: int) 
             sums.append(means[:, 0] @ residuals)
             places.append(means[:, 0] @ partition.mean_values)
     return np.vstack(sums), np.concatenate(places)
-
-
-def moved_to(curve: Curve, targets: Array) -> Array:
-    """Sums that move each bin's estimate from its own mean of x to the target in it, along the line to a neighbour.
-
-    Two groups fill a bin of pooled values differently, and so would differ there even if their curves did not.
-    """
-    partition = curve.basis.partition
-    x, sums = partition.mean_values, np.eye(len(partition))
-    wanted = x.copy()
-    wanted[partition.locate(targets)] = targets
-    for bins in (own for own in usable_bins(curve) if len(own) > 1):
-        places = np.arange(len(bins))
-        steps = np.where(wanted[bins] > x[bins], 1, -1)
-        others = bins[np.where((places + steps < 0) | (places + steps == len(bins)), places - steps, places + steps)]
-        share = (wanted[bins] - x[bins]) / (x[others] - x[bins])
-        sums[bins, bins], sums[bins, others] = 1 - share, share
-    return sums

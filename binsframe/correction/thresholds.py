@@ -53,9 +53,13 @@ class Thresholds:
     # A small sample needs fewer, so that it keeps room for this many bins by its rows, and this many by its clusters.
     bins_by_rows: int = 10
     bins_by_clusters: int = 3
+    # Rows that a pooled bin's slope must rest on: in all; at each end, for a loss that resists outliers; and with and
+    # without the event, for a probability. With fewer, one row sets it. With clusters, each coefficient needs as
+    # many links between a factor's levels and the bins.
+    rows_of_a_slope: float = 3
     # With fewer rows or clusters for each value, x is not heaped: pooling would make bins that nothing has selected.
     rows_a_value: float = 2
-    # With more values, a derivative's test is spared a second selection that would seldom give each its own bin.
+    # With more values, x is no grid of periods or doses: neither a baseline nor a slope's test gives each its own bin.
     most_few_values: int = 200
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.core.splines.basis import Basis, Degree
+from binsframe.core.splines.basis import Basis, Degree, with_constants
 from binsframe.core.splines.partition import Partition, merged, surviving_knots
 from binsframe.core.splines.stack import spline_bases
 from binsframe.groups import Failure, PerGroup
@@ -29,7 +29,16 @@ class Shape(NamedTuple):
 
 
 def lacks_values(partition: Partition, p: int) -> bool:
-    return bool(merged(partition.distinct, partition.is_cutoff).min() <= p)
+    """A side of a cutoff that holds one value, such as the untreated, is a constant, and needs no more."""
+    distinct = merged(partition.distinct, partition.is_cutoff)
+    return bool(min(distinct[distinct > 1], default=1) <= p)
+
+
+def _bases(wanted: PerGroup[tuple[Partition, Degree, Array]]) -> PerGroup[Basis]:
+    bases = wanted.together(spline_bases)
+    if not any(own.is_cutoff.any() for own, _, _ in wanted.results.values()):
+        return bases
+    return bases.map(lambda basis: with_constants(basis, basis.partition.has_one_value))
 
 
 def _bearable(
@@ -51,7 +60,7 @@ def _bearable(
 def bearable_bases(partitions: PerGroup[Partition], shape: Shape, binning: Binning, x: Variable) -> PerGroup[Basis]:
     """A bin with too few values of x joins a neighbour."""
     bearable = partial(_bearable, is_global=shape.is_global, binning=binning, x=x)
-    return partitions.map(bearable, shape.degrees).together(spline_bases)
+    return _bases(partitions.map(bearable, shape.degrees))
 
 
 def full_bases(partitions: PerGroup[Partition], degree: Degree) -> PerGroup[Basis]:
@@ -61,7 +70,7 @@ def full_bases(partitions: PerGroup[Partition], degree: Degree) -> PerGroup[Basi
 
 def global_bases(partitions: PerGroup[Partition], p: int) -> PerGroup[Basis]:
     """One polynomial between each pair of cutoffs."""
-    return partitions.map(lambda own: (own, Degree(p, p), own.is_cutoff)).together(spline_bases)
+    return _bases(partitions.map(lambda own: (own, Degree(p, p), own.is_cutoff)))
 
 
 def _values_in_bins(partition: Partition, binning: Binning) -> Array:
@@ -70,7 +79,7 @@ def _values_in_bins(partition: Partition, binning: Binning) -> Array:
 
 def joined_bins(basis: Basis, binning: Binning) -> Array:
     """Those that have too few values for a piece of their own."""
-    return np.asarray(_values_in_bins(basis.partition, binning) <= basis.degree.p)
+    return np.asarray(_values_in_bins(basis.partition, binning) <= basis.degree.p) & ~basis.is_constant
 
 
 def check_size(bases: PerGroup[Basis]) -> None:

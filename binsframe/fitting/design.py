@@ -79,7 +79,7 @@ def _with(batch: pl.DataFrame, **columns: RowValues) -> pl.DataFrame:
     return batch.hstack([pl.Series(name, values) for name, values in columns.items() if values is not None])
 
 
-def _values(batch: pl.DataFrame, formula: pl.Expr) -> Array:
+def values_of(batch: pl.DataFrame, formula: pl.Expr) -> Array:
     found = computed(batch.lazy().select(formula)).to_series().to_numpy()
     return np.broadcast_to(found, batch.height)  # a constant comes back as one value
 
@@ -123,14 +123,14 @@ class Design:
 
     def index(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
         """Zθ for each row: the spline, the controls, and the effects of its levels."""
-        return _values(batch, self._index(coefficients))
+        return values_of(batch, self._index(coefficients))
 
     def residual(self, batch: pl.DataFrame, coefficients: RawVector) -> Array:
-        return _values(batch, pl.col("y") - self._index(coefficients))
+        return values_of(batch, pl.col("y") - self._index(coefficients))
 
     def polynomial(self, batch: pl.DataFrame, polynomials: Array) -> Array:
         """Each bin's polynomial in t at its rows."""
-        return _values(batch, _polynomial(polynomials))
+        return values_of(batch, _polynomial(polynomials))
 
     def _by_bin(self, start: Monomial) -> list[Monomial]:
         return powers_of_t(start, self.order)

@@ -11,6 +11,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
+from binsframe.core.splines.basis import Basis
 from binsframe.errors import LimitError
 from binsframe.fitting.averaging import averaged
 from binsframe.fitting.bases import Shape, bearable_bases, check_size
@@ -18,12 +19,14 @@ from binsframe.fitting.binned import Binned
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution
 from binsframe.fitting.variances.base import Covariance, Fitted, RowTask, Variance
+from binsframe.fitting.variances.nested import NestedEffects
 from binsframe.groups import Failure, PerGroup
 from binsframe.request.records import Binning, Request
 
 # Why a bin has no standard error, in the words of the warning.
 _AT_AN_END = "where y is at an end of its range in every row."
 _ONE_ROW = "having one row. {join}"
+_NO_SLOPE = "where x has one value, and so no slope."
 _FLAT = 'where the loss has no curvature at the fit. Pass vcov="bootstrap".'
 
 Estimated = tuple[PerGroup[Covariance], Any]  # with the total of the rider
@@ -47,7 +50,7 @@ class Fitter:
             bases = bearable_bases(binned.partitions_of(binned.groups), shape, self.binning, binned.x)
             if binned.has_effects:
                 check_size(bases)
-            solution = self.loss.solve(binned, bases) if bases.results else Solution(bases.failed())
+            solution = self._solved(bases, shape) if bases.results else Solution(bases.failed())
             link, has_controls = self.loss.link, binned.layout.n_numeric + binned.layout.n_factors > 0
             if (
                 self.request.averages
@@ -60,11 +63,14 @@ class Fitter:
             self._solutions[shape] = solution
         return self._solutions[shape]
 
+    def _solved(self, bases: PerGroup[Basis], shape: Shape) -> Solution:
+        return self.loss.solve(self.binned, bases)
+
     def _rider(self, shape: Shape) -> RowTask | None:
         """A task for the variance's pass over the rows' scores. `_finished` gets its total."""
         return None
 
-    def _finished(self, curves: PerGroup[Curve], ridden: Any) -> PerGroup[Curve]:
+    def _finished(self, curves: PerGroup[Curve], shape: Shape, ridden: Any) -> PerGroup[Curve]:
         return curves
 
     def _density(self, shape: Shape) -> DensityRule | None:
@@ -81,7 +87,8 @@ class Fitter:
             return solution.fits.failed(), None
         if key not in self._variances:
             check_size(solution.bases)
-            fitted = Fitted(self.binned, self.loss, solution, with_controls, density, self._rider(shape))
+            nested = NestedEffects.of(self.binned, solution.fits) if self.request.verb.compares else None
+            fitted = Fitted(self.binned, self.loss, solution, with_controls, density, self._rider(shape), nested)
             self._variances[key] = self.variance.estimate(fitted)
         return self._variances[key]
 
@@ -110,6 +117,9 @@ class Fitter:
             without_error[_FLAT] = basis.bins_of(covariance.without_curvature)
         if basis.degree.p == 0:
             without_error[_ONE_ROW] = np.bincount(basis.first, basis.partition.count)[basis.first] == 1
+        elif basis.is_constant.any():
+            without_error[_ONE_ROW] = basis.is_constant & (basis.partition.count == 1)
+            without_error[_NO_SLOPE] = basis.is_constant & (curve.deriv > 0)
         matrix = self._without_rounding(curve, covariance.curve if curve.average is None else covariance.whole, group)
         return replace(curve, covariance=matrix, without_error=without_error)
 
@@ -118,9 +128,9 @@ class Fitter:
         fits, groups = self.solution(shape).fits, self.binned.groups
         curves = fits.map(self._curve, self.binned.origin.tolist(), derivs)
         if not with_variance:
-            return curves
+            return self._finished(curves, shape, None)
         covariances, ridden = self._estimated(shape, self.request.inference.control_variance, self._density(shape))
-        return self._finished(curves.map(self._with_variance, covariances, fits, groups), ridden)
+        return self._finished(curves.map(self._with_variance, covariances, fits, groups), shape, ridden)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         """The covariance of two groups' coefficients, if they share clusters."""

@@ -40,12 +40,19 @@ def evaluated(layers: Sequence[Layer], simulated: dict[int, float] | None = None
     ]
 
 
-def _warn_of_zero_errors(layer: Layer, is_clustered: bool) -> None:
+def _warn_of_limits(layer: Layer, is_clustered: bool) -> None:
+    """Of those that are null, or of no width, although there is a standard error."""
     numbers = layer.numbers
-    if numbers is None or numbers.errors is None or not numbers.has_flat_limits or layer.name not in ("ci", "band"):
+    if numbers is None or numbers.errors is None or np.isnan(layer.critical_value or 0.0):
+        return
+    std_error, low, high = numbers.errors
+    if (np.isfinite(std_error) & ~(np.isfinite(low) & np.isfinite(high))).any():
+        text = "Some limits are null: through the link they are unbounded. Pass scale='link' for those of the index."
+        warn(InferenceWarning, "unbounded", text)
+    if not numbers.has_flat_limits or layer.name not in ("ci", "band"):
         return
     is_exact = isinstance(layer.estimand, Contrast)  # at its baseline
-    if not is_exact and (is_clustered or (numbers.errors[0] > 0).any()):
+    if not is_exact and (is_clustered or (std_error > 0).any()):
         text = "Some standard errors are 0: the outcome does not vary in a bin, or the bin lies in one cluster."
         warn(InferenceWarning, "zero", text)
 
@@ -67,5 +74,5 @@ def completed(series: list[Series], simulation: Simulation, conf_level: float, i
         for each in series:
             turn_to(each.label)
             for layer in each.layers:
-                _warn_of_zero_errors(layer, is_clustered)
+                _warn_of_limits(layer, is_clustered)
     return series

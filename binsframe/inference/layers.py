@@ -79,9 +79,20 @@ def _as_stored(x: Array, edges: Array, axis: Axis) -> Array:
 
 def placed_points(geometry: Geometry, x: Array, axis: Axis) -> Points:
     """The user's own points, each in its bin, or in −1 if it is outside them all."""
-    stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high]), axis)
+    values = geometry.partition.values
+    stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high, [] if values is None else values]), axis)
     inside = (stored >= geometry.low[0]) & (stored <= geometry.high[-1])
     return Points(x, np.where(inside, geometry.partition.locate(stored), -1), stored)
+
+
+def on_steps(geometry: Geometry, points: Points) -> Points:
+    """A step says nothing of a value of x, or of an interval between given knots, that has no rows."""
+    partition, low, high = geometry.partition, geometry.low, geometry.high
+    if (values := partition.values) is not None:
+        firsts = np.flatnonzero(np.diff(partition.locate(values), prepend=-1))
+        low, high = values[firsts], np.maximum.reduceat(values, firsts)
+    has_rows = (points.anchor >= low[points.bin]) & (points.anchor <= high[points.bin])
+    return replace(points, bin=np.where(has_rows, points.bin, -1))
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.bins.choice import ChosenBins
-from binsframe.bins.knots import DISTINCT
+from binsframe.bins.knots import DISTINCT, Spacing
 from binsframe.core.arrays import Array, starts_of
-from binsframe.core.splines.partition import Partition, thresholds
+from binsframe.core.splines.partition import Partition, clipped_edges, thresholds
 from binsframe.fitting.design import Binner
 from binsframe.groups import Failure, PerGroup
 from binsframe.inference.layers import Geometry
@@ -49,10 +49,12 @@ def _dot_positions(source: Source, partitions: list[Partition]) -> list[Array]:
     return [partition.within_bins(own) for partition, own in zip(partitions, means, strict=True)]
 
 
-def _pieces(dots: Geometry, edges: Array, cutoffs: Array, count: Array) -> Geometry:
+def _pieces(dots: Geometry, edges: Array, spacing: Spacing, count: Array) -> Geometry:
     """The intervals on which both curves are single polynomials."""
-    segment = np.searchsorted(cutoffs, edges[:-1] + np.diff(edges) / 2, side="right") + 1
-    number = np.arange(1, len(edges))
+    middles = edges[:-1] + np.diff(edges) / 2
+    segment, number = np.searchsorted(spacing.cutoffs, middles, side="right") + 1, np.arange(1, len(edges))
+    if spacing.knots is not None:
+        number = dots.partition.number[dots.partition.locate(middles)]
     partition = Partition(edges, np.diff(segment) > 0, count, count, segment, number, edges[:-1], edges[1:])
     left, right = edges[:-1].copy(), edges[1:].copy()
     if np.isnan(dots.left[0]):
@@ -82,6 +84,11 @@ def _geometries(
     nbins = [_pooled_nbins(bins, pair) for pair in pairs]
     spacing = replace(bins.spacing, order=order, knot_order=knot_order)
     partitions = spacing.partitions(nbins, bins.shared)
+    if bins.shared is None and any(pair.common for pair in pairs):
+        wanted = [pair.common or own for pair, own in zip(pairs, partitions, strict=True)]
+        partitions = spacing.between(
+            [own.edges[1:-1][~own.is_cutoff] for own in wanted], [n == DISTINCT for n in nbins]
+        )
     conceal = binning.min_bin_size is not None
     dots = [
         Geometry.of(p, means, conceal_ends=conceal)
@@ -90,11 +97,13 @@ def _geometries(
     all_edges = []
     for pair, own in zip(pairs, dots, strict=True):
         edges = pair.edges([bins.partitions[group].edges for group in (pair.group, pair.reference)])
+        if pair.common is not None:
+            edges = clipped_edges(pair.common.edges, edges[0], edges[-1])
         low, high = own.low[0], own.high[-1]
         all_edges.append(np.r_[low, edges[(edges > low) & (edges < high)], high] if conceal else edges)
     breaks = [_breaks(edges, spacing.cutoffs) for edges in all_edges]
     for own, edges, count in zip(dots, all_edges, order.mass_between(breaks), strict=True):
-        yield own, _pieces(own, edges, spacing.cutoffs, count)
+        yield own, _pieces(own, edges, spacing, count)
 
 
 def _pooled_nbins(bins: ChosenBins, pair: Pair) -> int:

@@ -12,7 +12,8 @@ from binsframe import limits
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Combination, Difference, jointly
-from binsframe.core.splines.partition import Partition
+from binsframe.core.splines.grids import loose_points
+from binsframe.core.splines.partition import Partition, clipped_edges
 from binsframe.errors import BinsError, listing
 from binsframe.fitting.point import incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
@@ -23,8 +24,21 @@ from binsframe.sources.text import as_text
 Across = Callable[[int, int], Array | None]  # the covariance of two groups' coefficients, if they share clusters
 
 
-def is_pooled(*partitions: Partition) -> bool:
-    return all(own.values is not None for own in partitions) and any(own.distinct.max() > 1 for own in partitions)
+def _cells(common: Partition, own: Partition) -> tuple[Array, Array, Array]:
+    """Where the bins of two partitions meet: the first's bin, its weight there, and that weight's mean of x."""
+    assert common.values is not None and common.mass is not None
+    x, mass = common.values[common.mass > 0], common.mass[common.mass > 0]
+    bins = common.locate(x)
+    _, firsts, cells = np.unique(bins * len(own) + own.locate(x), return_index=True, return_inverse=True)
+    total = np.bincount(cells, mass)
+    return bins[firsts], total, x[firsts] + np.bincount(cells, mass * (x - x[firsts][cells])) / total  # exact for one
+
+
+def _on_common_bins(curve: Curve, common: Partition) -> Combination:
+    """Two groups fill a bin of pooled values differently, and so would differ there even if their curves did not."""
+    bins, mass, x = _cells(common, curve.basis.partition)
+    weights = (bins == np.arange(len(common))[:, None]) * mass / np.bincount(bins, mass)[bins]
+    return Combination(curve.between_means, weights, loose_points(x), common)
 
 
 @dataclass(frozen=True)
@@ -33,13 +47,13 @@ class Paired:
 
     curves: tuple[Curve, Curve]
     cross: Array | None
-    moves: tuple[Array, Array] | None = None  # which bring bins of pooled values to a common x
+    common: Partition | None
 
     def difference(self, one: Curve, other: Curve) -> Difference:
         """Of the curves, or of the same on another scale."""
-        if self.moves is None:
+        if self.common is None:
             return Difference(one, other, self.cross)
-        return Difference(Combination(one, self.moves[0], True), Combination(other, self.moves[1], True), self.cross)
+        return Difference(_on_common_bins(one, self.common), _on_common_bins(other, self.common), self.cross)
 
 
 @dataclass(frozen=True)
@@ -49,6 +63,7 @@ class Pair:
     names: tuple[str, str]
     low: float
     high: float
+    common: Partition | None = None  # bins of pooled values for both groups, whose `mass` weighs the values
 
     def overlapping(self) -> Pair:
         if not self.low < self.high:
@@ -67,6 +82,8 @@ class Pair:
 
     def trusted_edges(self, curves: PerGroup[Curve]) -> Array:
         """As far as both curves are trusted. If they meet only beyond that, there is nothing better than all of it."""
+        if self.common is not None:
+            return clipped_edges(self.common.edges, self.low, self.high)
         both = self.curves(curves)
         edges = self.edges([curve.trusted_edges for curve in both])
         return edges if len(edges) > 1 else self.edges([curve.basis.partition.edges for curve in both])
@@ -74,25 +91,13 @@ class Pair:
     def support(self, partitions: list[Partition]) -> Array | None:
         """Where a group's bins are values of x, its curve is known only there. Pooled ones count at their mean."""
         own = [partitions[group] for group in (self.group, self.reference)]
-        if is_pooled(*own):
-            return self.common_means(*own)
+        if self.common is not None:
+            return _cells(self.common, self.common)[2]
         known = [partition.values for partition in own if partition.values is not None]
         if not known:
             return None
         values = np.intersect1d(known[0], known[-1])
         return values[(values >= self.low) & (values <= self.high)]
-
-    def common_means(self, one: Partition, other: Partition) -> Array:
-        """Of x over both groups' rows in their common range, in each bin where both have rows."""
-        x, mass = (np.concatenate([getattr(own, name) for own in (one, other)]) for name in ("values", "mass"))
-        bins = np.unique(one.locate(x) * len(other) + other.locate(x), return_inverse=True)[1]
-        is_first, mass = np.arange(len(x)) < len(x) - len(other.values), mass * (x >= self.low) * (x <= self.high)  # type: ignore[arg-type]
-        total = np.bincount(bins, mass)
-        is_common = (np.bincount(bins, is_first) > 0) & (np.bincount(bins, ~is_first) > 0) & (total > 0)
-        lowest = np.full(len(total), np.inf)
-        np.minimum.at(lowest, bins[mass > 0], x[mass > 0])
-        above = np.bincount(bins, mass * (x - np.where(mass > 0, lowest[bins], 0)))  # so that one value is exact
-        return np.asarray(lowest[is_common] + above[is_common] / total[is_common])
 
     def paired(self, curves: PerGroup[Curve], across: Across) -> Paired:
         """The curves are those of `with_own_draws`. Two groups that share clusters come to share their draws."""
@@ -100,7 +105,8 @@ class Pair:
         cross = None if one.covariance is None else across(self.group, self.reference)
         if cross is not None:
             one, other, cross = jointly(one, other, cross)
-        return Paired((one, other), cross)
+        are_steps = all(not own.basis.degree.p and own.basis.size == len(own.basis.partition) for own in (one, other))
+        return Paired((one, other), cross, self.common if are_steps else None)
 
 
 def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:

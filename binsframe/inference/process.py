@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -101,6 +102,11 @@ class Verdict:
     x_at_max: float
 
 
+class Judged(NamedTuple):
+    p_value: float
+    x_at_max: float  # where it comes from
+
+
 class Process:
     """Only the points that have an estimate and a positive standard error are simulated."""
 
@@ -132,20 +138,19 @@ class Process:
         if np.isnan(self._values.estimate - bound)[self._usable].any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
 
-    def p_value(self, bound: Array | float, side: Side) -> float:
+    def judged(self, bound: Array | float, side: Side) -> Judged:
         self._check(bound)
-        return self.extremes.p_value(self._statistic(bound, side)[0], side)
+        value, worst = self._statistic(bound, side)
+        return Judged(self.extremes.p_value(value, side), float(self._points.x[self._usable][worst]))
 
     def _statistic(self, bound: Array | float, side: Side) -> tuple[float, int]:
         values, usable = self._values, self._usable
         return statistic((values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm)
 
-    def test(self, bound: Array | float, side: Side, p_value: float | None = None) -> Verdict:
-        """`bound` is a number, or has a value for each point. A `p_value` found on another scale saves the draws."""
-        values, usable = self._values, self._usable
-        if (left_out := np.mean(~values.has_room)) > 0:
+    def test(self, bound: Array | float, side: Side, judged: Judged | None = None) -> Verdict:
+        """`bound` is a number, or has a value for each point. What was `judged` on another scale saves the draws."""
+        if (left_out := np.mean(~self._values.has_room)) > 0:
             text = f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0."
             warn(InferenceWarning, "gaps", text)
-        p_value = self.p_value(bound, side) if p_value is None else p_value
-        value, worst = self._statistic(bound, side)
-        return Verdict(value, p_value, float(self._points.x[usable][worst]))
+        judged = judged or self.judged(bound, side)
+        return Verdict(self._statistic(bound, side)[0], *judged)

@@ -12,7 +12,6 @@ from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
@@ -48,13 +47,12 @@ def _series(sample: Sample, request: Request, method: Method, model: Model, pair
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     fitted = fit_layers(model, method.layers_of_a_difference(request, bins), request.scale)
     fitted = [replace(each, curves=with_own_draws(each.curves)) for each in fitted]
-    if not bins.deriv:
-        sample.groups.map(relative_level, sample.nested)
+    pairs = pairs.map(partial(method.placed, partitions=bins.partitions))
     geometries = pair_geometries(sample, request.binning, bins, pairs.map(Pair.overlapping))
     placed = pairs.updated(geometries.failed())
 
     def difference(each: FittedLayer, pair: Pair) -> Difference:
-        paired = method.paired(pair, each.curves, each.across)
+        paired = pair.paired(each.curves, each.across)
         return paired.difference(*paired.curves)
 
     differences = [placed.map(partial(difference, each)) for each in fitted]

@@ -8,6 +8,7 @@ from functools import partial
 from binsframe.bins.choice import Chooser, ChosenBins, Needs
 from binsframe.core.curve import Curve
 from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.partition import Partition
 from binsframe.fitting import remarks
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.fitter import Fitter
@@ -16,7 +17,7 @@ from binsframe.fitting.variances.base import Variance
 from binsframe.groups import PerGroup
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.pairs import Across, Pair, Paired
+from binsframe.inference.pairs import Pair
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Binning, Layers, Request
 from binsframe.sample.sample import Sample
@@ -34,8 +35,9 @@ class Method:
     def tests(self, simulation: Simulation, curve: Curve, x: Variable, needs: Needs) -> OnGrid:
         return OnGrid(simulation, curve, x)
 
-    def paired(self, pair: Pair, curves: PerGroup[Curve], across: Across) -> Paired:
-        return pair.paired(curves, across)
+    def placed(self, pair: Pair, partitions: list[Partition]) -> Pair:
+        """With any bins of its own, once the groups have theirs."""
+        return pair
 
     def layers_of_a_difference(self, request: Request, bins: ChosenBins) -> Layers:
         return request.layers

@@ -52,7 +52,8 @@ class CheckedFitter:
             for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
             if not shape.is_global:
-                self.method.warn_of_size(sample, bases, self.fitter.binning, deriv)
+                splines = bases.only(group for group in bases.results if shape.degrees[group].p)
+                self.method.warn_of_size(sample, splines, self.fitter.binning, deriv)
             fits.map(remarks.about_fit)
             bases.map(lambda basis, own: sizes.warn_of_lost_digits(basis, own.moments, binned.x.name), binned.products)
         return self._fits[shape]
@@ -110,6 +111,7 @@ class Model:
     binning: Binning
     plain: Callable[[], CheckedFitter]
     for_limits: Callable[[], CheckedFitter]  # the same, unless a thin tail gives limits finer bins
+    for_controls: Callable[[], CheckedFitter]  # the same, unless limits have changed the dots' bins
 
     @property
     def binned(self) -> Binned:
@@ -154,10 +156,13 @@ def models(sample: Sample, request: Request, method: Method, point: EvaluationPo
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
         degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
-        order = max([*degrees, needs.poly or 0, 1 if sample.factors or sample.roles.numeric else 0])
+        has_slopes = sample.factors or sample.roles.numeric or any(own.is_pooled for own in bins.partitions)
+        order = max([*degrees, needs.poly or 0, 1 if has_slopes else 0])
         rows = Rows(sample, outcome, bins.partitions, point, request, method, order, has_errors)
         finer = replace(rows, partitions=bins.for_limits)
+        bare = replace(rows, partitions=bins.without_limits or bins.partitions)
         for loss in map(loss_for, request.losses):
             plain = cache(partial(rows.fitter, loss, request.binning))
             for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, request.binning))
-            yield Model(bins, loss, outcome, request.binning, plain, for_limits)
+            for_controls = plain if bins.without_limits is None else cache(partial(bare.fitter, loss, request.binning))
+            yield Model(bins, loss, outcome, request.binning, plain, for_limits, for_controls)

@@ -13,7 +13,6 @@ from binsframe.bins.choice import Needs
 from binsframe.core.curve import Curve
 from binsframe.core.simulate import holm
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.functions import evaluate
 from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
@@ -47,7 +46,8 @@ def _compare(
     across: Across,
     pair: Pair,
 ) -> list[Verdict]:
-    paired, axis = method.paired(pair.overlapping(), curves, across), model.binned.x.axis
+    pair = method.placed(pair.overlapping(), model.bins.for_limits)
+    paired, axis = pair.paired(curves, across), model.binned.x.axis
     points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
     tester = method.tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
 
@@ -66,8 +66,6 @@ def pwc(sample: Sample, request: Request, method: Method) -> list[Comparison]:
     for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
         bins, curves = model.bins, with_own_draws(model.curves(layer))
-        if not deriv:
-            sample.groups.map(relative_level, sample.nested)
         outcomes.append(pairs.map(partial(_compare, simulation, request, method, model, curves, model.across(layer))))
         for position, null in enumerate(nulls):
             verdicts = list(map(outcomes[-1].map(itemgetter(position)).get, pairs.results))

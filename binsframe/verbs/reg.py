@@ -8,27 +8,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from binsframe.bins.choice import Needs
-from binsframe.core.arrays import Array
+from binsframe.bins.edges import rows_on
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Contrast
 from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points
-from binsframe.errors import ControlWarning, warn
+from binsframe.core.splines.partition import Partition
+from binsframe.errors import ControlWarning, InferenceWarning, warn
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
 from binsframe.inference.evaluation import completed
-from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size, placed_points
+from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size, on_steps, placed_points
 from binsframe.inference.pairs import Across
 from binsframe.inference.process import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model, models
+from binsframe.verbs.model import Model, may_take_values, models
 
 DOTS = LayerChoice("dots", None, corrects_bias=False)
 RELATIVE_TO = ", relative to "  # in the name of a model that has a baseline
+# The rows at a baseline are a heap from so many, and from this share of all: less, where x counts periods.
+_ROWS_OF_A_HEAP, _HEAP, _HEAP_OF_PERIODS = 5, 0.01, 0.001
 
 
 def needs_of(request: Request) -> Needs:
@@ -116,15 +119,42 @@ def make_series(
     return completed(placed, maker.simulation, maker.conf_level, bool(model.binned.sample.clusters))
 
 
-def _baselines(makers: PerGroup[LayerMaker], baseline: Array, axis: Axis) -> PerGroup[Points]:
-    def placed(maker: LayerMaker) -> Points:
-        points = placed_points(maker.bins, baseline, axis)
+def _warn_of_heap(partition: Partition, own: int, rows: float, has_splines: bool, axis: Axis) -> None:
+    """The rows at a baseline are often unlike their neighbours, as the untreated and the last period before are."""
+    is_apart = partition.is_cutoff[max(own - 1, 0) : own + 1].any() or (
+        partition.distinct[own] == 1 and not has_splines
+    )
+    share = _HEAP_OF_PERIODS if axis.dtype.is_integer() or axis.is_date else _HEAP
+    if not is_apart and rows >= max(_ROWS_OF_A_HEAP, share * partition.count.sum()):
+        text = (
+            f"The {rows:,.0f} rows at the baseline are fitted together with those beside them, so a jump there is "
+            f"smoothed over. Set them apart with cutoffs at the next value of {axis.name!r}, or pass nbins='distinct'."
+        )
+        warn(InferenceWarning, "baseline", text)
+
+
+def _baselines(
+    makers: PerGroup[LayerMaker], baseline: float, sample: Sample, fitted: list[FittedLayer]
+) -> PerGroup[Points]:
+    axis, splines = sample.roles.x.axis, [each for each in fitted if each.name not in ("poly", "slope")]
+    given = f"baseline={axis.show(baseline)}"
+
+    def placed(maker: LayerMaker, group: int, rows: float) -> Points:
+        points, degrees = (
+            placed_points(maker.bins, np.array([baseline]), axis),
+            [own.degrees[group].p for own in splines],
+        )
         if points.bin[0] < 0:
             low, high = map(axis.show, maker.bins.edges[[0, -1]])
-            raise Failure(f"baseline={axis.show(baseline[0])} is outside the range of {axis.name!r}, {low} to {high}.")
+            raise Failure(f"{given} is outside the range of {axis.name!r}, {low} to {high}.")
+        is_absent = on_steps(maker.bins, points).bin[0] < 0 or (maker.bins.partition.values is not None and not rows)
+        if 0 in degrees and is_absent:
+            raise Failure(f"{given} has no rows, and so no estimate. Choose a value of {axis.name!r} that occurs.")
+        if splines:
+            _warn_of_heap(maker.bins.partition, points.bin[0], rows, any(degrees), axis)
         return points
 
-    found = makers.map(placed)
+    found = makers.map(placed, makers.numbers(), rows_on(sample.order, baseline, axis))
     report("The result", found)
     return found
 
@@ -141,13 +171,15 @@ class Binscatter:
 
 def reg(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Binscatter]:
     axis = sample.roles.x.axis
-    baseline = None if request.baseline is None else axis.floats([request.baseline], "baseline")
+    baseline = None if request.baseline is None else float(axis.floats([request.baseline], "baseline")[0])
+    if baseline is not None:
+        needs = replace(needs, baseline=baseline, by_value=not needs.deriv and may_take_values(request, needs.layers))
     for model in models(sample, request, method, point, needs):
         fitted, makers = fit_layers(model, request.layers, request.scale), layer_makers(request, model)
         name, baselines = model.loss.name, None
         if baseline is not None:
-            name += f"{RELATIVE_TO}{axis.name} = {axis.show(baseline[0])}"
-            baselines = _baselines(makers, baseline, axis)
+            name += f"{RELATIVE_TO}{axis.name} = {axis.show(baseline)}"
+            baselines = _baselines(makers, baseline, sample, fitted)
         has_level = not needs.deriv and (
             baseline is None or (model.loss.link is not None and request.scale == "response")
         )

@@ -13,6 +13,7 @@ from binsframe.bins.choice import Needs
 from binsframe.bins.knots import Spacing
 from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import RawVector
+from binsframe.errors import BinningWarning, warn
 from binsframe.fitting import remarks
 from binsframe.fitting.bases import global_bases
 from binsframe.fitting.binned import Binned
@@ -79,6 +80,12 @@ def residualised(sample: Sample, request: Request) -> tuple[Sample, Sample | Non
 
     Under same_bins the projection is that of all groups together, as in Stata.
     """
+    if request.binning.cutoffs:
+        text = (
+            "residualize=True moves each row's x, so rows cross the cutoffs, which then divide the residualised x. "
+            "A jump there is blurred. Remove residualize, to fit the controls together with the bins."
+        )
+        warn(BinningWarning, "residualised cutoffs", text)
     is_pooled = request.binning.same_bins
     rows = sample.rows.map(_residualiser(sample.pooled if is_pooled else sample, request))
     plain = describe_rows(replace(sample.roles, controls=(), absorb=()), rows)

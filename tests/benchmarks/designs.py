@@ -48,8 +48,11 @@ class Design:
     apart: bool = False  # the second group has the larger x
     control: bool = True  # without one, `test` is of the level and not of the slope
     origin: float = 0  # of the control
+    loose: float = 1  # the spread of the control about x
+    noise_size: float = 1
     clusters: int = 0
     paired: bool = False  # both groups have rows in every cluster
+    strata: bool = False  # and in each, the groups differ by an amount of its own, which is 0 on average
     unequal: bool = False  # clusters and weights are log-normal in size
     between: float = 0.2  # the part of x that is its cluster's
     rate: float = 0  # of a rare event; or 1 for a mostly zero outcome whose noise multiplies its mean
@@ -153,7 +156,7 @@ class Design:
         rng = np.random.default_rng(seed)
         cluster = self._clusters(rng)
         x = self._x(rng, cluster)
-        w = x + rng.normal(size=self.rows) - 0.5
+        w = x + self.loose * rng.normal(size=self.rows) - 0.5
         weight = rng.lognormal(0, 1.2, self.rows) if self.unequal else rng.uniform(0.2, 3, self.rows)
         group = cluster % 2 if self.clusters and not self.paired else rng.integers(2, size=self.rows)
         if self.apart:
@@ -164,11 +167,13 @@ class Design:
             for name, levels in {"firm": firm, "year": year}.items():
                 if name in self.options["absorb"]:
                     rest = rest + rng.normal(size=50)[levels] * (0.5 if self.family else 1)
-        noise = self._noise(rng) * self._scale(x)
+        noise = self._noise(rng) * self._scale(x) * self.noise_size
         if self.clusters:
             # Each cluster has a level and a curve of its own, so that effects do not remove the dependence.
             shock, tilt = rng.normal(size=(2, self.clusters))[:, cluster]
             noise = np.sqrt(0.8) * noise + np.sqrt(0.2) * shock + self.is_nested * tilt * (x - 0.5)
+        if self.strata:
+            noise += group * rng.normal(0, 0.5, self.clusters)[cluster]
         if "year" in self.options.get("cluster", ()):
             noise += 0.3 * rng.normal(size=10)[year]
         jump, bump = self._jump(x >= 0.5), self.signal * 0.3 * sine(x / (1 + x) if self.x == "income" else x)
@@ -221,6 +226,10 @@ DESIGNS = {
     "rare values of x (prenatal visits)": Design(x="prenatal visits", signal=2),
     "rare values of x, log-normal noise": Design(x="schooling", noise="log-normal"),
     "rare values of x, events at 30%": Design(x="schooling", rate=0.3, signal=2),
+    "rare values of x, a control that follows x": Design(x="schooling", loose=0.05, noise_size=0.3, signal=0.5),
+    "rare values of x, such a control, 500 rows": Design(x="prenatal visits", rows=500, loose=0.05, noise_size=0.3),
+    "rare values of x, such a control, Poisson": Design({"family": "poisson"}, x="schooling", loose=0.05, signal=2),
+    "rare values of x, such a control, median": Design({"quantile": 0.5}, x="schooling", loose=0.05),
     "weights": Design({"weights": "weight"}),
     "very unequal weights": Design({"weights": "weight"}, unequal=True, signal=2),
     "noise of hourly wages": Design(noise="hourly wages", peer=True),
@@ -286,6 +295,13 @@ PAIRED_DESIGNS = {
     "groups paired in 500 clusters": clustered(500, paired=True),
     "groups paired in 50 clusters": clustered(50, paired=True),
     "groups paired in 20 unequal clusters": clustered(20, paired=True, unequal=True, signal=2),
+    **{
+        f"groups in {count} strata that are the clusters, {name}": Design(
+            {option: "cluster", "cluster": "cluster"}, clusters=count, paired=True, strata=True
+        )
+        for count in (50, 20)
+        for name, option in (("absorbed", "absorb"), ("dummies", "categorical"))
+    },
 }
 
 SURFACES = {

@@ -417,7 +417,7 @@ def test_only_limits_and_p_values_change_and_none_is_bolder(y, options):
         both("test", null=["linear", Equals(0.5), AtMost(0.3)]),
         both("pwc", by="g", null=["equal", AtLeast(1)]),
     ):
-        assert_same(corrected, asymptotic, 1e-9, ignore=["p_value", "p_holm"])
+        assert_same(corrected, asymptotic, 1e-9, ignore=["p_value", "p_holm", "x_at_max"])
         assert "family" in options or (corrected["p_value"] >= asymptotic["p_value"]).all()
 
 

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from correction import test_finite_sample as dense
 from samples import layer, quietly
 
-from binsframe.correction import hypotheses
+from binsframe.correction import hypotheses, rare_values
 from binsframe.correction.thresholds import THRESHOLDS
 from binsframe.inference.process import Process, Verdict
 
@@ -118,6 +118,19 @@ def a_density_pools_until_it_rests_on_150_residuals():
         dense.test_a_quantiles_density_comes_from_the_residuals_around_each_bin(rows, reach)
 
 
+def a_medians_slope_needs_three_rows_at_each_end():
+    def is_flat(far):
+        frame = rows_at([200, 200, 15, far, 200]).with_columns(
+            x=pl.col("x").replace(4, -1), y=pl.col("y") + 9 * pl.col("x")
+        )
+        dot = layer(frame.bins.reg("y", "x", quantile=0.5, ci=True), "dots")[-1]
+        return dot["estimate"].item() == pytest.approx(frame.filter(pl.col("x") > 1)["y"].median(), abs=0.1)
+
+    with pytest.MonkeyPatch.context() as patch, quietly():
+        patch.setattr(rare_values, "rows_needed", lambda count: count * 0 + 17)
+        assert [is_flat(far) for far in (2, 3)] == [True, False]
+
+
 def dense_limits(y, options, degree=(1, 1)):
     return partial(dense.test_limits_match_a_dense_calculation, y, options, degree, None)
 
@@ -154,6 +167,7 @@ CHECKS = {
     "enough_rows": rare_values_pool_up_to_twenty_rows,
     "bins_by_rows": a_small_sample_pools_up_to_a_tenth_of_its_rows,
     "bins_by_clusters": a_bin_needs_a_third_of_few_clusters,
+    "rows_of_a_slope": a_medians_slope_needs_three_rows_at_each_end,
     "rows_a_value": values_need_two_rows_each,
     "most_few_values": a_slope_is_tested_at_up_to_two_hundred_values,
 }

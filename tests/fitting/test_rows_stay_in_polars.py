@@ -62,7 +62,7 @@ def watching(rows, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(pl.Series, "to_numpy", taken)
-        patch.setattr(design, "_values", lambda *given, found=design._values: found(*given).view(kind))
+        patch.setattr(design, "values_of", lambda *given, found=design.values_of: found(*given).view(kind))
         yield seen, takers
 
 

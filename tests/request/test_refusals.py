@@ -24,7 +24,7 @@ ARGUMENTS = [
     ("reg", {"null": "linear"}, "does not apply to reg"),
     ("select", {"family": "logit"}, "does not apply to select"),
     ("reg", {"spacing": "evenly"}, "Did you mean 'even'"),
-    ("reg", {"spacing": [0.5, 7]}, "7 must lie inside the range of 'x'"),
+    ("reg", {"cutoffs": [0.5, 7]}, "7 must lie inside the range of 'x'"),
     ("reg", {"spacing": [dt.date(2020, 1, 1)]}, "numbers in the units of 'x'"),
     ("reg", {"cutoffs": -1}, "cutoffs: -1 must lie inside"),
     ("reg", {"spacing": [0.5], "nbins": 4}, "exclude each other"),

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, hankel, starts_of
+from binsframe.core.arrays import Array, Sparse, divide, hankel, starts_of
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, BandFactor
 from binsframe.core.splines.partition import BinValues, Partition
 
@@ -84,9 +84,19 @@ class Basis:
         matrix[rows[:, 0], columns] = 1.0
         return matrix
 
+    @cached_property
+    def reaches(self) -> Array:
+        """Which of `active` are not 0 in their bin. A bin with fewer functions also lists its neighbours'."""
+        return np.asarray(self.maps.any(axis=2))
+
+    @cached_property
+    def is_constant(self) -> Array:
+        """The bins in which every function is."""
+        return ~np.asarray(self.maps[:, :, 1:].any(axis=(1, 2)))
+
     def bins_of(self, functions: Array) -> Array:
         """The bins in which any of the marked functions is active."""
-        return np.asarray(functions[self.active].any(axis=1))
+        return np.asarray((functions[self.active] & self.reaches).any(axis=1))
 
     def band(self, moments: Array) -> Array:
         """Σ b b' from each bin's sums of powers, in LAPACK's lower band storage."""
@@ -101,7 +111,7 @@ class Basis:
 
     def mass_under(self, moments: Array) -> Array:
         """For each function, the weight of the bins where it is active. Its sum of squares rounds on that scale."""
-        return np.bincount(self.active.ravel(), moments[:, 0].repeat(self.degree.p + 1), self.size)
+        return self.scatter(moments[:, :1] * self.reaches)
 
     def factor(self, moments: Array) -> BandFactor:
         """Solves with Σ b b', less the functions that the rows cannot tell from others, or from 0."""
@@ -179,6 +189,33 @@ def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
         maps[:, :-1, 1:] -= term
         maps[:, 1:, 1:] += term
     return Basis(partition, degree, first, maps)
+
+
+def with_constants(basis: Basis, is_constant: Array) -> Basis:
+    """The marked bins, which share no function with another, keep one function each. Some bin must be unmarked."""
+    if not basis.degree.p or not is_constant.any():
+        return basis
+    is_kept = np.ones(basis.size, dtype=bool)
+    is_kept[basis.active[is_constant, 1:]] = False
+    own = starts_of(is_kept)[basis.first]
+    first, maps = np.minimum(own, is_kept.sum() - basis.degree.p - 1), basis.maps * ~is_constant[:, None, None]
+    maps[is_constant, (own - first)[is_constant], 0] = 1.0
+    return Basis(basis.partition, basis.degree, first, maps)
+
+
+def tilted_steps(partition: Partition, is_known: Array) -> Basis:
+    """For a step function's coefficients on bins of values: each step is turned, about its bin's mean of x, to the
+    slope between its known neighbours.
+    """
+    x, bins, width = partition.mean_values, np.arange(len(partition)), min(len(partition), 3)
+    before, _, after = partition.neighbours(1).T
+    before, after = (np.where((own >= 0) & is_known[own] & is_known, own, bins) for own in (before, after))
+    first, maps = np.clip(bins - 1, 0, len(partition) - width), np.zeros((len(partition), width, max(width, 2)))
+    distance = np.column_stack([partition.centre - x, partition.scale])  # from the mean, as a line in t
+    maps[bins, bins - first, 0] = 1.0
+    maps[bins, after - first, :2] += divide(distance, (x[after] - x[before])[:, None])
+    maps[bins, before - first, :2] -= divide(distance, (x[after] - x[before])[:, None])
+    return Basis(partition, Degree(width - 1, 0), first, maps[:, :, :width])
 
 
 def global_basis(partition: Partition, degree: int) -> Basis:

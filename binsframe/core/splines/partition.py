@@ -177,6 +177,16 @@ class Partition:
         assert self.values is not None
         return self.averages(self.values)
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether its bins are whole values of x, and one has several."""
+        return self.values is not None and len(self.values) > len(self)
+
+    @property
+    def has_one_value(self) -> Array:
+        """The bins that are a whole side of the cutoffs, and hold one value of x."""
+        return np.asarray(merged(self.distinct, self.is_cutoff)[self.side] == 1)
+
     def joined(self, keep: Array) -> Partition:
         """With only the kept inner edges, and the bins numbered anew."""
         edges = self.edges[np.concatenate([[True], keep, [True]])]

@@ -66,7 +66,8 @@ class GroupFit:
         directions = self.system.null_directions
         if self.without_variance is not None and self.without_variance.any():
             # There the curvature vanishes with the variance, but the estimate is known: it is y itself.
-            elsewhere = self.regressors.basis.active[~self.without_variance].ravel()
+            basis = self.regressors.basis
+            elsewhere = basis.active[basis.reaches & ~self.without_variance[:, None]]
             directions = directions[:, directions[elsewhere].any(axis=0)]
         if self.infinite is None or not self.infinite.any():
             return directions

@@ -38,7 +38,7 @@ class _AtEnds:
         without_variance = np.zeros(len(means), dtype=bool)
         for end in family.ends:
             is_mixed = np.abs(means - end) > 1e-14 * end
-            functions = basis.scatter(np.broadcast_to(is_mixed[:, None], basis.active.shape)) == 0
+            functions = basis.scatter(is_mixed[:, None] & basis.reaches) == 0
             if end in family.unreachable_ends:
                 infinite |= functions
                 boundary[basis.bins_of(functions)] = end

@@ -14,6 +14,7 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.losses.base import DensityRule, Loss, RowTerms, Solution, Terms
+from binsframe.fitting.variances.nested import NestedEffects
 from binsframe.fitting.variances.units import ClusterUnits, RowUnits, Units
 from binsframe.groups import Failure, PerGroup
 from binsframe.sample.variables import Roles
@@ -59,6 +60,7 @@ class Fitted:
     with_controls: bool = True  # their coefficients' own variance counts
     density: DensityRule | None = None  # in place of the loss's own
     rider: RowTask | None = None  # a task that shares the pass over the rows' scores
+    nested: NestedEffects | None = None  # whose mean's error is to count
 
     def for_sandwich(self, is_even: bool = False) -> Solution:
         return self.loss.for_sandwich(self.binned, self.solution, self.density, is_even)

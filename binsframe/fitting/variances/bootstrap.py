@@ -12,9 +12,8 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import BinsError, ConvergenceError, InferenceWarning, warn
-from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import frequencies, times, weights
-from binsframe.fitting.losses.base import GroupFit, Loss, Solution
+from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.variances.base import Covariance, Fitted, Variance, require_enough, sum_terms
 from binsframe.groups import Failure, PerGroup
 from binsframe.sample.factors import Factor, cluster_column
@@ -34,11 +33,12 @@ class ClusterDraws:
         return self.deviations.T @ other.deviations if np.isin(self.labels, other.labels).any() else None
 
 
-def _multipliers(clusters: tuple[Factor, ...], rows: pl.DataFrame, generator: np.random.Generator) -> Array:
-    if clusters:
-        draws = generator.standard_exponential(clusters[0].table.height)
-        draws = draws[clusters[0].pooled] if clusters[0].is_shared else draws  # a cluster has one draw in all groups
-        return np.asarray(draws[rows[cluster_column(0)].to_numpy()])
+def _of_clusters(clusters: Factor, generator: np.random.Generator) -> Array:
+    draws = generator.standard_exponential(clusters.table.height)
+    return draws[clusters.pooled] if clusters.is_shared else draws  # a cluster has one draw in all groups
+
+
+def _of_rows(rows: pl.DataFrame, generator: np.random.Generator) -> Array:
     frequency = frequencies(rows)
     if frequency is None:
         return generator.standard_exponential(rows.height)
@@ -81,7 +81,8 @@ def _covariance(
     return Covariance(deviations.T @ deviations, np.zeros(size, dtype=bool), clusters)
 
 
-def _bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed: int) -> PerGroup[Covariance]:
+def _bootstrap(fitted: Fitted, nboot: int, seed: int) -> PerGroup[Covariance]:
+    binned, loss, solution, nested = fitted.binned, fitted.loss, fitted.solution, fitted.nested
     moments = [own.moments for own in binned.products]
     binned, sample = binned.in_memory("The bootstrap"), binned.sample
 
@@ -95,11 +96,15 @@ def _bootstrap(binned: Binned, loss: Loss, solution: Solution, nboot: int, seed:
     rows, generator = binned.source.collect(), np.random.default_rng([seed, 0, 1])
     draws: dict[int, dict[int, Array]] = {group: {} for group in bases.results}
     for draw in binned.source.progress.count("bootstrap", nboot if draws else 0):
-        weight = pl.Series(WEIGHT, times(weights(rows), _multipliers(sample.clusters, rows, generator)))
+        drawn = _of_clusters(sample.clusters[0], generator) if sample.clusters else _of_rows(rows, generator)
+        multipliers = drawn[rows[cluster_column(0)].to_numpy()] if sample.clusters else drawn
+        weight = pl.Series(WEIGHT, times(weights(rows), multipliers))
+        moved = np.zeros(0) if nested is None else nested.shares * nested.deviations[0] * drawn[nested.clusters[0]]
         redrawn = replace(binned.with_rows(rows.with_columns(weight)), order=order, weighted=True)
         for group, fit in loss.solve(redrawn, bases).fits.results.items():
             regressors = solution.fits[group].regressors  # with the sample's own evaluation point
-            draws[group][draw] = np.r_[regressors.curve(fit.theta), fit.theta[regressors.basis.size : regressors.size]]
+            curve = regressors.curve(fit.theta) + moved[binned.layout.levels(group)].sum()
+            draws[group][draw] = np.r_[curve, fit.theta[regressors.basis.size : regressors.size]]
     shared = next((factor for factor in sample.clusters if factor.is_shared), None)
     labels = sample.groups.map(lambda group: None if shared is None else shared.pooled[shared.of(group)])
     shrinkage = sample.groups.map(partial(_shrinkage, () if sample.clusters else sample.factors))
@@ -117,7 +122,7 @@ class Bootstrap(Variance):
             raise BinsError("vcov='bootstrap' takes one cluster column at most. Use vcov='robust' for several.")
 
     def estimate(self, fitted: Fitted) -> tuple[PerGroup[Covariance], Any]:
-        covariances = _bootstrap(fitted.binned, fitted.loss, fitted.solution, self.nboot, self.seed)
+        covariances = _bootstrap(fitted, self.nboot, self.seed)
         if fitted.rider is None:
             return covariances, None
         # A solver's own terms need not have the loss's true curvature.

@@ -12,8 +12,9 @@ from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import KeyedTotals
 from binsframe.core.equations.system import System
 from binsframe.core.threads import blocks
-from binsframe.fitting.design import Design
+from binsframe.fitting.design import Design, times
 from binsframe.fitting.losses.base import RowTerms
+from binsframe.fitting.variances.nested import NestedEffects
 from binsframe.fitting.variances.sandwich import Middle, MiddleOf, Sandwich, SandwichVariance
 from binsframe.sample.factors import cluster_column
 from binsframe.sample.sample import cluster_subsets
@@ -45,8 +46,19 @@ class ClusterScores:
         return np.asarray(np.sqrt(self.factor * other.factor) * self.system.influence(self.system.solve(half)))
 
 
-def _cluster_scores(design: Design, sizes: list[int], batch: pl.DataFrame, row: RowTerms) -> tuple[KeyedTotals, ...]:
-    return tuple(design.keyed_totals(batch, row.score, cluster_column(index), size) for index, size in enumerate(sizes))
+def _cluster_scores(
+    design: Design, sizes: list[int], nested: NestedEffects | None, batch: pl.DataFrame, row: RowTerms
+) -> tuple[KeyedTotals, ...]:
+    def score(index: int) -> Array:
+        return (
+            row.score
+            if nested is None
+            else row.score + times(row.curvature, nested.of_rows(index, design.levels, batch))
+        )
+
+    return tuple(
+        design.keyed_totals(batch, score(index), cluster_column(index), size) for index, size in enumerate(sizes)
+    )
 
 
 def cluster_factor(n_clusters: float, n: float, k: int) -> float:
@@ -61,7 +73,8 @@ class Clustered(SandwichVariance):
     def middles(self, sandwich: Sandwich) -> MiddleOf:
         sample, layout = sandwich.binned.sample, sandwich.binned.layout
         clusterings, is_shared = sample.clusterings, any(factor.is_shared for factor in sample.clusters)
-        scores = sandwich.sum(partial(_cluster_scores, sandwich.design, [own.table.height for own in clusterings]))
+        sizes = [own.table.height for own in clusterings]
+        scores = sandwich.sum(partial(_cluster_scores, sandwich.design, sizes, sandwich.nested))
         signs = [1 if len(subset) % 2 else -1 for subset in cluster_subsets(len(sample.clusters))]
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:

@@ -63,6 +63,7 @@ class Sandwich:
     def __init__(self, fitted: Fitted) -> None:
         self.binned, self.solution, self._with_controls = fitted.binned, fitted.solution, fitted.with_controls
         self._sample, self._bread, self._rider = self.binned.sample, self.solution.bread, fitted.rider
+        self.nested = fitted.nested
         self.design = self.binned.design_for(self.solution.bases)
         self.ridden: Any = None  # the rider's total
 
