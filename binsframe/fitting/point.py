@@ -6,43 +6,33 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.core.equations.regressors import Controls
 from binsframe.errors import BinsError, ControlWarning, listing, suggestion, warn
+from binsframe.fitting.derived_point import Targets, at_medians, at_values
+from binsframe.fitting.settings import commonest, finite_number, pooled_median
 from binsframe.groups import PerGroup
 from binsframe.sample.factors import Factor
-from binsframe.sample.labels import find_label
-from binsframe.sample.order.statistics import weighted_quantiles
-from binsframe.sample.profile import weight_of
+from binsframe.sample.labels import base_label, find_label
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import Variable, term_name
+from binsframe.sample.variables import Roles, Variable, term_name
 from binsframe.sources.text import as_text
 
 At = str | Mapping[Any, Any]
 
 
-def _pooled_median(sample: Sample, alias: str) -> float:
-    def weighted(batch: pl.DataFrame) -> pl.DataFrame:
-        weight = weight_of(batch)
-        return batch.select(alias) if weight is None else batch.select(alias, mass=weight)
-
-    mass = "mass" if sample.roles.weights else None
-    return float(weighted_quantiles(sample.rows.map(weighted), alias, mass, np.array([0.5]))[0])
-
-
-def _numeric_point(sample: Sample, variable: Variable, at: At) -> Array:
+def _numeric_point(sample: Sample, variable: Variable, at: At, derived: Targets) -> Array:
     """A control's value in each group, in its own units."""
     means = sample.summary(variable).mean
     if at == "group_mean":
         return means
-    if isinstance(at, Mapping) and variable.name in at:
-        [value] = variable.axis.floats([at[variable.name]], f"at[{variable.name!r}]")
-        if not abs(value) < 1e100:
-            raise BinsError(f"at[{variable.name!r}] must be finite, not {value}.")
+    if variable.alias in derived:
+        [value] = derived[variable.alias]
+    elif isinstance(at, Mapping) and variable.name in at:
+        value = finite_number(variable.axis, variable.name, at[variable.name])
     elif at == "median":
-        value = _pooled_median(sample, variable.alias)
+        value = pooled_median(sample, variable)
     else:
         value = 0.0 if at == "zero" else means[0] + (means - means[0]) @ sample.sizes.mass / sample.sizes.mass.sum()
     return np.full(sample.n_groups, value)
@@ -53,15 +43,37 @@ def own_shares(factor: Factor) -> Array:
     return shares
 
 
-def _level_shares(factor: Factor, at: At, groups: PerGroup[int]) -> Array:
+def _base(factor: Factor) -> int:
+    """The rank of its reference level; of an interaction, the first cell that has each reference level it names."""
+    is_base = np.ones(factor.labels.height, dtype=bool)
+    for variable in factor.term:
+        if variable.column.reference is not None:
+            labels = factor.labels[variable.alias]
+            is_base &= (labels == base_label(variable, labels)).to_numpy()
+    return int(is_base.argmax())
+
+
+def _bases(factor: Factor, groups: PerGroup[int]) -> Array:
+    """The place of that level among each group's, or else of its first."""
+    places, found = np.full(factor.n_groups, -1), np.flatnonzero(factor.pooled == _base(factor))
+    places[factor.group[found]] = found - factor.starts[factor.group[found]]
+    if any(variable.column.reference is not None for variable in factor.term):
+        text = f"The reference level of {factor.name!r} does not occur, so the first level takes its place."
+        groups.map(lambda group: warn(ControlWarning, "reference", text) if places[group] < 0 else None)
+    return np.asarray(np.maximum(places, 0))
+
+
+def _level_shares(factor: Factor, at: At, derived: Targets, groups: PerGroup[int]) -> Array:
     if at == "group_mean":
         return own_shares(factor)
     target = np.bincount(factor.pooled, factor.mass)
     chosen = None
-    if isinstance(at, Mapping) and factor.name in at:
-        chosen = find_label(at[factor.name], factor.labels.rows(), f"at[{factor.name!r}]")
+    if factor.keys[0] in derived:
+        target = derived[factor.keys[0]]
+    elif isinstance(at, Mapping) and factor.name in at:
+        chosen = find_label(at[factor.name], factor.labels.rows(), f"at[{factor.name!r}]", factor.term[0].column.offset)
     elif at in ("median", "zero"):
-        chosen = int(np.argmax(target >= target.max() * (1 - 1e-12))) if at == "median" else 0
+        chosen = commonest(target) if at == "median" else _base(factor)
     if chosen is not None:
         target = (np.arange(len(target)) == chosen) * 1.0
     shares = target[factor.pooled] / target.sum()
@@ -94,9 +106,15 @@ def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) ->
     )
 
 
-def _checked(names: list[str], at: At) -> At:
+def _checked(roles: Roles, at: At) -> At:
     if not isinstance(at, Mapping):
         return at
+    # The effects stay at their mean, so a column that is absorbed could be set only in part.
+    absorbed = {position for term in roles.absorb for own in term for position in own.column.inputs}
+    parts = [column for part in roles.parts for column in (part.column, *part.column.multiplied)]
+    names = [term_name(term) for term in roles.controls]
+    names += [name for name, position in roles.input_names.items() if position not in absorbed]
+    names = list(dict.fromkeys(names + [column.name for column in parts if absorbed.isdisjoint(column.inputs)]))
     for name in map(str, at):
         if name not in names:
             advice = suggestion(name, names) or f" The controls are: {listing(map(repr, names), 8) or 'none'}."
@@ -108,18 +126,21 @@ class EvaluationPoint:
     """The evaluation point of every group, and the controls that go with it."""
 
     def __init__(self, sample: Sample, at: At, *, quiet: bool = False) -> None:
-        self._sample, at = sample, _checked([term_name(term) for term in sample.roles.controls], at)
-        self._values = [_numeric_point(sample, variable, at) for variable in sample.roles.numeric]
+        self._sample, at = sample, _checked(sample.roles, at)
+        derived = at_values(sample, at) if isinstance(at, Mapping) else at_medians(sample) if at == "median" else {}
+        self._values = [_numeric_point(sample, variable, at, derived) for variable in sample.roles.numeric]
         self._summaries = [sample.summary(variable) for variable in sample.roles.numeric]
         self._labels = [
             [f"{factor.name} = {', '.join(map(as_text, label))}" for label in factor.table.select(factor.keys).rows()]
             for factor in sample.categorical
         ]
         no_groups, unshared = sample.groups.only([]), [factor.keys for factor in unshared_effects(sample)]
-        self._shares = [_level_shares(f, at, no_groups if quiet else sample.groups) for f in sample.categorical]
+        warned = no_groups if quiet else sample.groups
+        self._bases = [_bases(factor, warned) for factor in sample.categorical]
+        self._shares = [_level_shares(factor, at, derived, warned) for factor in sample.categorical]
         for factor in sample.effects:
             is_own = at == "group_mean" or factor.keys in unshared
-            self._shares.append(_level_shares(factor, "group_mean" if is_own else "mean", no_groups))
+            self._shares.append(_level_shares(factor, "group_mean" if is_own else "mean", {}, no_groups))
         numeric = np.zeros((sample.n_groups, len(self._values)))
         for column, values, summary in zip(numeric.T, self._values, self._summaries, strict=True):
             column[:] = (values - summary.mean) / summary.scale
@@ -130,9 +151,9 @@ class EvaluationPoint:
         sample = self._sample
         terms = {variable.alias: [(index, variable.name, False)] for index, variable in enumerate(sample.roles.numeric)}
         start = len(sample.roles.numeric)
-        for factor, labels in zip(sample.categorical, self._labels, strict=True):
+        for factor, labels, bases in zip(sample.categorical, self._labels, self._bases, strict=True):
             own = labels[factor.of(group)]
-            terms[factor.keys[0]] = [(start + index, label, index == 0) for index, label in enumerate(own)]
+            terms[factor.keys[0]] = [(start + index, label, index == bases[group]) for index, label in enumerate(own)]
             start += len(own)
         return [term for control in sample.roles.controls for term in terms[control[0].alias]]
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +15,9 @@ from binsframe.errors import BinsError
 
 UNDERSTOOD = (
     "Terms are names (in backticks if need be), I(...) of arithmetic and comparisons, log, log1p, log10, exp, sqrt "
-    "and abs with or without np., C(...), a:b, a*b, and a^b among the effects."
+    "and abs with or without np., C(...), a:b, a*b, (a + b)^2, offset(...), and a^b among the effects."
 )
-QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 
 _ARITHMETIC = "For arithmetic, write it inside I(...), as in I(a {} b)."
 _INTERCEPT = "The bins carry the level, so there is no intercept to remove. Leave out the '- 1' or '0 +'."
@@ -42,6 +43,7 @@ class Formula:
     outcomes: list[str]
     regressors: list[str]
     effects: list[str]
+    offset: str | None
 
 
 def is_formula(spec: object) -> bool:
@@ -78,6 +80,24 @@ def _parsing(text: str) -> Iterator[None]:
         raise NotUnderstoodError(text) from None
 
 
+def _masked(text: str) -> str:
+    """The text, of the same length, with _ for what is not formulaic's to read: labels, arguments and comparisons."""
+    text = re.sub(QUOTED, lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][-1], text)
+    masked, openings = text, []
+    for bracket in re.finditer(r"[()]", text):
+        if bracket[0] == "(":
+            openings.append(bracket.start())
+        elif openings:
+            start, end = openings.pop(), bracket.end()
+            # & and | make a condition only of comparisons, which by now are masked.
+            is_condition = re.search(r"[<>=&|~]", masked[start:end]) and re.search(r"[<>=&]", text[start:end])
+            if re.fullmatch(r"[\w.]", text[:start].rstrip()[-1:]):
+                masked = masked[: start + 1] + "_" * (end - start - 2) + masked[end - 1 :]
+            elif is_condition:
+                masked = masked[:start] + "_" * (end - start) + masked[end:]
+    return masked
+
+
 def _tree(text: str) -> Any:
     """formulaic's own terms would lose the user's spacing and order, and have no bound on their number."""
     from formulaic.parser import DefaultOperatorResolver
@@ -85,7 +105,7 @@ def _tree(text: str) -> Any:
 
     _check_size(text)
     with _parsing(text):
-        tokens = list(tokenize(text))
+        tokens = list(tokenize(_masked(text)))
         signs = "".join(token.token for token in tokens if token.kind is token.Kind.OPERATOR)
         if signs.count("~") > 1 or signs.count("|") > 1:
             raise BinsError(
@@ -146,26 +166,52 @@ class _Expansion:
             raise NotUnderstoodError(self.text, _INTERCEPT if typed == "0" else f"{typed} is not a term.")
         return [TypedTerm(typed, (typed,))]
 
-    def terms(self, node: Any) -> list[TypedTerm]:
-        """In the order typed, each once."""
+    def _is_number(self, node: Any) -> bool:
+        return _sign(node) is None and self._typed(node).isdecimal()
+
+    def _crossed(self, node: Any, left: list[TypedTerm], right: list[TypedTerm]) -> Iterator[TypedTerm]:
+        _check_count(len(left) * len(right))
+        for one, other in itertools.product(left, right):
+            parts = tuple(dict.fromkeys(one.parts + other.parts))
+            yield TypedTerm(self._typed(node) if len(parts) > 1 and self._is_chain(node) else ":".join(parts), parts)
+
+    def _power(self, node: Any) -> list[TypedTerm]:
+        """A sum's terms, and their interactions up to an order."""
+        base, order = self._expanded(node.args[0]), float(self._typed(node.args[1]))
+        if "*" not in self.signs or len(base) < 2 or order < 1:
+            raise self._refusal(node)
+        sizes = range(1, int(min(order, len(base))) + 1)
+        _check_count(sum(math.comb(len(base), size) for size in sizes))
+        chosen = (terms for size in sizes for terms in itertools.combinations(base, size))
+        parts = (tuple(dict.fromkeys(part for term in terms for part in term.parts)) for terms in chosen)
+        return _once(TypedTerm(":".join(own), own) for own in parts)
+
+    def _expanded(self, node: Any) -> list[TypedTerm]:
+        """The 1 in a sum is the term with no parts, so that (1 + z):w is w + z:w."""
         if (sign := _sign(node)) is None:
             return self._leaf(node)
-        if sign not in self.signs or (sign == "^" and self._typed(node.args[-1]).isdigit()):
+        if sign in ("^", "**") and self._is_number(node.args[-1]):
+            return self._power(node)
+        if sign not in self.signs:
             raise self._refusal(node)
-        # An intercept is always there.
-        sides = [self.terms(own) for own in node.args if sign != "+" or _sign(own) or self._typed(own) != "1"]
+        sides = [
+            [TypedTerm("", ())] if sign == "+" and not _sign(own) and self._typed(own) == "1" else self._expanded(own)
+            for own in node.args
+        ]
         terms = [term for side in sides for term in side] if sign in "+*" else []
-        if sign != "+":
-            _check_count(len(terms) + len(sides[0]) * len(sides[1]))
-            for one, other in itertools.product(*sides):
-                parts = tuple(dict.fromkeys(one.parts + other.parts))
-                text = self._typed(node) if len(parts) > 1 and self._is_chain(node) else ":".join(parts)
-                terms.append(TypedTerm(text, parts))
-        once: dict[frozenset[str], TypedTerm] = {}
-        for term in terms:
-            once.setdefault(frozenset(map(_plain, term.parts)), term)
-        _check_count(len(once))
-        return list(once.values())
+        return _once(terms if sign == "+" else [*terms, *self._crossed(node, *sides)])
+
+    def terms(self, node: Any) -> list[TypedTerm]:
+        """In the order typed, each once. An intercept is always there."""
+        return [term for term in self._expanded(node) if term.parts]
+
+
+def _once(terms: Iterable[TypedTerm]) -> list[TypedTerm]:
+    once: dict[frozenset[str], TypedTerm] = {}
+    for term in terms:
+        once.setdefault(frozenset(map(_plain, term.parts)), term)
+    _check_count(len(once))
+    return list(once.values())
 
 
 def _plain(part: str) -> str:
@@ -182,6 +228,14 @@ def parse_terms(text: str, *, as_labels: bool, several: bool) -> list[TypedTerm]
     return _Expansion(text, (*signs, *("+" if several else ""))).terms(tree)
 
 
+def _offset(terms: list[str]) -> str | None:
+    """The sum of what each offset(...) holds, as one term."""
+    held = [term[term.index("(") + 1 : -1].strip() for term in terms]
+    if len(held) == 1 and re.fullmatch(r"[\w.`]+(\(_*\))?", _masked(held[0])):
+        return held[0]
+    return f"I({' + '.join(held if len(held) == 1 else (f'({own})' for own in held))})" if held else None
+
+
 def parse_formula(text: str) -> Formula:
     tree = _tree(text)
     if _sign(tree) != "~" or len(tree.args) != 2:
@@ -192,4 +246,7 @@ def parse_formula(text: str) -> Formula:
     def texts(node: Any, *signs: str) -> list[str]:
         return [term.text for term in _Expansion(text, ("+", ":", *signs)).terms(node)]
 
-    return Formula(texts(left), texts(right, "*"), [own for node in effects for own in texts(node, "*", "^")])
+    outcomes, regressors = texts(left), texts(right, "*")
+    offsets = [term for term in regressors if re.fullmatch(r"offset\s*\(_*\)", _masked(term))]
+    regressors = [term for term in regressors if term not in offsets]
+    return Formula(outcomes, regressors, [own for node in effects for own in texts(node, "*", "^")], _offset(offsets))

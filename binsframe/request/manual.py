@@ -41,7 +41,10 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             'number; or `"distinct"`, for a bin at each value of x.',
         ),
         "spacing": ('`"quantile"`', 'Or `"weighted"` (quantiles of the weight), `"even"`, or a list of inner knots.'),
-        "cutoffs": ("", "Points at which every fit may jump."),
+        "cutoffs": (
+            "",
+            'Points at which every fit may jump. Here and elsewhere, a date may be ISO text, such as `"2020-01-31"`.',
+        ),
         "same_bins": (
             "`False`",
             "Choose the bins once, on all groups together. A group has no rows for bins that it leaves empty.",
@@ -85,7 +88,8 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "at": (
             '`"mean"`',
             'Where the controls are held: `"median"`, `"zero"`, `"group_mean"`, or a mapping such as `{"age": 40,'
-            ' "region": "west"}`, with the rest at their means. `"average"` gives the mean prediction over the '
+            ' "region": "west"}`, with the rest at their means. A mapping and `"median"` set the variables, and terms '
+            'such as `I(age**2)` and `age:region` follow. `"average"` gives the mean prediction over the '
             "rows' own controls and effects; with `absorb` it needs the identity or log link.",
         ),
         "vcov": (

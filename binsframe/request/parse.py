@@ -70,7 +70,7 @@ def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
 
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster", "offset", "exposure")
-    columns = {role: arguments[role] for role in roles}
+    columns = {role: arguments[role] for role in (*roles, "at")}
     given = GivenColumns(
         y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
     )
@@ -84,6 +84,8 @@ def _from_formula(given: GivenColumns) -> GivenColumns:
         raise BinsError(f"The formula needs a term for {' and '.join(given.axes)} on the right of its ~.")
     if formula.effects and isinstance(given.absorb, tuple):
         raise BinsError(f"absorb={values.shown(given.absorb)} is ambiguous. Pass a list, or add to the formula.")
+    if formula.offset is not None and given.offset is not None:
+        raise BinsError("The formula has an offset(...), and offset= gives another. Give their sum in one place.")
 
     def joined(terms: list[str], keyword: Any) -> Any:
         if not terms or keyword is None:
@@ -96,6 +98,7 @@ def _from_formula(given: GivenColumns) -> GivenColumns:
         axes=dict(zip(given.axes, formula.regressors, strict=False)),
         controls=joined(formula.regressors[count:], given.controls),
         absorb=joined(formula.effects, given.absorb),
+        offset=formula.offset or given.offset,
     )
 
 
@@ -172,7 +175,9 @@ def _for_each_axis(arguments: Arguments) -> list[Arguments]:
         values.flag(name, arguments[name])
     nbins, spacing = arguments["nbins"], arguments["spacing"]
     spacings = values.several(spacing)
-    if not (values.is_several(spacing) and any(isinstance(own, str) or values.is_several(own) for own in spacings)):
+    # Text that begins with a digit is a date, and so a knot.
+    is_pair = any((isinstance(own, str) and not own[:1].isdigit()) or values.is_several(own) for own in spacings)
+    if not (values.is_several(spacing) and is_pair):
         spacings = (spacings if values.is_several(spacing) else spacing,) * 2
     counts = values.several(nbins) if values.is_several(nbins) else (nbins, nbins)
     for name, pair in (("nbins", counts), ("spacing", spacings)):

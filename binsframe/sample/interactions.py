@@ -13,6 +13,7 @@ import polars as pl
 
 from binsframe import limits
 from binsframe.sample.factors import look_up
+from binsframe.sample.labels import base_label
 from binsframe.sample.variables import Roles, Term, Variable, aliases
 from binsframe.sources.source import Source
 from binsframe.sources.text import as_text
@@ -29,19 +30,20 @@ def _numbered_parts(roles: Roles) -> dict[str, _Part]:
     return {variable.alias: (first, variable.is_key) for variable, first in zip(variables, firsts, strict=True)}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Slopes:
     """A product of numbers, as a column for each of some cells of the factors. It is 0 outside its cell."""
 
     numbers: tuple[str, ...]
-    cells: pl.DataFrame | None  # the factors' labels, and the cell's number
+    cells: pl.DataFrame | None  # the factors' labels, and the cell's number, or -1 if it has no slope
     names: tuple[str, ...]
 
     def __call__(self, batch: pl.DataFrame) -> pl.DataFrame:
         product = math.prod(map(pl.col, self.numbers[1:]), start=pl.col(self.numbers[0]))
         cell = pl.lit(0 if self.cells is None else look_up(batch, self.cells))
+        zero = cell * 0.0  # and null in a cell that never occurred, which `at` may ask for
         return batch.with_columns(
-            pl.when(cell == index).then(product).otherwise(0.0).alias(name) for index, name in enumerate(self.names)
+            pl.when(cell == index).then(product).otherwise(zero).alias(name) for index, name in enumerate(self.names)
         )
 
 
@@ -52,32 +54,31 @@ def _cells_of(keys: tuple[str, ...], batch: pl.DataFrame) -> Table:
 def _cells(term: Term, with_base: list[str], rows: Source) -> pl.DataFrame:
     keys = aliases(own for own in term if own.is_key)
     cells = rows.reduce("finding levels", partial(_cells_of, keys)).sorted().select(keys)
-    return cells.filter(True, *(pl.col(key) != pl.col(key).sort().first() for key in keys if key in with_base))
+    bases = {own.alias: base_label(own, cells[own.alias]) for own in term if own.is_key and own.alias in with_base}
+    has_slope = pl.all_horizontal(pl.col(keys[0]).is_not_null(), *(pl.col(key) != base for key, base in bases.items()))
+    return cells.with_columns(cell=pl.when(has_slope).then(has_slope.cast(pl.Int64).cum_sum() - 1).otherwise(-1))
 
 
 def _slopes(term: Term, with_base: list[str], rows: Source) -> tuple[list[Term], _Slopes]:
-    """`with_base` are the factors whose first level gets no slope."""
+    """`with_base` are the factors whose base level gets no slope."""
     numbers, name = aliases(own for own in term if not own.is_key), str(term[0].column.interaction)
     cells, labels = None, [name]
     if len(numbers) < len(term):
         cells = _cells(term, with_base, rows)
+        sloped = cells.filter(pl.col("cell") >= 0).drop("cell")
         what = f"controls: {name!r} has a slope for each level. Their number"
         limits.check_limit(
-            cells.height, limits.MAX_FORMULA_TERMS, what, "Use fewer levels, or by= for each its own fit."
+            sloped.height, limits.MAX_FORMULA_TERMS, what, "Use fewer levels, or by= for each its own fit."
         )
-        labels = [f"{name} = {', '.join(map(as_text, cell))}" for cell in cells.rows()]
-        cells = cells.with_columns(cell=pl.int_range(pl.len()))
+        labels = [f"{name} = {', '.join(map(as_text, cell))}" for cell in sloped.rows()]
     inputs = tuple({position for own in term for position in own.column.inputs})
-    variables = [
-        Variable(
-            f"{term[0].alias}_{index}",
-            "controls",
-            replace(term[0].column, name=label, inputs=inputs),
-            dtype=pl.Float64(),
-        )
-        for index, label in enumerate(labels)
-    ]
-    return [(variable,) for variable in variables], _Slopes(numbers, cells, aliases(variables))
+    step = _Slopes(numbers, cells, tuple(f"{term[0].alias}_{index}" for index in range(len(labels))))
+    columns = (replace(term[0].column, name=label, inputs=inputs) for label in labels)
+    slopes = (
+        Variable(alias, "controls", column, dtype=pl.Float64(), made_of=term, step=step)
+        for alias, column in zip(step.names, columns, strict=True)
+    )
+    return [(slope,) for slope in slopes], step
 
 
 def is_part(term: Term) -> bool:

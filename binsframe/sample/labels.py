@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import polars as pl
 
 from binsframe.errors import BinsError, ControlWarning, LabelWarning, listing, suggestion, warn
 from binsframe.sample.factors import Factor, look_up
-from binsframe.sample.numbers import is_text, spells_missing
+from binsframe.sample.numbers import Axis, from_iso, is_text, spells_missing
 from binsframe.sample.variables import Variable
 from binsframe.sources.text import LABELS_REMEDY, as_strings, as_text
 
@@ -31,7 +32,7 @@ def labels_as_text(column: pl.Series) -> pl.Series:
     return look_up(column.alias("label").to_frame(), texts).alias(column.name)
 
 
-def _first_moment(label: Any) -> Any:
+def first_moment(label: Any) -> Any:
     """A period, or its text, may be named by the moment at which it starts."""
     if isinstance(label, str) and label[:4].isdigit() and not label[4:5].isdigit():
         with suppress(ValueError):
@@ -39,8 +40,17 @@ def _first_moment(label: Any) -> Any:
     return label.start_time if isinstance(label, pd.Period) else label
 
 
-def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int:
-    """The position of a label, given as a value, a tuple of values, or their text."""
+def _as_moment(part: Any, example: Any, offset: dt.timedelta | None) -> Any:
+    """A date or its ISO text, in the zone of the labels if they are dates."""
+    if not (isinstance(example, dt.date) and isinstance(from_iso(part), dt.date)) or part is pd.NaT:
+        return part.start_time if isinstance(part, pd.Period) else part
+    moment = Axis("", pl.Series([example]).dtype, offset).moment(part, "")
+    zone = getattr(example, "tzinfo", None)
+    return moment if zone is None else moment.tz_convert(zone)
+
+
+def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str, offset: dt.timedelta | None = None) -> int:
+    """The position of a label, given as a value, a tuple of values, or their text. `offset` is as in `Axis`."""
     parts = tuple(wanted) if isinstance(wanted, tuple | list) else (wanted,)
     texts = [", ".join(map(as_text, label)) for label in labels]
     for text in (", ".join(map(as_text, parts)), ", ".join(map(str, parts))):
@@ -49,12 +59,24 @@ def find_label(wanted: Any, labels: Sequence[tuple[Any, ...]], what: str) -> int
     if all(isinstance(part, int | float | np.generic) for part in parts) and parts in labels:
         return labels.index(parts)
     if any(isinstance(part, dt.date | np.datetime64 | pd.Period | str) for part in parts):
-        starts = [tuple(as_text(_first_moment(part)) for part in label) for label in labels]
-        start = tuple(as_text(part.start_time if isinstance(part, pd.Period) else part) for part in parts)
+        starts = [tuple(as_text(first_moment(part)) for part in label) for label in labels]
+        start = tuple(as_text(_as_moment(*pair, offset)) for pair in zip_longest(parts, labels[0] if labels else ()))
         if starts.count(start) == 1:
             return starts.index(start)
     advice = suggestion(wanted, texts) or f" There are {listing(map(repr, texts), 8)}."
     raise BinsError(f"{what}: {wanted!r} does not occur in the rows used.{advice}")
+
+
+def base_label(variable: Variable, labels: pl.Series) -> Any:
+    """The level from which a factor's others are measured: the one that its term names, or else the first."""
+    labels, wanted = labels.unique().sort(), variable.column.reference
+    if wanted is None:
+        return labels[0]
+    if type(wanted) is int and is_text(labels.dtype) and -len(labels) <= wanted < len(labels):
+        is_label = (as_strings(labels) == str(wanted)).any()
+        wanted = wanted if is_label else labels[wanted]  # patsy counts the levels too
+    what = f"The reference level of {variable.name!r}"
+    return labels[find_label(wanted, labels.to_frame().rows(), what, variable.column.offset)]
 
 
 def check_labels(variable: Variable, labels: pl.Series) -> None:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import datetime as dt
 import decimal
+import re
 import string
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +23,7 @@ from binsframe.sources.text import LABELS_REMEDY, as_strings
 
 STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
 MISSING_SPELLINGS = ("", *STATA_MISSING, "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
+_ISO_DATE = re.compile(r"\d{4}(-\d\d)?|(\d{4}-\d\d-\d\d|\d{8})([T ]\d.*)?")
 
 
 def is_text(dtype: pl.DataType) -> bool:
@@ -29,6 +32,14 @@ def is_text(dtype: pl.DataType) -> bool:
 
 def spells_missing(text: pl.Series) -> pl.Series:
     return text.str.strip_chars().str.to_lowercase().is_in(list(MISSING_SPELLINGS))
+
+
+def from_iso(value: Any) -> Any:
+    """ISO text as the moment at which it starts. Other spellings, such as 01/02/2020, are ambiguous and stay text."""
+    if isinstance(value, str) and _ISO_DATE.fullmatch(value.strip()):
+        with suppress(ValueError):
+            return pd.Timestamp(value.strip())
+    return value
 
 
 def _days(ticks: pl.Series, unit: str) -> pl.Series:
@@ -111,11 +122,13 @@ class Axis:
     def _zone(self) -> str | None:
         return getattr(self.dtype, "time_zone", None)
 
-    def _moment(self, value: Any, what: str) -> pd.Timestamp:
+    def moment(self, value: Any, what: str) -> pd.Timestamp:
         """A moment without a zone is in the column's."""
-        value = value.start_time if isinstance(value, pd.Period) else value
+        value = value.start_time if isinstance(value, pd.Period) else from_iso(value)
         if not isinstance(value, dt.date | np.datetime64) or pd.isna(value):
-            raise BinsError(f"{what}: {self.name!r} holds dates, so give dates, not {shown(value)}.")
+            raise BinsError(
+                f"{what}: {self.name!r} holds dates, so give dates or text such as '2020-01-31', not {shown(value)}."
+            )
         moment, zone = pd.Timestamp(value), self._zone if self.offset is None else dt.timezone(self.offset)
         if moment.tzinfo is None and zone is not None:
             moment = moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
@@ -124,7 +137,7 @@ class Axis:
 
     def _one(self, value: Any, what: str) -> float:
         if self.is_date:
-            moment = self._moment(value, what)
+            moment = self.moment(value, what)
             ticks = moment.as_unit("us") if moment.unit == "s" else moment
             return float(_days(pl.Series([int(ticks.asm8.view("i8"))]), ticks.unit).item())
         if self.dtype == pl.Duration and isinstance(value, dt.timedelta | np.timedelta64):
@@ -147,6 +160,17 @@ class Axis:
         day = TICKS_A_DAY["us"]
         ticks = days.cast(pl.Int64) * day + ((column - days) * day).round().cast(pl.Int64)
         return ticks.cast(pl.Datetime("us", self._zone))
+
+    def in_own_type(self, value: float) -> pl.Series:
+        """A float as the column would hold it, or in a wider type if it could not."""
+        wide = self.series(np.array([value]))
+        if self.dtype in (pl.Duration, pl.Time):
+            ticks = round(value * TICKS_A_DAY[getattr(self.dtype, "time_unit", "ns")])
+            return pl.Series([ticks]).cast(self.dtype)
+        if is_text(self.dtype):
+            return as_strings(wide)
+        own = wide.cast(self.dtype, strict=False)
+        return own if self.dtype.is_float() or own.cast(wide.dtype).equals(wide) else wide
 
     def show(self, value: float) -> str:
         return str(self.series(np.array([value])).item()) if self.is_date else f"{value:.10g}"

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-import operator
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -18,12 +17,15 @@ from binsframe.request.formulas import NotUnderstoodError, TypedTerm, is_formula
 from binsframe.request.records import GivenColumns
 from binsframe.request.spellings import formula_hint
 from binsframe.request.values import is_flag, is_several, shown
+from binsframe.sample.inputs import with_inputs
 from binsframe.sample.numbers import is_text
-from binsframe.sample.terms import Part, as_number, column_named
+from binsframe.sample.terms import Part, column_named
+from binsframe.sample.translation import product, translated
 from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Frame, evaluating
-from binsframe.sources.projection import Column
+from binsframe.sources.projection import Column, Translate
+from binsframe.sources.zones import stand_in_zone
 
 _LABEL_ROLES = ("categorical", "absorb", "cluster", "by")  # where a:b pairs the labels, and multiplies nothing
 
@@ -59,7 +61,8 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
             if spec is not None
         ),
     )
-    return roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))
+    roles = roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))
+    return with_inputs(frame, roles, given.at, partial(_described, frame, "controls"))
 
 
 def _check_axes_given(frame: Frame, given: GivenColumns) -> None:
@@ -108,13 +111,13 @@ def _controls(frame: Frame, controls: Any, categorical: Any) -> tuple[Term, ...]
     whole = [column for column in columns if column.interaction is None]
     columns += [column for column in declared if not any(map(column.same_as, whole))]
 
-    def is_factor(column: Column) -> bool:
-        return column.is_factor or (column.interaction is None and any(map(column.same_as, declared)))
+    def control(index: int, column: Column) -> Variable:
+        same = [own for own in declared if column.interaction is None and column.same_as(own)]
+        if same and column.reference is None:
+            column = replace(column, reference=same[0].reference)
+        return Variable(f"w{index}", "controls", column, column.is_factor or bool(same))
 
-    single = tuple(
-        (Variable(f"w{index}", "controls", column, is_factor(column)),)
-        for index, column in enumerate(_numbered(columns))
-    )
+    single = tuple((control(index, column),) for index, column in enumerate(_numbered(columns)))
     return single + _terms("interaction", "controls", [factor for factor in factors if len(factor) > 1])
 
 
@@ -186,10 +189,11 @@ def _multiplied(frame: Frame, role: str, text: str, parts: list[Column]) -> list
             factors.append(part)
         else:
             _refuse_extensions(frame, role, text, part.inputs)
-            numbers.append(as_number(expression, dtype, f"A column in {text!r}"))
+            numbers.append(replace(part, expression=expression))
     if len(numbers) < 2:
         return parts
-    return [_computed(frame, role, text, reduce(operator.mul, numbers)), *factors]
+    column = _computed(frame, role, text, partial(product, text, numbers), outline)
+    return [replace(column, multiplied=tuple(numbers)), *factors]
 
 
 def _refuse_extensions(frame: Frame, role: str, text: str, positions: Sequence[int]) -> None:
@@ -203,9 +207,10 @@ def _as_expression(frame: Frame, column: Column) -> pl.Expr:
     return column_named(str([*frame.labels, *frame.index_labels][column.inputs[0]]))
 
 
-def _computed(frame: Frame, role: str, text: str, expression: pl.Expr) -> Column:
-    [column] = _from_expression(frame, role, expression)
-    return replace(column, name=text, is_term=True)
+def _computed(frame: Frame, role: str, text: str, translate: Translate, outline: pl.LazyFrame) -> Column:
+    with evaluating():
+        [column] = _from_expression(frame, role, translate(outline))
+    return replace(column, name=text, is_term=True, translate=translate)
 
 
 def _from_part(frame: Frame, role: str, text: str) -> Column:
@@ -214,15 +219,14 @@ def _from_part(frame: Frame, role: str, text: str) -> Column:
     part = Part.of(text)
     if part.name is not None:
         name = text if part.is_factor else part.name
-        return Column(name, (_named(frame, role, part.name),), is_term=part.is_factor, is_factor=part.is_factor)
-
-    def outline_of(names: list[str]) -> pl.LazyFrame:
-        positions = sorted({_named(frame, role, name) for name in names})
-        _refuse_extensions(frame, role, text, positions)
-        return frame.outline(positions)
-
-    with evaluating():
-        return replace(_computed(frame, role, text, part.expression(outline_of)), is_factor=part.is_factor)
+        column = Column(name, (_named(frame, role, part.name),), is_term=part.is_factor)
+    else:
+        positions = {name: _named(frame, role, name) for name in part.columns()}
+        _refuse_extensions(frame, role, text, list(positions.values()))
+        clocks = [name for name, at in positions.items() if (own := frame.offset(at)) and stand_in_zone(own) == "UTC"]
+        translate = partial(translated, part, part.is_factor or role in _LABEL_ROLES, clocks)
+        column = _computed(frame, role, text, translate, frame.outline(sorted(positions.values())))
+    return replace(column, is_factor=part.is_factor, reference=part.reference)
 
 
 def _named(frame: Frame, role: str, name: str) -> int:

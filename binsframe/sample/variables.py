@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -11,9 +11,11 @@ from binsframe.errors import BinsError
 from binsframe.sample.numbers import Axis, is_text
 from binsframe.sources.extensions import Extension
 from binsframe.sources.projection import Column, Projection
+from binsframe.sources.source import Step
 
 WEIGHT, FREQUENCY = "weight", "frequency"
 OFFSET, EXPOSURE = "offset", "exposure"
+INPUT = "input"  # the role of a column from which a control is computed
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Variable:
     is_inferred_key: bool = False  # a control that is a key only because it is text
     dtype: pl.DataType = field(default_factory=pl.Null)
     decimals: int | None = None  # at which its values are compared, if some differ by rounding alone
+    made_of: tuple[Variable, ...] = ()  # the parts of the interaction, if it is one of its slopes
+    step: Step | None = None  # which computes it from them
 
     @property
     def name(self) -> str:
@@ -59,6 +63,15 @@ def aliases(variables: Iterable[Variable]) -> tuple[str, ...]:
     return tuple(variable.alias for variable in variables)
 
 
+def parts_of(term: Term) -> Term:
+    """The columns that were read for a control."""
+    return term[0].made_of or term
+
+
+def all_parts(terms: Iterable[Term]) -> list[Variable]:
+    return list({part.alias: part for term in terms for part in parts_of(term)}.values())
+
+
 def term_name(term: Term) -> str:
     typed = term[0].column.interaction if len(term) > 1 else None
     return typed or " × ".join(variable.name for variable in term)
@@ -75,6 +88,8 @@ class Roles:
     weights: tuple[Variable, ...]  # of either kind, or both
     offsets: tuple[Variable, ...] = ()  # an offset, an exposure, or both; once the rows are read, their sum
     rates: tuple[Variable, ...] = ()  # each outcome without its offset, if bins are selected on that
+    inputs: tuple[Variable, ...] = ()  # of the controls that `at` moves. They stay as read, and rule no row out.
+    input_names: Mapping[str, int] = field(default_factory=dict)  # the positions of all the controls' inputs
 
     @property
     def x(self) -> Variable:
@@ -89,13 +104,17 @@ class Roles:
         return tuple(term for term in self.controls if term[0].is_key)
 
     @property
+    def parts(self) -> list[Variable]:
+        return all_parts(self.controls)
+
+    @property
     def variables(self) -> tuple[Variable, ...]:
         terms = (self.outcomes, self.axes, *self.controls, *self.absorb, self.by, *self.clusters, self.weights)
         return tuple(variable for term in (*terms, self.offsets, self.rates) for variable in term)
 
     @property
     def projection(self) -> Projection:
-        return Projection({variable.alias: variable.column for variable in self.variables})
+        return Projection({variable.alias: variable.column for variable in (*self.variables, *self.inputs)})
 
     def selected_on(self, outcome: Variable) -> Variable:
         return self.rates[aliases(self.outcomes).index(outcome.alias)] if self.rates else outcome
@@ -119,4 +138,6 @@ class Roles:
             clusters=tuple(map(each, self.clusters)),
             weights=each(self.weights),
             offsets=each(self.offsets),
+            inputs=each(self.inputs),
+            input_names=self.input_names,
         )

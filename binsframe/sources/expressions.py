@@ -76,6 +76,19 @@ def calls_python(expression: pl.Expr) -> bool:
     return "python_udf" in str(expression)
 
 
+def declares_small_integers(expression: pl.Expr, outline: pl.LazyFrame) -> bool:
+    """Whether it calls a function that is said to return them, as it would not if it were given wider ones."""
+    if not calls_python(expression):
+        return False
+    wide = outline.cast(dict.fromkeys(SMALL_INTEGERS, pl.Int64))
+    for node in nodes_of(expression):
+        is_call = str(node).count("python_udf") > sum(str(own).count("python_udf") for own in operands_of(node))
+        with suppress(pl.exceptions.PolarsError):  # a node can make sense only inside its parent
+            if is_call and any(dtype in SMALL_INTEGERS for dtype in wide.select(node).collect_schema().dtypes()):
+                return True
+    return False
+
+
 def is_elementwise(expression: pl.Expr, outline: pl.LazyFrame) -> bool:
     """Whether each row's value needs no other row.
 

@@ -6,18 +6,26 @@ import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
 from binsframe.errors import BinsError
-from binsframe.sources.expressions import SMALL_INTEGERS, calls_python, cast_to_numbers, compared, selected
+from binsframe.sources.expressions import (
+    SMALL_INTEGERS,
+    calls_python,
+    cast_to_numbers,
+    compared,
+    declares_small_integers,
+    selected,
+)
 from binsframe.sources.extensions import Extension
 from binsframe.sources.infinities import finite_dates
 from binsframe.sources.widening import as_wide_label, with_wide_arithmetic
 from binsframe.sources.zones import check_reads_clock, stand_in_zone, with_true_clock
 
 FrameT = TypeVar("FrameT", pl.DataFrame, pl.LazyFrame)
+Translate = Callable[[pl.LazyFrame], pl.Expr]
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,11 @@ class Column:
     is_label: bool = False  # its values name groups or levels
     is_term: bool = False  # it is named by the text that the user typed, such as log(wage)
     is_factor: bool = False  # that text says so, with C(...)
+    reference: Any = None  # the base level that the text names
+    translate: Translate | None = (
+        None  # a term's expression, given its inputs' types, which a partition or `at` may change
+    )
+    multiplied: tuple[Column, ...] = ()  # the parts of a product of numbers
     interaction: str | None = None  # the text of the interaction with a factor of which it is one part
     has_value_labels: bool = False
     extension: Extension | None = None
@@ -94,10 +107,12 @@ def _recast_at_offset(name: str, dtype: pl.Datetime, offset: dt.timedelta, reade
     return _Recast.to_clock(dtype, offset)
 
 
-def _recast(position: int, name: str, dtype: pl.DataType, readers: list[Column]) -> _Recast | None:
+def _recast(position: int, name: str, schema: pl.Schema, readers: list[Column]) -> _Recast | None:
+    dtype = schema[name]
     expressions = [column.expression for column in readers if column.expression is not None]
     if dtype in SMALL_INTEGERS:
-        return _Recast.between(dtype, pl.Int64)
+        is_relied_on = any(declares_small_integers(each, pl.LazyFrame(schema=schema)) for each in expressions)
+        return None if is_relied_on else _Recast.between(dtype, pl.Int64)
     is_label = any(column.is_label for column in readers)
     if dtype == pl.UInt64 and not is_label and not any(map(calls_python, expressions)):  # NumPy has no Int128
         return _Recast.between(dtype, pl.Int128)
@@ -142,9 +157,9 @@ class Projection:
         """By place in the schema."""
         recasts = {}
         computed = [column for column in self.columns.values() if column.is_computed]
-        for place, (position, (name, dtype)) in enumerate(zip(positions, schema.items(), strict=True)):
+        for place, (position, name) in enumerate(zip(positions, schema, strict=True)):
             readers = [column for column in computed if position in column.inputs]
-            recast = _recast(position, name, dtype, readers) if readers else None
+            recast = _recast(position, name, schema, readers) if readers else None
             if recast is not None and self._selectors_agree(schema, recast.there(pl.nth(place))):
                 recasts[place] = recast
         return recasts
@@ -171,6 +186,10 @@ class Projection:
                     stored = after.get(place, pl.nth(place))
                     return column.extension.decoded(stored, schema.dtypes()[place], is_label=column.is_label)
                 return after.get(place, pl.nth(place))
+            if column.translate is not None:
+                return column.translate(
+                    pl.LazyFrame(schema=schema).select(pl.nth(positions.index(at)) for at in column.inputs)
+                )
             widen = as_wide_label if column.is_label else with_wide_arithmetic
             expression = widen(column.expression, pl.LazyFrame(schema=schema).with_columns(before))
             return expression if column.output is None else pl.struct(expression).struct[column.output]

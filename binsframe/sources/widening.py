@@ -102,10 +102,27 @@ def _checked(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
     return pl.when(*checks).then(expression)
 
 
+def _is_alias(expression: pl.Expr) -> bool:
+    operands = operands_of(expression)
+    return len(operands) == 1 and expression.meta.undo_aliases().meta.eq(operands[0].meta.undo_aliases())
+
+
+def rebuilt(expression: pl.Expr, substitute: Callable[[pl.Expr], pl.Expr | None]) -> pl.Expr:
+    """With other nodes in place of some, as far down as its functions are recognised."""
+    if (other := substitute(expression)) is not None:
+        return other
+    if _is_alias(expression):
+        return rebuilt(operands_of(expression)[0], substitute)
+    build = _builder(expression, _ARITHMETIC) or _builder(expression, _AROUND)
+    if build is None or build is pl.Expr.over:  # a node means something else in a window
+        return expression
+    return build(*(rebuilt(operand, substitute) for operand in operands_of(expression)))
+
+
 def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
     """The outermost arithmetic, and any that could wrap, in Float64, or in Int128 where it gives whole numbers."""
     operands = operands_of(expression)
-    if len(operands) == 1 and expression.meta.undo_aliases().meta.eq(operands[0].meta.undo_aliases()):
+    if _is_alias(expression):
         return with_wide_arithmetic(operands[0], outline)  # only its name is lost
     operation = _builder(expression, _ARITHMETIC)
     if operation is None:
@@ -126,7 +143,12 @@ def with_wide_arithmetic(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
 
 def as_wide_label(expression: pl.Expr, outline: pl.LazyFrame) -> pl.Expr:
     """A label keeps its type, unless that could wrap and so merge two labels, as month × 100 + day would."""
-    if not _may_wrap(expression, outline, SMALL_INTEGERS):
+    unsigned = _narrow(expression, outline, (pl.UInt64,))
+    goes_below_zero = any(_builder(node, {1: (operator.neg,), 2: (operator.sub,)}) for node in unsigned)
+    if not goes_below_zero and not _may_wrap(expression, outline, SMALL_INTEGERS):
         return expression
     wide = with_wide_arithmetic(expression, outline)
-    return wide.cast(pl.Int64) if all(dtype.is_integer() for dtype in _types(expression, outline)) else wide
+    powers = (operands_of(node)[1] for node in _narrow(expression, outline) if _builder(node, {2: (operator.pow,)}))
+    may_be_fraction = any(not power.meta.is_literal() or pl.select(power < 0).item() for power in powers)
+    is_whole = not may_be_fraction and all(dtype.is_integer() for dtype in _types(expression, outline))
+    return wide.cast(pl.Int64) if is_whole else wide

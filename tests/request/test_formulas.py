@@ -87,6 +87,12 @@ def test_a_surface_takes_two_terms():
         "(w + v):g",
         "I(w > 0)*g + np.log(v)",
         "w*g + w*C(times)",
+        "(w + v)**2",
+        "(w + v + g)**2",
+        "(w + v + weight)**9",
+        "(times == 1)*w",
+        "(g == 'a') + (np.log(v) > 3.7)",
+        "w*C(region, Treatment('south'))",
     ],
 )
 def test_interactions_against_statsmodels(controls):
@@ -104,6 +110,78 @@ def test_slopes_by_level_are_named_and_estimated_as_in_statsmodels():
         assert table["term"].to_list() == ["w", "g = b", "w:g = b"]
         assert_allclose(table["estimate"], right.params[["w", "g[T.b]", "w:g[T.b]"]])
         assert_allclose(table["std_error"], right.bse[["w", "g[T.b]", "w:g[T.b]"]])
+
+
+@pytest.mark.parametrize(
+    ("typed", "terms"),
+    [
+        ("(1 + v):w", ["w", "v:w"]),
+        ("(v + 1)*w", ["v", "w", "v:w"]),
+        ("(w + v)^2", ["w", "v", "w:v"]),
+        ("(times == 1):w + (~(w > 0))", ["(times == 1):w", "(~(w > 0))"]),
+    ],
+)
+def test_brackets_multiply_out_or_compare(typed, terms):
+    assert FRAME.bins.fit(f"y ~ x + {typed}", nbins=3).coefficients()["term"].to_list() == terms
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        "C(region, Treatment(reference='south'))",
+        'C(region, Treatment("south"))',
+        "C(region, Treatment(2))",
+        "C(region, contr.treatment(base='south'))",
+        "C(region, contrasts=contr.treatment('south'))",
+        "relevel(factor(region), ref='south')",
+        "i(region, ref='south')",
+    ],
+)
+def test_a_reference_level(factor):
+    rows = FRAME.bins.assign("x", nbins=4).to_pandas()
+    right = smf.ols("y ~ C(bin) + w*C(region, Treatment('south'))", rows).fit()
+    table = FRAME.bins.fit(f"y ~ x + {factor}*w", nbins=4, vcov="iid").coefficients()
+    assert table["term"].to_list()[:3] == [f"{factor} = {level}" for level in ("east", "north", "west")]
+    assert_allclose(table["estimate"], right.params.iloc[4:])
+    assert_allclose(table["std_error"], right.bse.iloc[4:])
+
+
+def test_a_reference_level_is_the_base_of_cells_and_of_zero():
+    fit = FRAME.bins.fit("y ~ x + C(year, Treatment(2003)):C(g)", nbins=3, at="zero")
+    [base] = set(fit.at()["term"]) - set(fit.coefficients()["term"])
+    assert base.endswith("= 2003, a")
+    assert dict(fit.at().rows())[base] == 1
+
+
+def test_a_group_without_the_reference_level_is_warned_of():
+    frame = FRAME.filter((pl.col("g") == "a") | (pl.col("times") != 3))
+    with quietly(), pytest.warns(ControlWarning, match="g = b.*reference level"):
+        table = frame.bins.fit("y ~ x + C(times, Treatment(3))", by="g", nbins=3).coefficients()
+    assert [term[-1] for term in table["term"]] == ["1", "2", "2"]
+
+
+@pytest.mark.parametrize("offsets", ["offset(w)", "offset(np.log(v))", "offset(w / 2 + 1) + offset(-np.log(v))"])
+def test_an_offset_in_the_formula(offsets):
+    rows = FRAME.bins.assign("x", nbins=3).to_pandas()
+    offset = eval(offsets, {"np": np, "offset": np.asarray, **rows})
+    right = smf.poisson("count ~ 0 + C(bin)", rows, offset=offset).fit(disp=False)
+    curve = FRAME.bins.reg(f"count ~ {offsets} + x", family="poisson", nbins=3)
+    assert_allclose(curve["estimate"], np.exp(right.params))
+
+
+@pytest.mark.parametrize("label", ["(0, 5]", "[0, 5)", "a) ~ (b | c", "New\xa0York", "north\\east", 'it\'s "so"', "`"])
+def test_a_quoted_label_is_read_as_python_reads_it(label):
+    frame = pl.DataFrame({"row": [0, 1, 2], "place": [label, "other", label]})
+    for term in (f"I(place == {label!r})", f"(place == {label!r})"):
+        assert values(frame, term) == [1, 0, 1]
+        assert frame.bins.reg(f"{term} ~ row", nbins="distinct")["estimate"].to_list() == [1, 0, 1]
+
+
+def test_labels_of_pandas_cut():
+    rows = FRAME.to_pandas().assign(band=lambda rows: pd.cut(rows.firm, [-1, 5, 15, 30]))
+    fit = rows.bins.fit("y ~ x + C(band, Treatment('(5, 15]'))", nbins=3, at={"band": pd.Interval(15, 30)})
+    assert [term.partition(" = ")[2] for term in fit.coefficients().term] == ["(-1, 5]", "(15, 30]"]
+    assert fit.at().value.tolist() == [0, 0, 1]
 
 
 def test_levels_are_those_of_the_complete_rows():
@@ -154,6 +232,9 @@ def test_a_column_of_that_name_comes_first():
         ("I(big * big / 1e36 > 15)", [1, 1, 1]),
         ("I((a > 0) & ~(class == 'p q'))", [0, 1, 0]),
         ("I((a > 0) + (a > 1) - (a < 0))", [1, 2, -1]),
+        ("((a > 0) & (a + 1 < 5))", [1, 0, 0]),
+        ("((a > 1) | (a < 0))", [0, 1, 1]),
+        ("I(code != 'absent')", [1, 1, 1]),
         ("I(single == 0.7)", [0, 1, 0]),
         ("log10(abs(`net pay`))", [0, 1, 2]),
         ("np.log1p(Sepal.Length)", np.log1p([1, 2, 3])),
@@ -219,7 +300,10 @@ def test_a_control_that_moves_with_x_is_warned_of(formula):
         ("y ~ x w", "not understood"),
         ("y ~ .", "Name the columns"),
         ("y ~ x + w^2", r"I\(a\*\*2\)"),
-        ("y ~ x + (w + v)**9", r"I\(a\*\*2\)"),
+        ("y ~ x + (w + v)**0.5", r"I\(a\*\*2\)"),
+        ("y ~ x + w:offset(v)", "term of its own"),
+        ("y ~ x + C(region, Sum)", "only a reference level"),
+        ("y ~ x + C(region, Treatment('wset'))", "Did you mean 'west'"),
         ("y ~ x + w/v", r"I\(a / b\)"),
         ("y*w ~ x", r"I\(a \* b\)"),
         ("y ~ x | firm | w ~ v", "Instruments"),
@@ -237,6 +321,8 @@ def test_a_control_that_moves_with_x_is_warned_of(formula):
         ("y ~ log(positiv)", "Did you mean 'positive'"),
         ("log(region) ~ x", "not a plain number"),
         ("log(count) ~ x", "infinite"),
+        ("I(w + 9**9**9) ~ x", "infinite"),
+        pytest.param(f"I(w + {10**400}) ~ x", "infinite", id="400 digits"),
         ("y", "Give x after y"),
     ],
 )
@@ -254,6 +340,7 @@ def test_refusals(formula, message):
         ("y", "w/v", {}, r"write 'I\(w/v\)'"),
         ("y", "x", {"absorb": "C(firm) + year"}, r"absorb=\['firm', 'year'\]"),
         ("y ~ x | g", None, {"absorb": ("firm", "year")}, "ambiguous"),
+        ("y ~ x + offset(w)", None, {"offset": "v"}, "offset= gives another"),
         ("Pay (usd)", "x", {}, r"Did you mean 'Pay \(USD\)'"),
     ],
 )

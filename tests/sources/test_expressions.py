@@ -178,6 +178,21 @@ def test_arithmetic_that_cannot_be_widened_is_refused_only_if_it_wraps(kind, str
         assert_allclose(means(KINDS[kind](frame), function(month - 5)), expected)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_function_that_declares_the_type_of_its_small_integers(kind):
+    narrow = FRAME.cast({"a": pl.Int8})
+    capped = A.map_batches(lambda values: values.clip(20, 80), return_dtype=pl.Int8)
+    for term in (capped, capped * A):
+        expected = np.clip(FRAME["a"], 20, 80) * (1 if term is capped else FRAME["a"])
+        assert_allclose(means(KINDS[kind](narrow), term), means(FRAME.with_columns(right=expected), "right"))
+
+
+def test_labels_may_be_fractions_or_go_below_zero():
+    frame = FRAME.with_columns(a=A % 3, b=(A % 3).cast(pl.UInt64))
+    for label, expected in ((2 ** (A - 2), [0.25, 0.5, 1]), (B - 1, [-1, 0, 1])):
+        assert frame.bins.reg("y", "x", by=label, nbins=1).to_series().to_list() == expected
+
+
 def test_numpy_functions_of_unsigned_64_bit_columns():
     frame = FRAME.with_columns(a=(A + 1).cast(pl.UInt64))
     for term in (np.log(A), np.sqrt(A + 1) - A):
