@@ -87,7 +87,8 @@ class _Translation:
             return side
         if axis.moment(side, self.part.text).tzinfo is not None and getattr(axis.dtype, "time_zone", None) is None:
             raise self._refusal(f"Give {side!r} without its zone, as the time on the clock of {axis.name!r}.")
-        return pl.lit(axis.in_own_type(axis.floats([side], self.part.text)[0])).first()
+        date = axis.in_own_type(axis.floats([side], self.part.text)[0])
+        return pl.lit(date.to_physical().item()).cast(date.dtype)
 
     def _compared(self, sign: type, left: Value, right: Value) -> pl.Expr:
         sides = [self._beside(left, right), self._beside(right, left)]

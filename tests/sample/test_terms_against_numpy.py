@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import binsframe.dask  # noqa: F401
-from binsframe import BinsError
+from binsframe import BinsError, limits
 
 STEPS = np.arange(1, 61)
 ROWS = pd.DataFrame(
@@ -117,6 +117,14 @@ def test_times_are_subtracted_exactly(unit, zone):
     }
     for (term, right), found in zip(expected.items(), values(rows, list(expected)), strict=True):
         assert_allclose(found, right, atol=1e-12, err_msg=term)
+
+
+def test_no_term_gathers_the_rows_of_dask(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_COLLECTED_ROWS", 10)
+    rows = ROWS.assign(day=pd.date_range("2020-01-01", periods=60))
+    terms = ["I(day > '2020-02-01')", "I(whole**3 % 7 / 10)"]
+    found = values(dd.from_pandas(rows, npartitions=2), terms)
+    assert_allclose(found, [in_pandas(term, rows) for term in terms], atol=1e-12)
 
 
 def test_a_partition_of_another_type_than_dask_declares():
