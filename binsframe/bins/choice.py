@@ -18,7 +18,6 @@ from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError, listing
 from binsframe.fitting.bases import Shape
 from binsframe.request.records import Binning, LayerChoice
-from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 
@@ -82,7 +81,7 @@ def _given_nbins(sample: Sample, binning: Binning) -> list[int] | None:
         assert spacing.knots is not None
         return [len(spacing.knots) + len(np.setdiff1d(spacing.cutoffs, spacing.knots)) + 1] * sample.n_groups
     if isinstance(binning.nbins, Mapping):
-        counts = {find_label(key, sample.group_keys, "nbins"): count for key, count in binning.nbins.items()}
+        counts = {sample.find_group(key, "nbins"): count for key, count in binning.nbins.items()}
         if absent := [label for group, label in enumerate(sample.groups.labels) if group not in counts]:
             raise BinsError(f"nbins has no number for {listing(absent)}. Give one for every group.")
         return [counts[group] for group in range(sample.n_groups)]

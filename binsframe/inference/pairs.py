@@ -17,7 +17,6 @@ from binsframe.core.splines.partition import Partition, clipped_edges
 from binsframe.errors import BinsError, listing
 from binsframe.fitting.point import incomparable_levels
 from binsframe.groups import Failure, PerGroup, report
-from binsframe.sample.labels import find_label
 from binsframe.sample.sample import Sample
 from binsframe.sources.text import as_text
 
@@ -128,7 +127,7 @@ def _indices(sample: Sample, reference: Any) -> list[tuple[int, int]]:
         limits.check_limit(count * (count - 1) // 2, limits.MAX_PAIRS, what, remedy)
         return [(group, other) for group in range(count) for other in range(group)]
     limits.check_limit(count - 1, limits.MAX_PAIRS, "The number of pairs", "Group by a coarser column.")
-    other = find_label(reference, sample.group_keys, "reference")
+    other = sample.find_group(reference, "reference")
     return [(group, other) for group in range(count) if group != other]
 
 

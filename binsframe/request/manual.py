@@ -40,7 +40,11 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "A number; a list, of which the nearest to the selected number is taken; a mapping from group to "
             'number; or `"distinct"`, for a bin at each value of x.',
         ),
-        "spacing": ('`"quantile"`', 'Or `"weighted"` (quantiles of the weight), `"even"`, or a list of inner knots.'),
+        "spacing": (
+            '`"quantile"`',
+            'Or `"weighted"` (quantiles of the weight), `"even"`, or a list of inner knots, which may lie outside the '
+            "data: bin j is always their j-th interval.",
+        ),
         "cutoffs": (
             "",
             'Points at which every fit may jump. Here and elsewhere, a date may be ISO text, such as `"2020-01-31"`.',

@@ -17,7 +17,7 @@ from binsframe.sample.cleaning import Audit, audit, drop_incomplete, parse
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, Factor, cluster_column, level_column, look_up
 from binsframe.sample.interactions import is_part, with_interactions
-from binsframe.sample.labels import check_factor
+from binsframe.sample.labels import check_factor, find_label
 from binsframe.sample.mistakes import warn_of_mistakes
 from binsframe.sample.order.buckets import count_cells
 from binsframe.sample.order.statistics import Order
@@ -71,6 +71,9 @@ class Sample:
             for key in self.group_keys
         ]
         return PerGroup.of([label or None for label in labels], range(self.n_groups))
+
+    def find_group(self, label: Any, what: str) -> int:
+        return find_label(label, self.group_keys, what, self.roles.by[0].column.offset if self.roles.by else None)
 
     def summary(self, variable: Variable) -> Summary:
         return self.summaries[variable.alias]
@@ -173,7 +176,7 @@ class Sample:
             return nested
         columns = list(map(cluster_column, range(len(self.clusters))))
         levels = [level_column(len(self.categorical) + index) for index in others]
-        tables = self.encoded.reduce("checking nesting", partial(_cluster_ranges, levels, columns))
+        tables = self.encoded.reduce("checking nesting", partial(cluster_ranges, levels, columns))
         for index, table in zip(others, tables, strict=True):
             ranges = table.sorted()
             for column in columns:
@@ -182,7 +185,7 @@ class Sample:
         return nested
 
 
-def _cluster_ranges(levels: list[str], clusters: list[str], batch: pl.DataFrame) -> tuple[Table, ...]:
+def cluster_ranges(levels: list[str], clusters: list[str], batch: pl.DataFrame) -> tuple[Table, ...]:
     """For each factor: the least and the greatest number of a cluster among each level's rows."""
     least, greatest = ({f"{end} {name}": pl.col(name) for name in clusters} for end in ("least", "greatest"))
     return tuple(tabulate(batch, [level], {}, least, greatest) for level in levels)

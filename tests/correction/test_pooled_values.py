@@ -52,8 +52,9 @@ def test_so_is_a_pooled_rate():
 
 
 def test_intervals_at_a_common_value_cover_beside_a_control_that_goes_with_x():
-    firsts = pl.concat(layer(thinning(seed).bins.reg("y ~ x + w", ci=True), "ci")[0] for seed in range(20))
-    assert firsts.select(pl.col("x").is_between("conf_low", "conf_high").sum()).item() >= 17
+    frame = pl.concat(thinning(seed).with_columns(sample=seed) for seed in range(200))
+    firsts = layer(frame.bins.reg("y ~ x + w", ci=True, by="sample"), "ci", x=1)
+    assert firsts.select(pl.col("x").is_between("conf_low", "conf_high").mean()).item() >= 0.92
 
 
 @pytest.mark.parametrize("options", [{}, {"quantile": 0.5}, {"by": "nl"}, {"cluster": "teamsal"}])
@@ -124,7 +125,7 @@ def test_a_small_group_leaves_the_comparison_of_large_ones_alone(small):
 
 def test_a_small_group_is_compared_at_its_own_x():
     frame = three_groups(0).filter(g="A").with_columns(y=pl.col("y") + 3 * pl.col("x"))
-    low = frame.filter(pl.col("x").is_in([1, 2, 3])).head(10).with_columns(g=pl.lit("C"))
+    low = frame.filter(pl.col("x").is_between(1, 3)).head(10).with_columns(g=pl.lit("C"))
     [row] = layer(pl.concat([frame, low]).bins.diff("y", "x", by="g", ci=True, band=False), "ci").rows(named=True)
     means = frame.group_by("x").agg(at=pl.col("y").mean())
     assert row["estimate"] == pytest.approx(low.join(means, on="x").select((pl.col("y") - pl.col("at")).mean()).item())

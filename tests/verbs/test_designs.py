@@ -133,7 +133,7 @@ def test_a_side_of_a_cutoff_that_holds_one_value_is_a_constant(sign, cutoff, deg
 
 def test_such_a_side_has_no_slope():
     with pytest.warns(InferenceWarning, match="x has one value, and so no slope"):
-        ci = layer(doses().bins.reg("y ~ dose", cutoffs=1e-9, deriv=1, ci=True, nbins=5), "ci")
+        ci = layer(doses().bins.reg("y ~ dose", cutoffs=1e-9, deriv=1, ci=True), "ci")
     assert ci["estimate"].is_null().to_list() == (ci["segment"] == 1).to_list()
 
 

@@ -181,7 +181,7 @@ def spline_basis(partition: Partition, degree: Degree, keep: Array) -> Basis:
     for order in range(1, p + 1):
         functions = first[:, None] + np.arange(order)
         low, high = begins[functions + p + 1 - order], ends[functions]
-        term = maps / (high - low)[:, :, None]
+        term = divide(maps, (high - low)[:, :, None])  # a side of a cutoff can have no width
         maps = np.zeros((len(partition), order + 1, order + 1))
         maps[:, :-1, :-1] = (high - centre)[:, :, None] * term
         maps[:, 1:, :-1] += (centre - low)[:, :, None] * term

@@ -16,14 +16,8 @@ from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import values_of
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import cluster_column, level_column, of_key
-from binsframe.sources.totals import Table, tabulate
-
-
-def _ranges(n_factors: int, n_clusterings: int, batch: pl.DataFrame) -> tuple[Table, ...]:
-    columns = list(map(cluster_column, range(n_clusterings)))
-    least, greatest = ({f"{end} {name}": pl.col(name) for name in columns} for end in ("least", "greatest"))
-    return tuple(tabulate(batch, [level_column(index)], {}, least, greatest) for index in range(n_factors))
+from binsframe.sample.factors import cluster_column, of_key
+from binsframe.sample.sample import cluster_ranges
 
 
 @dataclass(frozen=True)
@@ -44,11 +38,12 @@ class NestedEffects:
             effects[layout.levels(group)] = fit.regressors.expand(fit.theta).levels
             shares[layout.levels(group)] = fit.regressors.controls.point[layout.n_numeric :]
         deviations, clusters = np.zeros((count, layout.n_levels)), np.zeros((count, layout.n_levels), dtype=np.intp)
-        tables = binned.source.reduce("checking nesting", partial(_ranges, layout.n_factors, count))
+        columns = list(map(cluster_column, range(count)))
+        tables = binned.source.reduce("checking nesting", partial(cluster_ranges, binned.design(0).levels, columns))
         for index, (factor, table) in enumerate(zip(sample.factors, tables, strict=True)):
             levels, ranges = factor.numbering(sample.first_levels(index)), table.sorted()
             means = np.bincount(factor.group, (shares * effects)[levels])
-            for place, name in enumerate(map(cluster_column, range(count))):
+            for place, name in enumerate(columns):
                 clusters[place, levels] = least = ranges[f"least {name}"].to_numpy()
                 is_nested = np.bincount(factor.group, least != ranges[f"greatest {name}"].to_numpy()) == 0
                 deviations[place, levels] = (effects[levels] - means[factor.group]) * is_nested[factor.group]
