@@ -55,6 +55,7 @@ class ArrowFrame(Frame):
         self._held: pl.LazyFrame | None = None
         self._seen: int | None = None
         self._is_result = False  # once `with_column` has handed its scan to the user
+        self._readers: list[Batches] = []
 
     @abstractmethod
     def _batches(self, positions: Sequence[int]) -> Batches:
@@ -76,7 +77,7 @@ class ArrowFrame(Frame):
             return None
         found: dict[str, None] = {}
         for batch in self._batches([position]):
-            found |= dict.fromkeys(batch.column(0).dictionary.drop_null().to_pylist())
+            found |= dict.fromkeys(label for label in batch.column(0).dictionary.to_pylist() if label is not None)
         return list(found)
 
     def _declared(self, position: int) -> pl.DataType:
@@ -133,7 +134,17 @@ class ArrowFrame(Frame):
             if most != 0:
                 self._check_length(length)
 
-        return scan_of(read, self.outline(positions).collect_schema())
+        def kept(*arguments: Any) -> Batches:
+            """At Ctrl-C polars lets go of its reader, in whose clean-up Python would ignore the KeyboardInterrupt."""
+            reader = read(*arguments)
+            if not self._is_result:
+                self._readers.append(reader)
+            return reader
+
+        return scan_of(kept, self.outline(positions).collect_schema())
+
+    def close(self) -> None:
+        self._readers.clear()
 
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         with evaluating():

@@ -56,12 +56,17 @@ def _in_milliseconds(moments: Any) -> Any:
     return (seconds.clip(-most, most) * 1000).to_arrow().cast(pa.timestamp("ms", moments.type.tz))
 
 
+def _decoded(values: Any) -> pl.Series:
+    chunks, kind = values.chunks if isinstance(values, pa.ChunkedArray) else [values], values.type.value_type
+    if chunks and kind in (pa.string_view(), pa.binary_view()):  # pyarrow cannot take from views
+        return pl.concat([pl.Series(chunk.dictionary).gather(pl.Series(chunk.indices)) for chunk in chunks])
+    return from_arrow(pa.chunked_array([chunk.dictionary.take(chunk.indices) for chunk in chunks], kind))
+
+
 def from_arrow(values: Any) -> pl.Series:
     """A dictionary becomes its values, or a Categorical if they are text."""
     if pa.types.is_dictionary(values.type):
-        chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
-        decoded = [chunk.dictionary.take(chunk.indices) for chunk in chunks]
-        series = from_arrow(pa.chunked_array(decoded, values.type.value_type))
+        series = _decoded(values)
         return series.cast(pl.Categorical) if series.dtype == pl.String else series
     if pa.types.is_timestamp(values.type) and values.type.unit == "s":
         values = _in_milliseconds(values)

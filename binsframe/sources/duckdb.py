@@ -134,3 +134,4 @@ class DuckDBFrame(ArrowFrame):
 
     def close(self) -> None:
         self._connection.end(self._call)
+        super().close()
