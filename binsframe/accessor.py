@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack, cast, overload
 import pandas as pd
 import polars as pl
 
+from binsframe.output import deferred
 from binsframe.output.display import Display
 from binsframe.request.manual import options_help
 from binsframe.request.options import (
@@ -27,7 +28,6 @@ from binsframe.request.options import (
 from binsframe.sources import forks  # noqa: F401  it must note this process before any fork
 
 if TYPE_CHECKING:
-    from binsframe.output.fit import Fit
     from binsframe.sources.arrow import ArrowSource
     from binsframe.sources.frame import Frame
 
@@ -73,13 +73,13 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("ResultT", self._run("reg", y, {"x": x}, options))
 
-    def fit(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> Fit[ResultT]:
+    def fit(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> deferred.Fit[ResultT]:
         """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
 
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
         0.5
         """
-        return cast("Fit[ResultT]", self._run("fit", y, {"x": x}, options))
+        return cast("deferred.Fit[ResultT]", self._run("fit", y, {"x": x}, options))
 
     def test(self, y: Columns, x: Column | None = None, **options: Unpack[TestOptions]) -> ResultT:
         """Test the curve's form or shape: a row for each group and hypothesis in `null`.

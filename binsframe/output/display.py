@@ -12,6 +12,7 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, Unpack
 
 from binsframe.errors import BinsError, UnknownOptionError
+from binsframe.output import deferred
 from binsframe.output.figures.manual import options_help
 from binsframe.output.figures.options import CHART_KEYWORDS, FIT_FIRST, ChartOptions
 from binsframe.output.optional import require
@@ -19,9 +20,6 @@ from binsframe.request import values
 from binsframe.request.options import spell_out
 
 if TYPE_CHECKING:
-    from great_tables import GT
-
-    from binsframe.output.figures.draw import Chart
     from binsframe.output.figures.reading import Labels
     from binsframe.output.tables.sheet import Sheet
     from binsframe.sources.frame import Frame
@@ -66,7 +64,7 @@ class Display(ABC):
         return frame_sheet(self._result())
 
     @_refusing_columns
-    def chart(self, **options: Unpack[ChartOptions]) -> Chart:
+    def chart(self, **options: Unpack[ChartOptions]) -> deferred.Chart:
         """Draw a fit, or a frame from `reg`, `diff` or a file, as an Altair chart that you can go on building.
 
         A frame from `surface` is drawn as a heat map.
@@ -96,8 +94,8 @@ class Display(ABC):
         return plot(self._drawn(options), self._labels(), ax, options)
 
     @_refusing_columns
-    def table(self) -> GT:
-        """A fit, or a frame of a curve, a surface, tests, contrasts or `select`, as a great_tables `GT`.
+    def table(self) -> deferred.GT:
+        """A fit, or a frame that a verb or a `Fit` reports, as a great_tables `GT`.
 
         Write it with `as_raw_html()` or `as_latex()`. It needs the `tables` extra.
 

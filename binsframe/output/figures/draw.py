@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from binsframe.errors import BinsError
+from binsframe.output import deferred
 from binsframe.output.figures.compose import compose
 from binsframe.output.figures.heatmap import compose as heatmap
 from binsframe.output.figures.heatmap.reading import is_surface, read_cells
@@ -16,13 +17,6 @@ from binsframe.output.figures.reading import Labels, read_curves
 from binsframe.output.figures.scene import Scene
 from binsframe.output.optional import require
 from binsframe.sources.frame import Frame
-
-if TYPE_CHECKING:
-    import altair as alt
-
-    from binsframe.output.figures.vega.layout import Panels, WithHistogram
-
-Chart: TypeAlias = "alt.LayerChart | Panels | WithHistogram"
 
 
 def _scene(frame: Frame, labels: Labels, style: Style, theme: Callable[[int, bool], Theme]) -> Scene:
@@ -38,12 +32,11 @@ def _scene(frame: Frame, labels: Labels, style: Style, theme: Callable[[int, boo
     return compose(curves, style, theme(curves.rows["key"].n_unique(), style.facet is not None))
 
 
-def chart(frame: Frame, labels: Labels, options: Mapping[str, Any]) -> Chart:
+def chart(frame: Frame, labels: Labels, options: Mapping[str, Any]) -> deferred.Chart:
     from binsframe.output.figures.vega import layout, theme  # Altair is slow to import
 
     style, settings = parse_style("chart", options), theme.active_settings()
-    drawn: Chart = layout.render(_scene(frame, labels, style, lambda series, _: settings.theme(series)), settings)
-    return drawn
+    return layout.render(_scene(frame, labels, style, lambda series, _: settings.theme(series)), settings)
 
 
 def plot(frame: Frame, labels: Labels, ax: Any, options: Mapping[str, Any]) -> Any:

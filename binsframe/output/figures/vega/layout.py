@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import altair as alt
 
@@ -69,6 +69,9 @@ class Panels(alt.ConcatChart):
     __ior__ = __or__
 
 
+Chart: TypeAlias = alt.LayerChart | Panels | WithHistogram
+
+
 def _caption(scene: Scene, width: float, y: Any, dy: float) -> Any:
     lines = as_lines(wrapped(scene.caption, width / _CAPTION_LETTER))
     looks: dict[str, Any] = {"fontSize": _CAPTION_SIZE, "lineHeight": _LINE_HEIGHT, "color": "#666666"}
@@ -126,9 +129,9 @@ def _grid(panels: list[Any], scene: Scene, columns: int) -> Any:
     return Panels(concat=[grid, caption], columns=1, spacing=12).resolve_scale(**_ONE_LEGEND)
 
 
-def render(scene: Scene, settings: Settings) -> Any:
+def render(scene: Scene, settings: Settings) -> Chart:
     panels = [_panel(panel, scene, settings) for panel in scene.panels]
-    chart = panels[0] if scene.columns is None else _grid(panels, scene, scene.columns)
+    chart: Chart = panels[0] if scene.columns is None else _grid(panels, scene, scene.columns)
     chart.description = inert(scene.description)
     title, options = as_lines((scene.title or "").splitlines()), {}
     if scene.subtitle:
