@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from decimal import ROUND_HALF_UP, Decimal, localcontext
 
 from binsframe.errors import BinsError
 from binsframe.output.figures.ruler import Ruler
@@ -29,9 +30,13 @@ _SPELT_OUT = {
 
 
 def format_number(value: float, spec: str) -> str:
+    """As Vega prints it: a half goes away from zero, where Python takes the even digit, and no exponent is padded."""
     parts = _NUMBER.fullmatch(spec)
     assert parts is not None
-    text = format(value, f"{parts['sign']}z{parts['comma']}{parts['digits']}")
+    scale = 100 if spec.endswith("%") else 1
+    with localcontext(rounding=ROUND_HALF_UP):
+        rounded = float(format(Decimal(float(value) * scale), parts["digits"].replace("%", "f"))) / scale
+    text = re.sub(r"(?<=e[+-])0", "", format(rounded, f"{parts['sign']}z{parts['comma']}{parts['digits']}"))
     return re.sub(r"(?=\d)", parts["currency"], text, count=1)
 
 

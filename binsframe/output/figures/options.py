@@ -38,14 +38,14 @@ class ChartOptions(TypedDict, total=False):
     connect: bool
     log_x: bool
     log_y: bool
-    x_range: tuple[Position | None, Position | None] | None
+    x_range: tuple[Position | str | None, Position | str | None] | None
     y_range: tuple[float | None, float | None] | None
-    x_ticks: Iterable[Position] | None
+    x_ticks: Iterable[Position | str] | None
     y_ticks: Iterable[float] | None
     x_format: str | None
     y_format: str | None
     hlines: float | Iterable[float] | None
-    vlines: Position | Iterable[Position] | None
+    vlines: Position | str | Iterable[Position | str] | None
     diagonal: bool
     bin_edges: bool
     width: int | None

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+from collections.abc import Hashable
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -18,15 +19,25 @@ from binsframe.sample.labels import labels_as_text
 from binsframe.sample.numbers import to_float
 from binsframe.sample.order.distinct import uniform_hash
 from binsframe.sample.roles import resolve_one
-from binsframe.sources.frame import ROW_NUMBER
+from binsframe.sources.frame import ROW_NUMBER, Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.sources.progress import Progress
-from binsframe.sources.projection import Projection
+from binsframe.sources.projection import Column, Projection
 
 
 def _lowest_draws(size: int, seed: int, batch: pl.DataFrame) -> list[pl.DataFrame]:
     draws = uniform_hash(batch[ROW_NUMBER].cast(pl.Int64).to_numpy(), seed)
     return [batch.with_columns(draw=draws).drop_nulls("x").bottom_k(size, by="draw")]
+
+
+def _grouping(frame: Frame, labels: dict[str, Hashable], names: list[str]) -> dict[str, Column]:
+    """The grouping columns and terms that the data can give."""
+    found = {}
+    for name in names:
+        given = name if name in labels else name.removesuffix("_by")
+        with suppress(BinsError):
+            found[given] = replace(resolve_one(frame, "by", labels.get(given, given)), is_label=True)
+    return found
 
 
 def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
@@ -35,15 +46,10 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
     if len(terms) != 1 or not outcomes:
         raise BinsError("data= needs a curve frame whose `term` names one x, and whose `outcome` is filled in.")
     labels = {str(label): label for label in (*filter(None, frame.index_labels), *frame.labels)}
-    groups = [name if name in labels else name.removesuffix("_by") for name in curves.group_columns]
-    groups = [name for name in groups if name in labels]
-    names = (
-        {"x": terms[0]}
-        | {f"y{i}": name for i, name in enumerate(outcomes)}
-        | {f"by{i}": name for i, name in enumerate(groups)}
-    )
+    groups = _grouping(frame, labels, curves.group_columns)
+    names = {"x": terms[0]} | {f"y{i}": name for i, name in enumerate(outcomes)}
     columns = {alias: resolve_one(frame, "data", labels.get(name, name)) for alias, name in names.items()}
-    columns |= {f"by{i}": replace(columns[f"by{i}"], is_label=True) for i in range(len(groups))}
+    columns |= {f"by{i}": column for i, column in enumerate(groups.values())}
     with closing(frame):
         source = frame.open(Projection(columns), Progress(False), numbered=True)[0]
         drawn = source.reduce("sampling", partial(_lowest_draws, style.sample, style.seed))

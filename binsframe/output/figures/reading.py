@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -124,14 +125,23 @@ def _with_pieces(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(piece=breaks.cum_sum().cast(pl.Int64), absent=absent).drop("order")
 
 
+def _users_own(names: list[str], name: str, columns: dict[str, pl.Series]) -> int | None:
+    """The place of a grouping column that lost this name to the frame's, unless that one tells fits apart."""
+    if name not in columns or (name in ("model", "outcome", "term") and columns[name].n_unique() > 1):
+        return None
+    renamed = [own for own in names if re.fullmatch(f"{name}(_by)+", own)]
+    return names.index(max(renamed, key=len)) if renamed else None
+
+
 def extra_columns(frame: Frame, role: str, spec: Any, columns: dict[str, pl.Series]) -> dict[str, str]:
     """Read the columns that `by` or `facet` names. Returns their names in the rows, with label prefixes."""
-    prefixes = {}
+    prefixes, names = {}, column_names(frame)
     for column in resolve(frame, role, spec):
         if column.expression is not None:
             raise BinsError(f"{role} takes columns of the result frame, not expressions. Add the column first.")
-        name = column.name if column.name in IDENTITY else f"extra{column.inputs[0]}"
-        columns[name] = text_of(read_columns(frame, column.inputs)[0])
+        position = _users_own(names, column.name, columns)
+        name = column.name if position is None and column.name in IDENTITY else f"extra{column.inputs[0]}"
+        columns[name] = text_of(read_columns(frame, column.inputs if position is None else [position])[0])
         prefixes[name] = "" if name in IDENTITY else f"{column.name} = "
     return prefixes
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from binsframe.errors import BinsError
@@ -63,8 +64,9 @@ class Ruler:
 
     def position(self, value: Any, what: str) -> float:
         """A time without a zone is in x's zone."""
-        is_instant = self._zone is not None or getattr(value, "tzinfo", None) is not None
         days = float(self.axis.floats([value], what)[0])
+        moment = pd.Timestamp(value.strip()) if isinstance(value, str) else value
+        is_instant = self._zone is not None or getattr(moment, "tzinfo", None) is not None
         return days + (self.offset or 0) if is_instant else days
 
     def positions(self, given: Sequence[Any] | None, what: str, *, log: bool) -> list[float]:

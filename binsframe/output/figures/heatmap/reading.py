@@ -44,7 +44,7 @@ class Cells:
 
 def is_surface(frame: Frame) -> bool:
     names = set(column_names(frame))
-    return "layer" not in names and {"bin1", "bin2"} <= names
+    return {"bin1", "bin2"} <= names and not {"layer", "x"} <= names
 
 
 def read_cells(frame: Frame, style: Style) -> Cells:

@@ -11,12 +11,18 @@ from binsframe.output.figures.scene import Mark, Panel, Scale
 
 _MILLISECONDS_A_DAY = 86_400_000
 _ENDS_A_SCRIPT = re.compile(r"<(?=/?script|!--)", re.IGNORECASE)
+# Its parser takes these texts for names, even in quotes: "if", and what every JavaScript object inherits.
+_WORDS_OF_VEGA = re.compile(
+    r"if|constructor|to(Locale)?String|valueOf|hasOwnProperty|isPrototypeOf|propertyIsEnumerable|__[a-zA-Z]+__"
+)
 _PLACES = ("x", "x_end", "y", "y_end", "estimate", "conf_low", "conf_high", "density")
 _KEPT = ("key", "piece", *_PLACES, "text", "line", "shift", "area", "angle")
 
 
 def inert(text: str) -> str:
     """Altair pastes a chart into a page's script as it is. An invisible joiner stops text from closing it."""
+    if _WORDS_OF_VEGA.fullmatch(text):
+        return f"{text} "  # Vega trims it
     return _ENDS_A_SCRIPT.sub("<\u2060", text)
 
 
