@@ -94,15 +94,16 @@ class Fit(Display, Generic[ResultT]):
         frame: ResultT = self._publisher.from_rows(schemas.COEFFICIENTS, *self._coefficient_rows())
         return frame
 
-    def _coefficient_rows(self) -> tuple[list[dict[str, Any]], list[int]]:
+    def _coefficient_rows(self, *, of_slope: bool = False) -> tuple[list[dict[str, Any]], list[int]]:
         """With each row's group."""
-        order, details = self._in_order(), self._fitted.details
+        order = self._in_order()
+        fits = [own.beside_slope if of_slope else own.coefficients for own in self._fitted.details]
         with gathering_warnings():
-            report("The table of coefficients", *(details[index].coefficients for index in order))
+            report("The table of coefficients", *(fits[index] for index in order))
         rows, groups = [], []
         for index in order:
             series = self._series[index]
-            if (found := details[index].coefficients.get(series.unit)) is None:
+            if (found := fits[index].get(series.unit)) is None:
                 continue
             columns = (found.names, found.estimate, found.std_error, *found.tests(), *found.limits(self._conf_level))
             for row in zip(*columns, strict=True):
@@ -114,7 +115,7 @@ class Fit(Display, Generic[ResultT]):
         """One layer at your own x, in your order, as a curve frame.
 
         `layer` is one that was fitted, by default the first. The curve is not extrapolated: outside a
-        group's range of x the estimate is null, with a warning.
+        group's range of x the estimate is null, with a warning. A date may be ISO text.
 
         >>> fit = df.bins.fit("y", "x", nbins=10, band=True)
         >>> fit.predict([0.25, 0.5], layer="band")["x"].to_list()
@@ -150,15 +151,15 @@ class Fit(Display, Generic[ResultT]):
             raise BinsError(f"reference must be one value of x, 'first' or 'last', not {values.shown(reference)}.")
 
         def placed(geometry: Geometry, what: str, given: Any) -> Points:
-            own = values.several(given) or ([None] if given is None else [])
+            axis, own = self._publisher.axis, (None,) if given is None else _flat(given, what)
             ends = {
                 index: values.choice(what, end, ("first", "last"), "a value of x")
                 for index, end in enumerate(own)
-                if isinstance(end, str)
+                if isinstance(end, str) and not (axis.is_date and end.lstrip()[:1].isdigit())
             }
             positions = self._positions([None if index in ends else each for index, each in enumerate(own)], what)
             positions[list(ends)] = geometry.means[[0 if end == "first" else -1 for end in ends.values()]]
-            return placed_points(geometry, positions, self._publisher.axis)
+            return placed_points(geometry, positions, axis)
 
         def place(geometry: Geometry, _: Details) -> tuple[Points, Points]:
             return placed(geometry, "x", x), placed(geometry, "reference", reference)
@@ -195,8 +196,8 @@ class Fit(Display, Generic[ResultT]):
             return to_float(x, "x").to_numpy()
         if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
             return np.asarray(x, dtype=float)
-        given = values.several(x)
-        known = [not (value is None or value is pd.NA or value != value) for value in given]
+        given = _flat(x, what)
+        known = [not (pd.api.types.is_scalar(value) and pd.isna(value)) for value in given]
         positions = np.full(len(given), np.nan)
         positions[known] = axis.floats(itertools.compress(given, known), what)
         return positions
@@ -255,14 +256,21 @@ class Fit(Display, Generic[ResultT]):
 
     def _sheet(self) -> Sheet:
         labels = {series.unit: series.label for series in self._series}
-        rows = [row | {"series": labels[group]} for row, group in zip(*self._coefficient_rows(), strict=True)]
-        return fit_sheet(self._summary(), rows)
+        summary = self._summary()
+        rows, groups = self._coefficient_rows(of_slope=bool(summary.slopes()))
+        return fit_sheet(summary, [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)])
 
     def __repr__(self) -> str:
         return self._summary().as_text()
 
     def _repr_html_(self) -> str:
         return self._summary().as_html()
+
+
+def _flat(x: Any, what: str) -> tuple[Any, ...]:
+    if len(getattr(x, "shape", ())) > 1 or any(map(values.is_several, given := values.several(x))):
+        raise BinsError(f"{what} must be one value or a flat list of them, not a matrix or a frame. Pass one column.")
+    return given
 
 
 def _at(layer: Layer, x: Array, axis: Axis) -> Layer:

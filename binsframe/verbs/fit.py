@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from binsframe.bins.choice import Needs
+from binsframe.bins.knots import Spacing
 from binsframe.core.arrays import Array, divide
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity, is_log
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import loose_points
 from binsframe.errors import BinsError, holding_warnings
+from binsframe.fitting.bases import Shape
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.losses.base import GroupFit
 from binsframe.fitting.point import EvaluationPoint
@@ -26,7 +28,7 @@ from binsframe.inference.layers import Series
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
-from binsframe.verbs.model import Model
+from binsframe.verbs.model import CheckedFitter, Model, Rows
 from binsframe.verbs.reg import DOTS, Binscatter, needs_of, reg
 from binsframe.verbs.residualize import residualised, residualised_reg
 
@@ -39,6 +41,7 @@ class Details:
 
     glance: dict[str, Any]
     coefficients: PerGroup[Coefficients]  # of its group alone
+    beside_slope: PerGroup[Coefficients]  # the same in the regression that gives the slope, if there is one
     grid: Array
     contrastable: list[Contrastable]  # the layers, the dots in any case, and last a fit for jumps if there are cutoffs
     cutoffs: Array
@@ -117,12 +120,28 @@ def _grid(binscatter: Binscatter, group: int) -> Array:
     return maker.supremum_points(None if band is None else band.trusted_edges).x
 
 
-def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -> Iterator[Details]:
+def _coefficients(checked: CheckedFitter, shape: Shape, point: EvaluationPoint) -> PerGroup[Coefficients]:
+    return checked.fitter.coefficients(shape, [point.units(group) for group in range(len(shape.degrees))])
+
+
+def _beside_slope(sample: Sample, request: Request, model: Model, point: EvaluationPoint) -> PerGroup[Coefficients]:
+    checked, binning = model.plain(), request.binning
+    if request.residualize and sample.roles.controls and not (binning.same_bins or binning.cutoffs):
+        # The slope is that of y on x and the controls, but the residualised rows have lost the controls' part.
+        whole = Spacing.of(sample, replace(binning, knots=None, min_bin_size=None)).partitions([1] * sample.n_groups)
+        point = EvaluationPoint(sample, "group_mean")
+        rows = Rows(sample, model.outcome, whole, point, request, checked.method, order=1, has_errors=True)
+        checked = rows.fitter(model.loss, binning)
+    return _coefficients(checked, Shape.polynomial(1, sample.n_groups), point)
+
+
+def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint, given: Sample) -> Iterator[Details]:
+    """`given` is the sample before any residualising."""
     bins, checked, sample = binscatter.model.bins, binscatter.model.plain(), binscatter.model.binned.sample
     shape, order = bins.shape(DOTS), sample.order
     fits = checked.fits(shape, bins.deriv)
-    coefficients = checked.fitter.coefficients(shape, [point.units(group) for group in range(sample.n_groups)])
-    coefficients = coefficients.updated(fits.failed())
+    coefficients = _coefficients(checked, shape, point).updated(fits.failed())
+    beside_slope = _beside_slope(given, request, binscatter.model, point) if 1 in request.layers.polys else coefficients
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
     contrastable = _contrastable(binscatter, request)
@@ -151,7 +170,8 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint) -
             "outcome": series.outcome,
         }
         grid, level = _grid(binscatter, group), _distant_level(binscatter.model, request, fit, group)
-        yield Details(glance, coefficients.only([group]), grid, contrastable, bins.spacing.cutoffs, level)
+        own = coefficients.only([group]), beside_slope.only([group])
+        yield Details(glance, *own, grid, contrastable, bins.spacing.cutoffs, level)
 
 
 def fit(sample: Sample, request: Request, method: Method) -> FitResult:
@@ -163,5 +183,5 @@ def fit(sample: Sample, request: Request, method: Method) -> FitResult:
     fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
     for binscatter in found:
         fitted.series.extend(binscatter.series)
-        fitted.details.extend(_details(binscatter, request, point))
+        fitted.details.extend(_details(binscatter, request, point, sample))
     return fitted

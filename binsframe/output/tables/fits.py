@@ -58,13 +58,12 @@ def fit_sheet(summary: Summary, coefficients: Sequence[wording.Row]) -> Sheet:
     for index, (label, own) in enumerate(cells.items(), start=1):
         values = pl.Series(f"series_{index}", [own.get(line) for line in lines], dtype=pl.String)
         columns.append(Column(label or summary.facts[0].text, values, is_numeric=True))
-    notes = [
-        f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in ("Controls", "Layers", "Note")
-    ]
+    left_out = ("Layers", "Note", "Controls") if coefficients else ("Layers", "Note")
+    notes = [f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in left_out]
     if len(models := {row["model"] for row in summary.glance}) == 1 and models != {"mean"}:
         notes.insert(0, f"Model: {models.pop()}.")
     if any(line[2] == "" for line in lines):
         notes.append("Standard errors are in parentheses.")
     if coefficients and summary.slopes():
-        notes.append("The slope is from the linear fit, and the controls' coefficients from the dots' fit.")
+        notes.append("The slope and the controls' coefficients are from the linear fit.")
     return Sheet(summary.title, columns, [" ".join(notes)])

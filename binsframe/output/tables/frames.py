@@ -1,9 +1,10 @@
-"""The tables of a curve frame and of the frames of surface, test, pwc and select."""
+"""The tables of the frames that the verbs and a `Fit` give."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -20,6 +21,7 @@ from binsframe.sources.text import as_text
 
 _WHAT_WAS_FITTED = {"outcome": "Outcome", "term": "Against", "model": "Model"}
 _TERMS = ("term", "term1", "term2")
+_OF_CONTROLS = (schemas.COEFFICIENTS, schemas.AT)
 _METHODS = {"dpi": "plug-in", "rot": "rule of thumb"}
 
 
@@ -46,22 +48,25 @@ class Result:
         names = [name for name in labels if name in self.rows.columns and self.rows[name].n_unique() > 1]
         return [Column(labels[name], self.rows[name], as_text) for name in names]
 
+    def groups(self) -> list[Column]:
+        return [Column(label, self.rows[name]) for name, label in self.own.items()]
+
     def identity(self) -> list[Column]:
         """The columns that tell the rows' groups, outcomes and models apart."""
-        own = [Column(label, self.rows[name]) for name, label in self.own.items()]
-        return own + self.varying(**_WHAT_WAS_FITTED)
+        return self.groups() + self.varying(**_WHAT_WAS_FITTED)
 
     def series(self) -> list[str]:
         """The columns that tell one fit's rows from another's."""
         fitted = ("series", "outcome", "model", "scale", "deriv", "layer", *_TERMS)
         return [*self.own, *(name for name in fitted if name in self.rows.columns)]
 
-    def title(self, what: str) -> str:
+    def title(self, what: str, *, against: bool = True) -> str:
         outcomes = listing(self.distinct("outcome"), 3)
         terms = " and ".join(listing(self.distinct(name), 3) for name in _TERMS if name in self.rows.columns)
         models = self.distinct("model") if "model" in self.rows.columns else []
         model = f" ({models[0]})" if len(models) == 1 and models != ["mean"] else ""
-        return f"{what}: {outcomes} on {terms}{model}" if outcomes and terms else what
+        fitted = f"{outcomes} on {terms}" if against else outcomes
+        return f"{what}: {fitted}{model}" if outcomes and terms else what
 
 
 def _typed(column: pl.Series, kind: schemas.Kind, name: str) -> pl.Series:
@@ -128,14 +133,47 @@ def _pwc(result: Result) -> Sheet:
     return Sheet(result.title("Comparisons"), columns + sizes, notes)
 
 
+def _method(result: Result) -> Column:
+    return Column("Method", result.rows["method"], lambda name: _METHODS.get(name) or str(name))
+
+
 def _select(result: Result) -> Sheet:
     columns = result.identity() + result.counts(degree="Degree", smoothness="Smoothness", nbins="Bins")
-    columns.append(Column("Method", result.rows["method"], lambda name: _METHODS.get(name) or str(name)))
+    columns.append(_method(result))
     if not result.rows["chosen"].cast(pl.Boolean).all():
         columns.append(Column("Chosen", result.rows["chosen"], lambda is_chosen: "yes" if is_chosen else ""))
     columns += result.counts(nbins_rot="Rule of thumb", nbins_dpi="Plug-in")
     columns += result.counts(nobs="Rows", n_distinct="Distinct x", n_clusters="Clusters")
     return Sheet(result.title("Number of bins"), columns, [])
+
+
+def _glance(result: Result) -> Sheet:
+    columns = result.identity() + result.counts(nobs="Rows", n_dropped="Dropped", n_distinct="Distinct x")
+    if any(result.distinct("n_singletons")):
+        columns += result.counts(n_singletons="Singletons")
+    columns += [*result.counts(n_clusters="Clusters", nbins="Bins"), _method(result)]
+    columns += result.counts(degree="Degree", smoothness="Smoothness") + result.varying(deriv="Derivative")
+    columns += result.words(vcov="Variance") + result.numbers("{:.3f}".format, critical_value="Band's critical value")
+    if not result.rows["converged"].cast(pl.Boolean).all():
+        columns.append(Column("Converged", result.rows["converged"], lambda has: "yes" if has else "no"))
+    return Sheet(result.title("Fit"), columns, [])
+
+
+def _coefficients(result: Result) -> Sheet:
+    # Each control has units of its own.
+    digits: list[Format] = [partial(wording.rounded, unit=error) for error in result.rows["std_error"]]
+    columns = result.groups() + result.varying(outcome="Outcome", model="Model") + result.words(term="Control")
+    columns += result.numbers(digits, estimate="Estimate", std_error="s.e.", conf_low="Lower", conf_high="Upper")
+    columns += result.numbers(wording.p_value_text, p_value="p-value")
+    notes = ["A control without an estimate was dropped."] if result.rows["estimate"].has_nulls() else []
+    if any(wording.is_index(model, "link") for model in result.distinct("model")):
+        notes.append("Estimates are on the scale of the link.")
+    return Sheet(result.title("Coefficients", against=False), columns, notes)
+
+
+def _evaluation_point(result: Result) -> Sheet:
+    values = result.numbers(partial(wording.rounded, unit=None), value="Value or share")
+    return Sheet("Evaluation point", result.groups() + result.words(term="Control") + values, [])
 
 
 def _points(result: Result) -> Result:
@@ -261,9 +299,12 @@ _KINDS: list[tuple[set[str], schemas.Schema, Callable[[Result], Sheet]]] = [
     ({"x", "x_reference", "estimate"}, schemas.CONTRAST, _contrasts),
     ({"layer", "x", "estimate"}, schemas.DIFF, _curve),
     ({"bin1", "bin2", "estimate"}, schemas.SURFACE, _surface),
+    ({"term", "estimate", "std_error"}, schemas.COEFFICIENTS, _coefficients),
     ({"null", "p_value", "group", "reference"}, schemas.PWC, _pwc),
     ({"null", "p_value"}, schemas.TEST, _test),
+    ({"nbins", "vcov", "converged"}, schemas.GLANCE, _glance),
     ({"nbins", "method", "chosen"}, schemas.SELECT, _select),
+    ({"term", "value"}, schemas.AT, _evaluation_point),
 ]
 
 
@@ -273,8 +314,10 @@ def frame_sheet(frame: Frame) -> Sheet:
         if marks <= names:
             result = _read(frame, schema)
             if result.rows.is_empty():
-                raise BinsError("The frame has no rows to put in a table. Was it filtered to nothing?")
+                cause = "Has the fit no controls?" if schema in _OF_CONTROLS else "Was it filtered to nothing?"
+                raise BinsError(f"The frame has no rows to put in a table. {cause}")
             return arrange(result)
     raise BinsError(
-        "table takes the frame that reg, diff, surface, test, pwc, select, contrast or jumps returns. Call one first."
+        "table takes the frame that reg, diff, surface, test, pwc, select, contrast or jumps returns, "
+        "or a Fit's coefficients, glance or at. Call one first."
     )

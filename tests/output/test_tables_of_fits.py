@@ -1,0 +1,102 @@
+"""A fit's table, and the tables of the frames that it reports."""
+
+import io
+
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from output.drawing import FRAME, cells
+
+from binsframe import BinsError, ControlWarning
+
+ROWS = FRAME.to_pandas()
+REPORTS = {
+    "coefficients": lambda fit: fit.coefficients(),
+    "glance": lambda fit: fit.glance(),
+    "at": lambda fit: fit.at(),
+    "contrast": lambda fit: fit.contrast([0.5, "last"], "first"),
+    "jumps": lambda fit: fit.jumps(),
+}
+
+
+def assert_reads(text, value):
+    """To its last digit."""
+    text = text.strip("()").replace("−", "-")
+    assert text == f"{value:z,.{len(text.partition('.')[2])}f}"
+
+
+def by_heading(frame):
+    _, header, *rows = cells(frame.bins.table())
+    return dict(zip(header, zip(*(row for row in rows if len(row) == len(header)), strict=True), strict=True))
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize(
+    ("options", "regression"),
+    [
+        ({"poly": 1}, "x"),
+        ({"poly": [2, 1]}, "x"),
+        ({"poly": 1, "residualize": True}, "x"),
+        ({"poly": 1, "residualize": True, "absorb": "year"}, "x + C(year)"),
+        ({"poly": 1, "cutoffs": 0.4}, "x * I(x >= 0.4)"),
+        ({"poly": 1, "family": "poisson", "vcov": "HC0"}, "x"),
+        ({"poly": 2, "spacing": [0.4]}, "I(x > 0.4)"),
+    ],
+)
+def test_the_controls_are_those_of_the_slope_if_there_is_one(options, regression, by):
+    rows, y = ROWS[ROWS.g == "b"] if by else ROWS, "count" if "family" in options else "y"
+    model = (smf.poisson if "family" in options else smf.ols)(f"{y} ~ {regression} + w + v", rows)
+    theirs = model.fit(cov_type=options.get("vcov", "HC1"), disp=False)
+    table = cells(ROWS.bins.fit(y, "x", controls=["w", "v"], by=by, **options).table())
+    places = {row[0]: index for index, row in enumerate(table)}
+    for name in ("w", "v"):
+        assert_reads(table[places[name]][-1], theirs.params[name])
+        assert_reads(table[places[name] + 1][-1], theirs.bse[name])
+
+
+def test_coefficients_stay_those_of_the_dots():
+    theirs = smf.ols("y ~ I(x > 0.4) + w", ROWS).fit().params["w"]
+    fit = ROWS.bins.fit("y", "x", controls="w", spacing=[0.4], poly=1)
+    assert fit.coefficients().estimate.item() == pytest.approx(theirs)
+
+
+def test_a_slope_of_pooled_residuals_has_no_controls_under_it():
+    table = cells(ROWS.bins.fit("y", "x", controls="w", by="g", same_bins=True, residualize=True, poly=1).table())
+    assert "w" not in [row[0] for row in table]
+    assert "Controls: w." in table[-1][0]
+
+
+@pytest.mark.parametrize("report", REPORTS.values(), ids=REPORTS)
+@pytest.mark.parametrize("by", [None, "g", "term"])
+def test_a_report_gives_one_table_however_it_is_stored(report, by):
+    rows, options = FRAME.with_columns(term="g"), {"controls": ["w", "region"], "cutoffs": 0.4, "nbins": 4, "by": by}
+    frame, twin = (report(own.bins.fit(["y", "count"], "x", **options)) for own in (rows, rows.to_pandas()))
+    copies = [
+        twin,
+        pl.read_csv(io.StringIO(frame.write_csv())),
+        pd.read_csv(io.StringIO(twin.to_csv())),
+        pl.read_csv(io.StringIO(twin.to_csv())),
+        pl.read_parquet(io.BytesIO(twin.to_parquet())),
+        pd.read_parquet(io.BytesIO(twin.to_parquet())),
+    ]
+    assert [cells(copy.bins.table()) for copy in copies] == [cells(frame.bins.table())] * len(copies)
+    assert {len(column) for column in by_heading(frame).values()} == {frame.height}
+
+
+def test_what_the_reports_show():
+    rows = FRAME.with_columns(pl.col("v") * 1000, twice=2 * pl.col("w"))
+    with pytest.warns(ControlWarning, match="twice"):
+        fit = rows.bins.fit("y", "x", controls=["w", "v", "twice"], spacing=[0.4], cluster="firm", at={"w": 2})
+    shown, theirs = by_heading(fit.coefficients()), smf.ols("y ~ I(x > 0.4) + w + v", rows.to_pandas()).fit()
+    assert (shown["Control"], shown["Estimate"][2]) == (("w", "v", "twice"), "")
+    assert_reads(shown["Estimate"][0], theirs.params["w"])
+    assert_reads(shown["Estimate"][1], theirs.params["v"])
+    shown = by_heading(fit.glance())
+    assert [shown[name] for name in ("Rows", "Clusters", "Bins")] == [("1,200",), ("25",), ("2",)]
+    assert by_heading(fit.at())["Value or share"][:2] == ("2", f"{rows['v'].mean():,.0f}")
+
+
+def test_a_fit_without_controls_has_no_table_of_them():
+    with pytest.raises(BinsError, match="no controls"):
+        FRAME.bins.fit("y", "x").coefficients().bins.table()
