@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from samples import assert_same, layer, make_frame, quietly
 
 from binsframe import BinsError
+from binsframe.fitting import averaging
 
 FRAME = make_frame(900, 6).with_columns(population=(pl.col("v") / 5).exp(), number=pl.col("count") * 1.0)
 FRAME = FRAME.with_columns(cases=np.random.default_rng(0).poisson(FRAME["population"] * FRAME["positive"] / 500))
@@ -53,6 +54,57 @@ def test_the_average_prediction_matches_a_dense_one(y, family, role, deriv, by):
     frame, degree = FRAME.filter(g="b") if by else FRAME, (deriv + 1, deriv + 1)
     expected = dense_average(frame, y, degree, ["w", "v", "region"], family, ci["x"].to_numpy(), deriv)
     assert_allclose(ci["estimate", "std_error"].to_numpy().T, expected, rtol=1e-4)
+
+
+def many_groups(groups, size=300):
+    rng, rows = np.random.default_rng(1), groups * size
+    x, w, g, site = rng.random(rows), rng.normal(size=rows), np.arange(rows) % groups, rng.integers(3, size=rows)
+    w, site = w + g % 3, np.where(g == 1, site % 2, site)  # one group lacks a level
+    y = 1.0 * (x + 0.7 * w + 0.3 * site + rng.logistic(size=rows) > 1.5)
+    return pl.DataFrame({"x": x, "w": w, "g": g, "site": site, "y": y, "weight": rng.uniform(0.5, 2, rows) * (1 + g)})
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize(
+    ("family", "role", "tolerance"),
+    [
+        (sm.families.Binomial(), "categorical", 1e-5),
+        (sm.families.Poisson(), "categorical", 1e-7),
+        (sm.families.Poisson(), "absorb", 1e-7),
+    ],
+)
+def test_many_groups_average_over_the_rows_whose_levels_they_have(family, role, tolerance, is_lazy, streaming):
+    def design(rows, right, sites):
+        return np.column_stack([~right, right, rows["w"], *(rows["site"] == site for site in sites[1:])]) * 1.0
+
+    frame, options = many_groups(9), {"controls": "w", role: "site", "weights": "weight", "family": family}
+    with quietly():
+        dots = (frame.lazy() if is_lazy else frame).bins.reg("y", "x", by="g", spacing=[0.5], at="average", **options)
+    for (group,), own in frame.partition_by("g", as_dict=True).items():
+        sites, weight = own["site"].unique().sort().to_list(), own["weight"].to_numpy()
+        theirs = sm.GLM(own["y"].to_numpy(), design(own, own["x"] > 0.5, sites), family, var_weights=weight).fit(
+            tol=1e-12
+        )
+        # Absorbed effects that a group lacks leave every group to its own rows.
+        rows = own if role == "absorb" else frame.filter(pl.col("site").is_in(sites))
+        predictions = [theirs.predict(design(rows, np.full(rows.height, right), sites)) for right in (False, True)]
+        expected = np.average(predictions, axis=1, weights=rows["weight"])
+        assert_allclose(dots.filter(g=group)["estimate"], expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("options", [{"family": "logit"}, {"family": "poisson", "absorb": "site"}])
+def test_the_work_of_averaging_grows_far_slower_than_rows_times_groups(options, monkeypatch):
+    def counted(target, design, weight):
+        visited[-1] += len(weight)
+        return cell_sums(target, design, weight)
+
+    visited, cell_sums = [], averaging._cell_sums
+    monkeypatch.setattr(averaging, "_cell_sums", counted)
+    for groups in (10, 100):
+        visited.append(0)
+        with quietly():
+            many_groups(groups, 1000).bins.reg("y", "x", controls="w", by="g", nbins=2, at="average", **options)
+    assert visited[1] < 25 * visited[0]
 
 
 def test_limits_are_formed_on_the_link_of_the_average():
