@@ -35,6 +35,11 @@ from binsframe.verbs.fit import Details, FitResult
 
 ResultT = TypeVar("ResultT")
 
+_NEAR_SEPARATION = (
+    "Some controls' standard errors are lost to rounding, and are null: those controls predict the outcome all but "
+    "perfectly for some rows (near separation). Drop or coarsen them, or leave those rows out."
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Display, Generic[ResultT]):
@@ -100,15 +105,18 @@ class Fit(Display, Generic[ResultT]):
         fits = [own.beside_slope if of_slope else own.coefficients for own in self._fitted.details]
         with gathering_warnings():
             report("The table of coefficients", *(fits[index] for index in order))
-        rows, groups = [], []
+        rows, groups, notes = [], [], Notes()
         for index in order:
             series = self._series[index]
             if (found := fits[index].get(series.unit)) is None:
                 continue
+            if (np.isnan(found.std_error) & np.isfinite(found.estimate)).any():
+                notes.add(InferenceWarning, "rounding", _NEAR_SEPARATION, series.label)
             columns = (found.names, found.estimate, found.std_error, *found.tests(), *found.limits(self._conf_level))
             for row in zip(*columns, strict=True):
                 rows.append(dict(zip(schemas.COEFFICIENTS, (*row, series.model, series.outcome), strict=True)))
                 groups.append(series.unit)
+        notes.warn()
         return rows, groups
 
     def predict(self, x: Any, layer: str | None = None) -> ResultT:

@@ -16,7 +16,7 @@ from binsframe.core.equations.cholesky import square_root
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.sums import Products
 from binsframe.core.equations.system import System
-from binsframe.errors import ConvergenceError
+from binsframe.errors import ConvergenceError, listing
 from binsframe.fitting.binned import build_system
 from binsframe.fitting.design import Design
 from binsframe.fitting.losses.base import GroupFit, RowTerms
@@ -28,6 +28,12 @@ _LOST_LEVEL = (
     "The loss has too little curvature in one level of a categorical control for a sandwich, as when the fit all but "
     "separates its rows. Name that control in absorb."
 )
+_ONLY_ROUNDING = (
+    "The standard errors are lost to rounding: {} predict the outcome all but perfectly for some rows (near "
+    "separation). Drop or coarsen them, or leave those rows out."
+)
+_MOST_ROUNDING = 1e-3  # as a share of a variance
+_NEGLIGIBLE = 1e-7  # as the variance of an index without units
 
 
 def _bread(design: Design, batch: pl.DataFrame, row: RowTerms) -> Products:
@@ -53,6 +59,31 @@ class Middle:
         half = root @ vectors * np.sqrt(np.maximum(values, 0.0))
         return np.asarray(half @ half.T)
 
+    def rounding(self, system: System) -> Array:
+        """How far its last digits can move the variance of each coefficient of the curve, and then of each control."""
+        if isinstance(self.matrix, float):
+            return np.zeros(system.regressors.size)
+        spread = np.abs(system.influence(system.inverse())) @ np.sqrt(np.abs(self.matrix.diagonal()))
+        return np.asarray(np.finfo(float).eps * spread**2)
+
+
+def _without_noise(covariance: Covariance, rounding: Array, fit: GroupFit) -> Covariance:
+    """Near separation some blend of columns has almost no curvature, and H⁻¹ magnifies M's rounding there twice.
+
+    The variances that this swamps are given up, and the fit too if its whole curve rests on them.
+    """
+    is_lost = rounding > np.maximum(_MOST_ROUNDING * covariance.whole.diagonal(), _NEGLIGIBLE)
+    if not is_lost.any():
+        return covariance
+    in_curve, in_controls = np.split(is_lost, [fit.regressors.basis.size])
+    if in_curve.all() or (fit.average is not None and in_controls.any()):
+        names = [repr(name) for name, own in zip(fit.regressors.controls.names, in_controls, strict=True) if own]
+        cause = f"the control(s) {listing(names)}" if names else "the bins and any effects"
+        raise Failure(_LOST_LEVEL if is_lost[fit.regressors.dummies].any() else _ONLY_ROUNDING.format(cause))
+    whole, controls = covariance.whole * np.outer(~is_lost, ~is_lost), len(in_curve) + np.flatnonzero(in_controls)
+    whole[controls, controls] = np.nan
+    return replace(covariance, whole=whole, without_curvature=covariance.without_curvature | in_curve)
+
 
 MiddleOf = Callable[[System, int, float, int], Middle]  # of a group's system, its number, n and k
 
@@ -65,6 +96,7 @@ class Sandwich:
         self._sample, self._bread, self._rider = self.binned.sample, self.solution.bread, fitted.rider
         self.nested = fitted.nested
         self.design = self.binned.design_for(self.solution.bases)
+        self._can_separate = bool(fitted.loss.bounds)
         self.ridden: Any = None  # the rider's total
 
     def sum(self, task: RowTask | None) -> Any:
@@ -125,7 +157,8 @@ class Sandwich:
                 raise Failure(_TOO_FLAT)
             whole = system.influence(system.influence(variance).T)
             without_curvature = moved_by(system.null_directions) if flat.any() else flat[:size]
-            return Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
+            found = Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
+            return _without_noise(found, middle.rounding(system), fit) if self._can_separate else found
 
         return self.systems.map(covariance, self.solution.fits, self._sample.groups)
 
