@@ -19,6 +19,7 @@ from binsframe.sources.infinities import INFINITE_DAYS
 from binsframe.sources.text import as_text, exact_text
 from binsframe.sources.zones import odd_offset, stand_in_zone
 
+VIEWS = (pa.string_view(), pa.binary_view())
 _NUMBER = (numbers.Real, decimal.Decimal, np.bool_)
 _MOMENT = (dt.date, np.datetime64)
 _WIDEST_DECIMAL = 38
@@ -58,7 +59,7 @@ def _in_milliseconds(moments: Any) -> Any:
 
 def _decoded(values: Any) -> pl.Series:
     chunks, kind = values.chunks if isinstance(values, pa.ChunkedArray) else [values], values.type.value_type
-    if chunks and kind in (pa.string_view(), pa.binary_view()):  # pyarrow cannot take from views
+    if chunks and kind in VIEWS:  # pyarrow cannot take from views
         return pl.concat([pl.Series(chunk.dictionary).gather(pl.Series(chunk.indices)) for chunk in chunks])
     return from_arrow(pa.chunked_array([chunk.dictionary.take(chunk.indices) for chunk in chunks], kind))
 
@@ -172,7 +173,9 @@ def is_ordered_dictionary(dtype: Any) -> bool:
 
 def as_categorical(column: pd.Series[Any]) -> pd.Series[Any]:
     if is_ordered_dictionary(column.dtype):
-        return pd.Series(pa.array(column).to_pandas(), name=column.name)
+        # Older releases of pyarrow give pandas no unsigned indices, which polars writes.
+        signed = pa.dictionary(pa.int32(), pa.array(column).type.value_type, ordered=True)
+        return pd.Series(pa.array(column).cast(signed).to_pandas(), name=column.name)
     return column.astype("category")
 
 

@@ -12,6 +12,7 @@ import polars as pl
 import pyarrow as pa
 
 from binsframe.sources.conversion import (
+    VIEWS,
     as_categorical,
     is_ordered_dictionary,
     period_labels,
@@ -68,8 +69,9 @@ class Group:
         else:
             encoded = pa.array(column.to_list()).dictionary_encode()
             codes, values = encoded.indices, encoded.dictionary
-        codes, values = codes.cast(kind.index_type), values.cast(kind.value_type)
-        return pa.DictionaryArray.from_arrays(codes, values, ordered=kind.ordered)
+        is_view = kind.value_type in VIEWS  # to which older releases of pyarrow cannot cast
+        values = pa.array(values.to_pylist(), kind.value_type) if is_view else values.cast(kind.value_type)
+        return pa.DictionaryArray.from_arrays(codes.cast(kind.index_type), values, ordered=kind.ordered)
 
 
 @dataclass(frozen=True)
