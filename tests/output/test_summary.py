@@ -2,6 +2,7 @@
 
 import polars as pl
 import pytest
+import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
 from output.drawing import FRAME, cells
 from samples import layer
@@ -64,8 +65,9 @@ def test_a_fits_table_has_a_column_for_each_series():
     title, header, *body, [note] = cells(fitted.table())
     assert (title, header) == (["Binscatter of y on x"], ["", "g = a", "g = b"])
     assert [row[0] for row in body] == ["Slope", "", "p-value", "w", "", "w^2", "", "Rows", "Clusters", "Bins"]
-    expected = pl.concat([layer(fitted.tidy(), "slope"), fitted.coefficients()], how="diagonal").filter(g="b")
-    for index, (estimate, std_error) in zip((0, 3, 5), expected.select("estimate", "std_error").rows(), strict=True):
+    rows = FRAME.filter(g="b").to_pandas()
+    theirs = smf.ols("y ~ x + w + I(w**2)", rows).fit(cov_type="cluster", cov_kwds={"groups": rows.school})
+    for index, estimate, std_error in zip((0, 3, 5), theirs.params[1:], theirs.bse[1:], strict=True):
         shown = [float(row[2].strip("()").replace("−", "-")) for row in body[index : index + 2]]
         assert shown == pytest.approx([estimate, std_error], abs=std_error / 20)
     assert body[-3][1:] == [str(rows) for rows in fitted.glance()["nobs"]]
