@@ -109,7 +109,9 @@ def _cell_sums(target: _Target, design: Array | Sparse, weight: Array) -> tuple[
     if not target.half:
         sums = ((weight * np.exp(shift, where=weight > 0, out=shift)) @ design)[None]
     else:
-        cells = (shift / target.cell + (target.half + 0.5)).clip(0, 2 * target.half).astype(np.int32)
+        shift /= target.cell  # in place, since this runs for every group
+        shift += target.half + 0.5
+        cells = shift.clip(0, 2 * target.half, out=shift).astype(np.int32)
         starts = np.arange(height + 1, dtype=np.int32)
         sums = sparse.csc_array((weight, cells, starts), shape=(2 * target.half + 1, height)) @ design
     return sparse.csr_array(sums)[:, target.columns], float(weight.sum())

@@ -67,19 +67,19 @@ class Middle:
         return np.asarray(np.finfo(float).eps * spread**2)
 
 
-def _without_noise(covariance: Covariance, rounding: Array, fit: GroupFit) -> Covariance:
+def _without_noise(covariance: Covariance, rounding: Array, regressors: Regressors, is_averaged: bool) -> Covariance:
     """Near separation some blend of columns has almost no curvature, and H⁻¹ magnifies M's rounding there twice.
 
-    The variances that this swamps are given up, and the fit too if its whole curve rests on them.
+    The variances that this swamps are given up, and the fit too if its whole curve rests on them, as an average does.
     """
     is_lost = rounding > np.maximum(_MOST_ROUNDING * covariance.whole.diagonal(), _NEGLIGIBLE)
     if not is_lost.any():
         return covariance
-    in_curve, in_controls = np.split(is_lost, [fit.regressors.basis.size])
-    if in_curve.all() or (fit.average is not None and in_controls.any()):
-        names = [repr(name) for name, own in zip(fit.regressors.controls.names, in_controls, strict=True) if own]
+    in_curve, in_controls = np.split(is_lost, [regressors.basis.size])
+    if in_curve.all() or (is_averaged and in_controls.any()):
+        names = [repr(name) for name, own in zip(regressors.controls.names, in_controls, strict=True) if own]
         cause = f"the control(s) {listing(names)}" if names else "the bins and any effects"
-        raise Failure(_LOST_LEVEL if is_lost[fit.regressors.dummies].any() else _ONLY_ROUNDING.format(cause))
+        raise Failure(_LOST_LEVEL if is_lost[regressors.dummies].any() else _ONLY_ROUNDING.format(cause))
     whole, controls = covariance.whole * np.outer(~is_lost, ~is_lost), len(in_curve) + np.flatnonzero(in_controls)
     whole[controls, controls] = np.nan
     return replace(covariance, whole=whole, without_curvature=covariance.without_curvature | in_curve)
@@ -158,7 +158,9 @@ class Sandwich:
             whole = system.influence(system.influence(variance).T)
             without_curvature = moved_by(system.null_directions) if flat.any() else flat[:size]
             found = Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
-            return _without_noise(found, middle.rounding(system), fit) if self._can_separate else found
+            if not self._can_separate:
+                return found
+            return _without_noise(found, middle.rounding(system), system.regressors, fit.average is not None)
 
         return self.systems.map(covariance, self.solution.fits, self._sample.groups)
 
