@@ -57,11 +57,15 @@ class Curve:
     def on_index(self) -> Self:
         return self if self.link is None else replace(self, link=None)
 
+    @property
+    def is_steps(self) -> bool:
+        return not self.basis.degree.p and self.basis.size == len(self.basis.partition)
+
     @cached_property
     def between_means(self) -> Self:
         """A step of pooled values is the curve at its bin's mean of x. This is the curve at the bin's other x."""
         partition = self.basis.partition
-        if self.basis.degree.p or self.basis.size < len(partition) or partition.values is None:
+        if not self.is_steps or partition.values is None:
             return self
         values = self.at(partition.middles)
         is_known = np.isnan(self.boundary) & ~np.isnan(values.estimate if self.covariance is None else values.std_error)

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.linear_process import LinearProcess
+from binsframe.core.sides import Side, departures
 from binsframe.core.threads import blocks
-
-Side = Literal["equal", "at_most", "at_least"]
 
 _DRAWS_A_BLOCK = 2048
 _VALUES_A_BLOCK = 100_000  # of the process; so many stay in the processor's cache
@@ -98,11 +96,6 @@ class Extremes:
     def p_value(self, statistic: float, side: Side) -> float:
         draws = self._found[:, 2] if side == "equal" and self._q < math.inf else self._greatest(side)
         return float((1 + (draws >= (-statistic if side == "at_least" else statistic)).sum()) / (1 + self._nsims))
-
-
-def departures(t: Array, side: Side) -> Array:
-    """How far each value lies on the side that speaks against the null."""
-    return np.abs(t) if side == "equal" else t if side == "at_most" else -t
 
 
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:

@@ -11,7 +11,7 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Combination
-from binsframe.core.simulate import Side
+from binsframe.core.sides import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.correction import runs
 from binsframe.correction.hypotheses import CorrectedProcess, CorrectedTester, index_of

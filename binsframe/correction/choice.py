@@ -105,9 +105,14 @@ class CorrectedChooser(Chooser):
         return bool(roles.weights or roles.offsets or fullness[0].sum() < 2)
 
     def _pooled(self, single: Partition, fullness: Array) -> Array:
-        """Which knots stay. Limits are not worth a curve's last two dots."""
-        keep = rare_values.pooled_knots(fullness, self._walls(single), int(self.binning.min_bin_size is None))
-        return keep | self._is_a_table(single, fullness)
+        """Which knots stay. Limits are not worth a curve's last two dots, if each has the rows for any."""
+        if self._is_a_table(single, fullness):
+            return np.ones(len(single) - 1, dtype=bool)
+        keep = rare_values.pooled_knots(fullness, self._walls(single))
+        if keep.any() or self.binning.min_bin_size is not None:
+            return keep
+        two = rare_values.pooled_knots(fullness, self._walls(single), fewest_knots=1)
+        return two if merged(single.count, two).min() >= THRESHOLDS.fewest_rows else keep
 
     def _walls(self, single: Partition) -> Array:
         """The knots that no pooling crosses: the cutoffs, and those around a baseline."""

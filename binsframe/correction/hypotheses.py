@@ -11,7 +11,8 @@ import numpy as np
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import Link
-from binsframe.core.simulate import Side, departures, statistic
+from binsframe.core.sides import Side, departures
+from binsframe.core.simulate import statistic
 from binsframe.core.student import as_gaussian
 from binsframe.correction.curve import CorrectedCurve
 from binsframe.correction.lack_of_fit import less_polynomial

@@ -19,7 +19,7 @@ from binsframe.correction.degrees_of_freedom import PLACES, DegreesOfFreedom, df
 from binsframe.correction.fitter import CorrectedFitter
 from binsframe.correction.hypotheses import CorrectedTester
 from binsframe.correction.thresholds import THRESHOLDS
-from binsframe.errors import InferenceWarning, warn
+from binsframe.errors import BinningWarning, InferenceWarning, warn
 from binsframe.fitting import remarks
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.fitter import Fitter
@@ -78,6 +78,9 @@ class Corrected(Method):
 
     def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
         remarks.at_the_ends(curve, fitter.binned.outcome.name, only_if_null=fitter.binning.is_selected)
+        if len(partition := curve.basis.partition) == 1 and partition.is_pooled and fitter.binning.is_selected:
+            text = f"The values of {fitter.binned.x.name!r} have too few rows for limits apart, and share one bin. "
+            warn(BinningWarning, "one bin", text + "Pass nbins='distinct' to see each.")
         if isinstance(curve, CorrectedCurve):
             _about_errors(curve, is_clustered=bool(fitter.binned.sample.clusters))
 

@@ -35,7 +35,7 @@ def sides_of_cutoffs(partition: Partition, cutoffs: Array) -> tuple[Points, Poin
 
 def contrast_columns(curve: Curve, points: Points, reference: Points, conf_level: float) -> dict[str, Array]:
     """They are NaN where either point has no bin."""
-    values = Contrast.of(curve.between_means if curve.basis.partition.is_pooled else curve, reference).at(points)
+    values = Contrast.of(curve, reference).at(points)
     low, high = values.limits(NormalDist().inv_cdf(0.5 + conf_level / 2), uniform=False)
     columns = {
         "estimate": values.estimate,

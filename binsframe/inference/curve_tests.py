@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
-from binsframe.core.simulate import Side
+from binsframe.core.sides import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.groups import Failure
 from binsframe.inference.functions import evaluate

@@ -8,7 +8,7 @@ from typing import Self
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
-from binsframe.core.simulate import Side
+from binsframe.core.sides import Side
 from binsframe.core.splines.grids import Points
 from binsframe.inference.process import Process, Simulation, Verdict
 

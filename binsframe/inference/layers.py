@@ -10,6 +10,7 @@ import numpy as np
 from binsframe import limits
 from binsframe.bins.edges import in_single, slack_of
 from binsframe.core.arrays import Array
+from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
@@ -83,6 +84,11 @@ def placed_points(geometry: Geometry, x: Array, axis: Axis) -> Points:
     stored = _as_stored(x, np.sort(np.r_[geometry.low, geometry.high, [] if values is None else values]), axis)
     inside = (stored >= geometry.low[0]) & (stored <= geometry.high[-1])
     return Points(x, np.where(inside, geometry.partition.locate(stored), -1), stored)
+
+
+def at_own_x(curve: Curve) -> Curve:
+    """For the user's points, which are not the means of pooled bins."""
+    return curve.between_means if curve.basis.partition.is_pooled else curve
 
 
 def on_steps(geometry: Geometry, points: Points) -> Points:

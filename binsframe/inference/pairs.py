@@ -104,8 +104,7 @@ class Pair:
         cross = None if one.covariance is None else across(self.group, self.reference)
         if cross is not None:
             one, other, cross = jointly(one, other, cross)
-        are_steps = all(not own.basis.degree.p and own.basis.size == len(own.basis.partition) for own in (one, other))
-        return Paired((one, other), cross, self.common if are_steps else None)
+        return Paired((one, other), cross, self.common if one.is_steps and other.is_steps else None)
 
 
 def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:

@@ -14,7 +14,8 @@ from binsframe.core.arrays import Array, starts_of
 from binsframe.core.bundles import Bundle, in_bundles
 from binsframe.core.estimand import Estimand
 from binsframe.core.linear_process import LinearProcess
-from binsframe.core.simulate import Extremes, Side, statistic
+from binsframe.core.sides import Side
+from binsframe.core.simulate import Extremes, statistic
 from binsframe.core.splines.grids import Points, loose_points, supremum_grid
 from binsframe.errors import BinsError, InferenceWarning, warn
 from binsframe.groups import Failure

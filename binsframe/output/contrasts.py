@@ -11,10 +11,10 @@ from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError, InferenceWarning, concerning, gathering_warnings, warn
 from binsframe.groups import report
 from binsframe.inference.contrasts import Contrastable, contrast_columns
-from binsframe.inference.layers import Geometry
+from binsframe.inference.layers import Geometry, at_own_x
 from binsframe.verbs.fit import Details, FitResult
 
-Placer = Callable[[Geometry, Details], tuple[Points, Points]]  # a series' points, and their references
+Placer = Callable[[Geometry, Details, bool], tuple[Points, Points]]  # points and references; on steps, or not
 
 
 _ONE_BIN = (
@@ -48,15 +48,15 @@ def contrast_rows(
         for series, details in both:
             first = series.layers[0]
             assert first.geometry is not None
-            points, reference = place(first.geometry, details)
-            if (points.bin < 0).any() or (reference.bin < 0).any():
-                with concerning(series.label):
-                    warn(InferenceWarning, "outside", unplaced)
             for each in _chosen(details, layer, defaults):
                 curve, degree = each.curves.get(series.unit), each.degrees[series.unit]
-                columns = {} if curve is None else contrast_columns(curve, points, reference, conf_level)
-                if not degree.p and each.layer != "jump" and _share_a_bin(points, reference):
-                    with concerning(series.label):
+                points, reference = place(first.geometry, details, not degree.p and each.layer != "poly")
+                columns = {} if curve is None else contrast_columns(at_own_x(curve), points, reference, conf_level)
+                with concerning(series.label):
+                    if (points.bin < 0).any() or (reference.bin < 0).any():
+                        warn(InferenceWarning, "outside", unplaced)
+                    is_flat = not degree.p and each.layer != "jump" and not first.geometry.partition.is_pooled
+                    if is_flat and _share_a_bin(points, reference):
                         warn(InferenceWarning, "one bin", _ONE_BIN)
                 columns |= {"x": points.x, "x_reference": np.broadcast_to(reference.x, len(points))}
                 shared = {

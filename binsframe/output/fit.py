@@ -11,12 +11,14 @@ import pandas as pd
 import polars as pl
 
 from binsframe.core.arrays import Array
+from binsframe.core.curve import Curve
+from binsframe.core.derived import Contrast
 from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
 from binsframe.groups import report
 from binsframe.inference.contrasts import sides_of_cutoffs
 from binsframe.inference.evaluation import evaluated
-from binsframe.inference.layers import Geometry, Layer, Series, placed_points
+from binsframe.inference.layers import Geometry, Layer, Series, at_own_x, on_steps, placed_points
 from binsframe.output import schemas
 from binsframe.output.contrasts import contrast_rows
 from binsframe.output.curves import curve_columns, curve_frame
@@ -137,9 +139,8 @@ class Fit(Display, Generic[ResultT]):
             chosen = [own for own in each.layers if own.name == (layer or names[0])]
             moved = [_at(own, positions, self._publisher.axis) for own in chosen]
             if outside := int((moved[0].points.bin < 0).sum()):
-                text = (
-                    f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, and get nulls."
-                )
+                text = f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, or have no "
+                text += "rows, and get nulls."
                 notes.add(InferenceWarning, "outside", text, each.label)
             series.append(replace(each, layers=moved))
         notes.warn()
@@ -169,10 +170,11 @@ class Fit(Display, Generic[ResultT]):
             positions[list(ends)] = geometry.means[[0 if end == "first" else -1 for end in ends.values()]]
             return placed_points(geometry, positions, axis)
 
-        def place(geometry: Geometry, _: Details) -> tuple[Points, Points]:
-            return placed(geometry, "x", x), placed(geometry, "reference", reference)
+        def place(geometry: Geometry, _: Details, are_steps: bool) -> tuple[Points, Points]:
+            both = placed(geometry, "x", x), placed(geometry, "reference", reference)
+            return (on_steps(geometry, both[0]), on_steps(geometry, both[1])) if are_steps else both
 
-        unplaced = "Some contrasts are null: x or the reference is missing, or outside the fitted range."
+        unplaced = "Some contrasts are null: x or the reference is missing, outside the fitted range, or has no rows."
         rows = contrast_rows(self._fitted, layer, ("ci", "dots"), place, unplaced, self._conf_level)
         frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *rows)
         return frame
@@ -192,7 +194,7 @@ class Fit(Display, Generic[ResultT]):
         if not len(self._fitted.details[0].cutoffs):
             raise BinsError("A jump is taken at a cutoff, and this fit has none. Pass cutoffs= to fit.")
 
-        def place(geometry: Geometry, details: Details) -> tuple[Points, Points]:
+        def place(geometry: Geometry, details: Details, _: bool) -> tuple[Points, Points]:
             return sides_of_cutoffs(geometry.partition, details.cutoffs)
 
         unplaced = "A jump is null: there are no rows on one side of its cutoff."
@@ -283,5 +285,12 @@ def _flat(x: Any, what: str) -> tuple[Any, ...]:
 
 def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     assert layer.geometry is not None
+    points, estimand = placed_points(layer.geometry, x, axis), layer.estimand
+    if layer.name != "poly" and layer.degree is not None and not layer.degree.p:
+        points = on_steps(layer.geometry, points)
+    if isinstance(estimand, Contrast) and isinstance(estimand.group, Curve):
+        estimand = replace(estimand, group=at_own_x(estimand.group))
+    elif isinstance(estimand, Curve):
+        estimand = at_own_x(estimand)
     with np.errstate(all="ignore"):  # far outside the range, where the result is null anyway, a link can overflow
-        return evaluated([replace(layer, points=placed_points(layer.geometry, x, axis))])[0]
+        return evaluated([replace(layer, points=points, estimand=estimand)])[0]

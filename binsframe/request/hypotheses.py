@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from binsframe import limits
+from binsframe.core.sides import Side
 from binsframe.errors import BinsError
 from binsframe.request import values
-
-if TYPE_CHECKING:
-    from binsframe.core.simulate import Side
 
 
 @dataclass(frozen=True)

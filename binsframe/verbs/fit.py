@@ -140,7 +140,10 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint, g
     bins, checked, sample = binscatter.model.bins, binscatter.model.plain(), binscatter.model.binned.sample
     shape, order = bins.shape(DOTS), sample.order
     fits = checked.fits(shape, bins.deriv)
-    coefficients = _coefficients(checked, shape, point).updated(fits.failed())
+    coefficients = _coefficients(binscatter.model.for_controls(), shape, point)
+    if coefficients.failures and bins.without_limits is not None:
+        coefficients = _coefficients(checked, shape, point).updated(coefficients.only(coefficients.results))
+    coefficients = coefficients.updated(fits.failed())
     beside_slope = _beside_slope(given, request, binscatter.model, point) if 1 in request.layers.polys else coefficients
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
