@@ -6,21 +6,18 @@ A binned batch has `bin`, numbered across groups, `t`, the position within it, a
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array
 from binsframe.core.equations.sums import KeyedTotals, Layout, Products, RawVector, Sums
 from binsframe.core.splines.partition import Partition
 from binsframe.core.splines.stack import end_to_end
 from binsframe.fitting.control_sums import control_products, control_totals
-from binsframe.fitting.keyed_sums import Monomial, cross_table, dense_sums
+from binsframe.fitting.keyed_sums import Monomial, cross_table, cross_tables, dense_sums
 from binsframe.sample.factors import level_column, of_group, of_key
 from binsframe.sample.order.locate import Locator
 from binsframe.sample.variables import FREQUENCY, OFFSET, WEIGHT
@@ -89,11 +86,6 @@ def _polynomial(polynomials: Array) -> pl.Expr:
     for column in polynomials.T[-2::-1]:
         value = value * pl.col("t") + of_key("bin", column)
     return value
-
-
-def _total(tables: list[Sparse], shape: tuple[int, int]) -> Sparse:
-    """The smallest first, since each sum copies both of its parts."""
-    return reduce(operator.add, sorted(tables, key=lambda table: table.nnz)) if tables else sparse.csr_array(shape)
 
 
 def powers_of_t(start: Monomial, order: int) -> list[Monomial]:
@@ -188,19 +180,17 @@ class Design:
 
     def _level_tables(self, rows: pl.DataFrame, c: Monomial, by_control: Array) -> KeyedTotals:
         size = self.layout.n_levels
-        shape = size, self.layout.n_bins
-        by_bin = _total([cross_table(rows, level, "bin", shape, self._by_bin(c)) for level in self.levels], shape)
-        tables = []
-        for one, other in itertools.combinations(range(len(self.levels)), 2) if self.with_level_pairs else ():
-            tables.append(cross_table(rows, self.levels[one], self.levels[other], (size, size), [c]))
-            if one != self.layout.n_categorical:  # nothing reads the mirror of the first absorbed factor's tables
-                tables.append(tables[-1].T.tocsr())
-        return KeyedTotals(by_bin, by_control, _total(tables, (size, size)))
+        by_bin = cross_tables(rows, [(own, "bin") for own in self.levels], (size, self.layout.n_bins), self._by_bin(c))
+        pairs = list(itertools.combinations(self.levels, 2)) if self.with_level_pairs else []
+        # Nothing reads the mirror of the first absorbed factor's tables.
+        unread = level_column(self.layout.n_categorical)
+        pairs += [(other, one) for one, other in pairs if one != unread]
+        return KeyedTotals(by_bin, by_control, cross_tables(rows, pairs, (size, size), [c]))
 
     def keyed_totals(self, batch: pl.DataFrame, score: Array, key: str, n_keys: int) -> KeyedTotals:
         """Z'u within each value of a key."""
         rows, u, layout = _with(batch, u=score), ("u",), self.layout
         # Stored by level, as they are used.
-        tables = [cross_table(rows, level, key, (layout.n_levels, n_keys), [u]).T for level in self.levels]
+        by_level = cross_tables(rows, [(level, key) for level in self.levels], (layout.n_levels, n_keys), [u]).T
         bins = cross_table(rows, key, "bin", (n_keys, layout.n_bins), self._by_bin(u))
-        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), _total(tables, (n_keys, 0)))
+        return KeyedTotals(bins, dense_sums(rows, key, n_keys, self._by_control(u)), by_level)

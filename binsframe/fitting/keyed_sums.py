@@ -46,19 +46,33 @@ def sums_by_group(batch: pl.DataFrame, n_groups: int, *values: Array) -> Array:
     return dense_sums(rows.hstack([batch[GROUP]]) if n_groups > 1 else rows, GROUP, n_groups, terms).T
 
 
-def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> Sparse:
-    """The sums within each pair of keys, with the terms side by side."""
+def _cells(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> list[Array]:
+    """`_sums` within pairs of keys. One small whole number is hashed faster than two."""
+    kind = pl.UInt32 if shape[0] * shape[1] < 2**32 else pl.Int64
+    pair = rows[one].cast(kind) * shape[1] + rows[other].cast(kind)
+    return _sums(rows.hstack([pair.alias("pair")]), ["pair"], terms)
+
+
+def cross_tables(
+    rows: pl.DataFrame, keys: Sequence[tuple[str, str]], shape: tuple[int, int], terms: Sequence[Monomial]
+) -> Sparse:
+    """The sums within pairs of keys that have no cell in common, as one table with the terms side by side."""
     (height, breadth), count = shape, len(terms)
-    # One small whole number is hashed faster than two.
-    kind = pl.UInt32 if height * breadth < 2**32 else pl.Int64
-    rows = rows.hstack([(rows[one].cast(kind) * breadth + rows[other].cast(kind)).alias("pair")])
-    cells, *sums = _sums(rows, ["pair"], terms)
+    if not keys:
+        return sparse.csr_array((height, breadth * count))
+    cells, *sums = map(np.concatenate, zip(*(_cells(rows, *pair, shape, terms) for pair in keys), strict=True))
     index = np.int32 if max(height, breadth * count, len(cells) * count) < 2**31 else np.int64
     down, across = (own.astype(index) for own in np.divmod(cells, breadth))
     # Two changes of format are two counting sorts, which put the cells in order.
-    places = sparse.coo_array((np.arange(len(cells), dtype=index), (down, across)), shape)
-    places.has_canonical_format = True
-    places = places.tocsc().tocsr()
-    values = np.column_stack([own.take(places.data) for own in sums]).astype(float, copy=False)
-    columns = places.indices[:, None] * count + np.arange(count, dtype=index)
-    return sparse.csr_array((values.ravel(), columns.ravel(), places.indptr * count), (height, breadth * count))
+    table = sparse.coo_array((sums[0] if count == 1 else np.arange(len(cells), dtype=index), (down, across)), shape)
+    table.has_canonical_format = True
+    table = table.tocsc().tocsr()
+    if count == 1:
+        return table.astype(float, copy=False)
+    values = np.column_stack(sums).take(table.data, axis=0).astype(float, copy=False)
+    columns = table.indices[:, None] * count + np.arange(count, dtype=index)
+    return sparse.csr_array((values.ravel(), columns.ravel(), table.indptr * count), (height, breadth * count))
+
+
+def cross_table(rows: pl.DataFrame, one: str, other: str, shape: tuple[int, int], terms: Sequence[Monomial]) -> Sparse:
+    return cross_tables(rows, [(one, other)], shape, terms)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import operator
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -36,14 +35,16 @@ def _by_dense_blocks(table: Sparse, weights: Array) -> Array:
     return np.asarray(sum(in_parallel(of_block, blocks(len(weights), max(_BLOCK_ENTRIES // table.shape[1], 1024)))))
 
 
-def _by_pairs(table: Sparse, weights: Array, rows: Array) -> Array:
-    """Of some rows of one length, flat: each pair of a row's entries once, where scipy takes it twice."""
-    entries = table.indptr[rows] + np.arange(table.indptr[rows[0] + 1] - table.indptr[rows[0]])[:, None]
-    columns, values = table.indices.take(entries).astype(np.intp), table.data.take(entries) * np.sqrt(weights[rows])
-    half = np.zeros(table.shape[1] ** 2)
-    for rank, (column, value) in enumerate(zip(columns, values, strict=True)):
-        np.add.at(half, (column * table.shape[1] + columns[:rank]).ravel(), (value * values[:rank]).ravel())
-    np.add.at(half, columns.ravel() * (table.shape[1] + 1), values.ravel() ** 2 / 2)
+def _by_pairs(table: Sparse, weights: Array, lengths: Array) -> Array:
+    """Of the rows that have these lengths, flat: each pair of a row's entries once, where scipy takes it twice."""
+    size, half = table.shape[1], np.zeros(table.shape[1] ** 2)
+    for length in lengths:
+        rows = np.flatnonzero(np.diff(table.indptr) == length)
+        entries = table.indptr[rows] + np.arange(length)[:, None]
+        columns, values = table.indices.take(entries).astype(np.intp), table.data.take(entries) * np.sqrt(weights[rows])
+        for rank, (column, value) in enumerate(zip(columns, values, strict=True)):
+            np.add.at(half, (column * size + columns[:rank]).ravel(), (value * values[:rank]).ravel())
+        np.add.at(half, columns.ravel() * (size + 1), values.ravel() ** 2 / 2)
     return half
 
 
@@ -54,8 +55,9 @@ def weighted_square(table: Sparse, weights: Array) -> Sparse | Array:
         return _by_dense_blocks(table, weights)
     if size**2 >= min(n_pairs(table) / 4, _MOST_FULL_ENTRIES) or lengths.max() > _LONGEST_ROW:
         return table.T.tocsr() @ scaled_rows(table, weights)
-    alike = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-    half = reduce(operator.iadd, in_parallel(partial(_by_pairs, table, weights), alike)).reshape(size, size)
+    distinct = np.unique(lengths)
+    one, other = in_parallel(partial(_by_pairs, table, weights), [distinct[::2], distinct[1::2]])
+    half = (one + other).reshape(size, size)
     return half + half.T
 
 
