@@ -44,7 +44,7 @@ class CorrectedChooser(Chooser):
     def _is_a_grid_with_baseline(self, distinct: Array) -> Array:
         """As the periods of an event study are. A baseline that shared a bin would not be the one asked for."""
         sample, baseline = self.chosen_on, self.needs.baseline
-        if baseline is None or not self.needs.by_value or self.binning.cutoffs:
+        if baseline is None or not self.needs.by_value:
             return np.zeros(len(distinct), dtype=bool)
         is_grid = distinct <= np.minimum(THRESHOLDS.most_few_values, sample.count / THRESHOLDS.rows_a_value)
         return np.asarray(is_grid & (rows_on(sample.order, baseline, sample.roles.x.axis) > 1))
@@ -158,7 +158,13 @@ class CorrectedChooser(Chooser):
         return single.joined(self._pooled(single, np.vstack(large)))
 
     def _has_whole_values(self, partition: Partition) -> bool:
-        return self._pools or super()._has_whole_values(partition)
+        """Values that `min_bin_size` joins would bias the controls too, and so get their slopes."""
+        is_adjusted = bool(self.sample.roles.controls or self.sample.roles.absorb) and not self.needs.deriv
+        return (
+            self._pools
+            or (is_adjusted and self.binning.min_bin_size is not None)
+            or super()._has_whole_values(partition)
+        )
 
     def _without_limits(self, partitions: list[Partition]) -> list[Partition] | None:
         dots = tuple(layer for layer in self.needs.layers if not layer.has_limits)

@@ -94,7 +94,9 @@ class CorrectedFitter(Fitter):
     df: DegreesOfFreedom
 
     def _solved(self, bases: PerGroup[Basis], shape: Shape) -> Solution:
-        return super()._solved(bases, shape) if shape.is_global else pooled_slopes.solved(self.binned, self.loss, bases)
+        if shape.is_global:
+            return super()._solved(bases, shape)
+        return pooled_slopes.solved(self.binned, self.loss, bases, self.request.verb.compares)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         cross, bases = super().across(shape, group, other), self.solution(shape).bases

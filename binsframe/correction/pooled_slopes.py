@@ -53,9 +53,12 @@ def _sloped(basis: Basis, slopes: Array) -> Basis:
     return with_constants(spline_basis(basis.partition, Degree(1, 0), np.ones(len(slopes) - 1, dtype=bool)), ~slopes)
 
 
-def solved(binned: Binned, loss: Loss, bases: PerGroup[Basis]) -> Solution:
+def solved(binned: Binned, loss: Loss, bases: PerGroup[Basis], compares: bool) -> Solution:
     """A slope that is infinite, or that the rows cannot see, is given up, and the fit repeated."""
     slopes = {group: _can_slope(binned, loss, basis, group) for group, basis in bases.results.items()}
+    if compares:
+        # A step without a neighbour cannot be moved to another group's x, so its error must hold the spread of its own.
+        slopes = {group: own & ~bases[group].partition.is_alone for group, own in slopes.items()}
     while True:
         solution, is_settled = loss.solve(binned, bases.map(_sloped, slopes)), True
         for group in (group for group, own in slopes.items() if own.any()):

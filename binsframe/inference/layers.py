@@ -15,6 +15,7 @@ from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
 from binsframe.core.splines.partition import Partition, clipped_edges
+from binsframe.errors import InferenceWarning, warn
 from binsframe.inference.process import Simulation
 from binsframe.request.records import Layers
 from binsframe.sample.numbers import Axis
@@ -86,9 +87,20 @@ def placed_points(geometry: Geometry, x: Array, axis: Axis) -> Points:
     return Points(x, np.where(inside, geometry.partition.locate(stored), -1), stored)
 
 
-def at_own_x(curve: Curve) -> Curve:
+def at_own_x(curve: Curve, *asked: Points) -> Curve:
     """For the user's points, which are not the means of pooled bins."""
-    return curve.between_means if curve.basis.partition.is_pooled else curve
+    if not (partition := curve.basis.partition).is_pooled or not curve.is_steps:
+        return curve
+    is_flat = curve.between_means.basis.is_constant & (partition.distinct > 1)
+    if any(
+        ((own.bin >= 0) & is_flat[own.bin] & ~np.isclose(own.x, partition.mean_values[own.bin])).any() for own in asked
+    ):
+        text = (
+            "A value of x shares its bin with others, and no neighbouring bin gives a slope there, so its estimate is "
+            "that at the bin's mean of x. Pass nbins='distinct' for its own."
+        )
+        warn(InferenceWarning, "pooled", text)
+    return curve.between_means
 
 
 def on_steps(geometry: Geometry, points: Points) -> Points:

@@ -98,6 +98,10 @@ class Pair:
         values = np.intersect1d(known[0], known[-1])
         return values[(values >= self.low) & (values <= self.high)]
 
+    def lacks_rows(self, partitions: list[Partition], x: Array) -> Array:
+        """Where a step of either group would only be its neighbour's."""
+        return np.asarray(partitions[self.group].lacks_rows(x) | partitions[self.reference].lacks_rows(x))
+
     def paired(self, curves: PerGroup[Curve], across: Across) -> Paired:
         """The curves are those of `with_own_draws`. Two groups that share clusters come to share their draws."""
         one, other = self.curves(curves)

@@ -51,13 +51,15 @@ def contrast_rows(
             for each in _chosen(details, layer, defaults):
                 curve, degree = each.curves.get(series.unit), each.degrees[series.unit]
                 points, reference = place(first.geometry, details, not degree.p and each.layer != "poly")
-                columns = {} if curve is None else contrast_columns(at_own_x(curve), points, reference, conf_level)
                 with concerning(series.label):
+                    if curve is not None and each.layer not in ("poly", "jump"):
+                        curve = at_own_x(curve, points, reference)
                     if (points.bin < 0).any() or (reference.bin < 0).any():
                         warn(InferenceWarning, "outside", unplaced)
                     is_flat = not degree.p and each.layer != "jump" and not first.geometry.partition.is_pooled
                     if is_flat and _share_a_bin(points, reference):
                         warn(InferenceWarning, "one bin", _ONE_BIN)
+                columns = {} if curve is None else contrast_columns(curve, points, reference, conf_level)
                 columns |= {"x": points.x, "x_reference": np.broadcast_to(reference.x, len(points))}
                 shared = {
                     "layer": "ci" if each.layer == "jump" else each.layer,

@@ -14,7 +14,7 @@ from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Contrast
 from binsframe.core.splines.grids import Points
-from binsframe.errors import BinsError, InferenceWarning, Notes, gathering_warnings
+from binsframe.errors import BinsError, InferenceWarning, Notes, concerning, gathering_warnings
 from binsframe.groups import report
 from binsframe.inference.contrasts import sides_of_cutoffs
 from binsframe.inference.evaluation import evaluated
@@ -137,7 +137,8 @@ class Fit(Display, Generic[ResultT]):
         positions, notes, series = self._positions(x), Notes(), []
         for each in self._series:
             chosen = [own for own in each.layers if own.name == (layer or names[0])]
-            moved = [_at(own, positions, self._publisher.axis) for own in chosen]
+            with gathering_warnings(), concerning(each.label):
+                moved = [_at(own, positions, self._publisher.axis) for own in chosen]
             if outside := int((moved[0].points.bin < 0).sum()):
                 text = f"{outside:,} of the {len(positions):,} x are missing or outside the fitted range, or have no "
                 text += "rows, and get nulls."
@@ -289,8 +290,8 @@ def _at(layer: Layer, x: Array, axis: Axis) -> Layer:
     if layer.name != "poly" and layer.degree is not None and not layer.degree.p:
         points = on_steps(layer.geometry, points)
     if isinstance(estimand, Contrast) and isinstance(estimand.group, Curve):
-        estimand = replace(estimand, group=at_own_x(estimand.group))
+        estimand = replace(estimand, group=at_own_x(estimand.group, points))
     elif isinstance(estimand, Curve):
-        estimand = at_own_x(estimand)
+        estimand = at_own_x(estimand, points)
     with np.errstate(all="ignore"):  # far outside the range, where the result is null anyway, a link can overflow
         return evaluated([replace(layer, points=points, estimand=estimand)])[0]

@@ -10,8 +10,10 @@ import numpy as np
 from binsframe.core.derived import Difference, Restricted
 from binsframe.core.estimand import Estimand
 from binsframe.core.splines.basis import Degree
+from binsframe.core.splines.partition import Partition
 from binsframe.errors import InferenceWarning, warn
 from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.slips.strata import about_strata
 from binsframe.groups import PerGroup, report
 from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
@@ -25,12 +27,18 @@ from binsframe.verbs.model import Model, may_take_values, models
 from binsframe.verbs.reg import FittedLayer, fit_layers, needs_of
 
 
-def _layer(maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estimand | None) -> Layer:
+def _layer(
+    maker: LayerMaker, pair: Pair, fitted: FittedLayer, difference: Estimand | None, partitions: list[Partition]
+) -> Layer:
     one, other = fitted.degrees[pair.group], fitted.degrees[pair.reference]
-    if difference is not None and maker.support is not None and min(one.p, other.p) == 0 and fitted.name != "poly":
-        # A bin for each value says nothing of a value that its group lacks.
+    if difference is not None and min(one.p, other.p) == 0 and fitted.name != "poly":
+        # A step says nothing of a value, or an interval, that its group lacks.
         pieces = maker.pieces.partition
-        known = np.bincount(pieces.locate(maker.support), minlength=len(pieces)) > 0
+        if maker.support is not None:
+            known = np.bincount(pieces.locate(maker.support), minlength=len(pieces)) > 0
+        else:
+            ends = np.nextafter(pieces.lows, pieces.highs), np.nextafter(pieces.highs, pieces.lows)
+            known = ~(pair.lacks_rows(partitions, ends[0]) & pair.lacks_rows(partitions, ends[1]))
         if not known.all():
             text = "The difference is null away from the values of x that both groups have."
             warn(InferenceWarning, "unshared values", text)
@@ -61,7 +69,10 @@ def _series(sample: Sample, request: Request, method: Method, model: Model, pair
 
     def layers(pair: Pair, geometry: tuple[Geometry, Geometry], index: int) -> list[Layer]:
         maker = LayerMaker(request.layers, bins.deriv, level, simulation, *geometry, pair.support(bins.partitions))
-        return [_layer(maker, pair, each, own.get(index)) for each, own in zip(fitted, differences, strict=True)]
+        return [
+            _layer(maker, pair, each, own.get(index), bins.partitions)
+            for each, own in zip(fitted, differences, strict=True)
+        ]
 
     found = placed.map(layers, geometries, placed.numbers())
     unplaced = [unplaced_layer(each.name, bins.deriv, each.scale) for each in fitted]
@@ -75,7 +86,8 @@ def diff(sample: Sample, request: Request, method: Method) -> tuple[list[Pair], 
     pairs = find_pairs(sample, request.reference, deriv)
     by_value = not deriv and needs_of(request).has_spline_limits and may_take_values(request, request.layers.splines)
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True, with_one_degree_up=True)
-    for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
+    about_strata(sample, (point := EvaluationPoint(sample, request.at)).controls[0], deriv)
+    for model in models(sample, request, method, point, needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
         series += _series(sample, request, method, model, pairs)
     return list(pairs.results.values()), series

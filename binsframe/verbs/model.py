@@ -148,7 +148,6 @@ class Model:
 
 def models(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
     """For each outcome and loss."""
-    has_errors = needs.has_limits or needs.with_errors
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
         selected_on = sample.roles.selected_on(outcome)
@@ -156,9 +155,11 @@ def models(sample: Sample, request: Request, method: Method, point: EvaluationPo
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
         degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
-        has_slopes = sample.factors or sample.roles.numeric or any(own.is_pooled for own in bins.partitions)
+        is_pooled = any(own.is_pooled for own in bins.partitions)
+        has_slopes = sample.factors or sample.roles.numeric or is_pooled
+        is_bare = not (needs.has_limits or needs.with_errors or is_pooled)
         order = max([*degrees, needs.poly or 0, 1 if has_slopes else 0])
-        rows = Rows(sample, outcome, bins.partitions, point, request, method, order, has_errors)
+        rows = Rows(sample, outcome, bins.partitions, point, request, method, order, has_errors=not is_bare)
         finer = replace(rows, partitions=bins.for_limits)
         bare = replace(rows, partitions=bins.without_limits or bins.partitions)
         for loss in map(loss_for, request.losses):

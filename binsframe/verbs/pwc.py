@@ -13,6 +13,7 @@ from binsframe.bins.choice import Needs
 from binsframe.core.curve import Curve
 from binsframe.core.simulate import holm
 from binsframe.fitting.point import EvaluationPoint
+from binsframe.fitting.slips.strata import about_strata
 from binsframe.groups import PerGroup, report
 from binsframe.inference.functions import evaluate
 from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
@@ -49,6 +50,8 @@ def _compare(
     pair = method.placed(pair.overlapping(), model.bins.for_limits)
     paired, axis = pair.paired(curves, across), model.binned.x.axis
     points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
+    if min(curve.basis.degree.p for curve in paired.curves) == 0 and pair.common is None:
+        points = points.where(~pair.lacks_rows(model.bins.for_limits, points.x))
     tester = method.tester(simulation, paired.curves, points, paired.difference, model.bins.deriv)
 
     def bound(null: Hypothesis) -> Any:
@@ -63,7 +66,8 @@ def pwc(sample: Sample, request: Request, method: Method) -> list[Comparison]:
     simulation = Simulation.of(request.inference, request.testing, sample.roles.x.axis)
     results, outcomes = [], []
     needs = Needs(deriv, (layer,), by_value=not deriv and may_take_values(request, (layer,)), compares=True)
-    for model in models(sample, request, method, EvaluationPoint(sample, request.at), needs):
+    about_strata(sample, (point := EvaluationPoint(sample, request.at)).controls[0], deriv)
+    for model in models(sample, request, method, point, needs):
         refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
         bins, curves = model.bins, with_own_draws(model.curves(layer))
         outcomes.append(pairs.map(partial(_compare, simulation, request, method, model, curves, model.across(layer))))

@@ -121,14 +121,12 @@ def make_series(
 
 def _warn_of_heap(partition: Partition, own: int, rows: float, has_splines: bool, axis: Axis) -> None:
     """The rows at a baseline are often unlike their neighbours, as the untreated and the last period before are."""
-    is_apart = partition.is_cutoff[max(own - 1, 0) : own + 1].any() or (
-        partition.distinct[own] == 1 and not has_splines
-    )
+    is_apart = partition.has_one_value[own] or (partition.distinct[own] == 1 and not has_splines)
     share = _HEAP_OF_PERIODS if axis.dtype.is_integer() or axis.is_date else _HEAP
     if not is_apart and rows >= max(_ROWS_OF_A_HEAP, share * partition.count.sum()):
         text = (
             f"The {rows:,.0f} rows at the baseline are fitted together with those beside them, so a jump there is "
-            f"smoothed over. Set them apart with cutoffs at the next value of {axis.name!r}, or pass nbins='distinct'."
+            "smoothed over. Set them apart with cutoffs on each side that has other rows, or pass nbins='distinct'."
         )
         warn(InferenceWarning, "baseline", text)
 
@@ -146,7 +144,8 @@ def _baselines(
         )
         if points.bin[0] < 0:
             low, high = map(axis.show, maker.bins.edges[[0, -1]])
-            raise Failure(f"{given} is outside the range of {axis.name!r}, {low} to {high}.")
+            hidden = " min_bin_size withholds what lies beyond the outer dots." if np.isnan(maker.bins.left[0]) else ""
+            raise Failure(f"{given} is outside the range of {axis.name!r}, {low} to {high}.{hidden}")
         is_absent = on_steps(maker.bins, points).bin[0] < 0 or (maker.bins.partition.values is not None and not rows)
         if 0 in degrees and is_absent:
             raise Failure(f"{given} has no rows, and so no estimate. Choose a value of {axis.name!r} that occurs.")

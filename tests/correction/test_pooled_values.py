@@ -155,3 +155,32 @@ def test_a_rare_value_beside_one_heap_keeps_its_dot_or_is_warned_of():
     assert layer(frame.bins.reg("y", "x", ci=True), "dots")["n"].to_list() == [300, 8]
     with pytest.warns(BinningWarning, match="share one bin"):
         assert layer(frame[:-4].bins.reg("y", "x", ci=True), "dots")["n"].to_list() == [304]
+
+
+@pytest.mark.parametrize("cutoffs", [None, 6])
+def test_groups_do_not_differ_for_their_x_in_a_bin_without_neighbours(cutoffs):
+    def p_value(seed):
+        rng, g = np.random.default_rng(seed), ["b", "c"] * 300 if cutoffs else ["a"] * 2000 + ["b", "c"] * 10
+        x = rng.geometric(0.3, len(g)) - 1 if cutoffs else rng.integers(13, size=len(g))
+        frame = pl.DataFrame({"x": x, "y": x + rng.normal(0, 0.3, len(x)), "g": g})
+        return frame.bins.pwc("y", "x", by="g", cutoffs=cutoffs, nsims=200)["p_value"][-1]
+
+    with quietly():
+        assert sum(p_value(seed) < 0.05 for seed in range(20)) <= 3
+
+
+def test_a_value_in_such_a_bin_is_warned_of():
+    fit = thinning(0, 3000).bins.fit("y", "x", cutoffs=15, ci=True)
+    for ask in (fit.predict, lambda x: fit.contrast(x, 1)):
+        with pytest.warns(InferenceWarning, match="no neighbouring bin gives a slope"):
+            ask(15)
+        assert ask(3)["estimate"].item() > 1
+
+
+@pytest.mark.parametrize("ci", [False, True])
+def test_values_that_min_bin_size_joins_do_not_bias_the_controls(ci):
+    frame = thinning(0, 3000)
+    [row] = frame.bins.fit("y ~ x + w", min_bin_size=200, ci=ci).coefficients().rows(named=True)
+    assert row["conf_low"] < 0 < row["conf_high"] < 0.06
+    dots = layer(frame.bins.reg("y ~ x + w", min_bin_size=200, ci=ci), "dots")
+    assert_allclose(dots["estimate"], dots["x"], atol=0.3)

@@ -68,22 +68,33 @@ def test_the_bootstrap_counts_it_too_and_a_slope_is_left_alone():
     assert found.item() == pytest.approx(np.hypot(*slopes))
 
 
+def test_strata_whose_mean_cannot_be_counted_are_warned_of():
+    frame = trial(0)
+    with pytest.warns(InferenceWarning, match="holds 'school' at one level"):
+        frame.bins.diff("y", "x", categorical="school", at="median", **STEPS)
+    dummies = frame["school"].to_dummies(drop_first=True)
+    with pytest.warns(InferenceWarning, match="49 controls that run from 0 to 1"):
+        frame.hstack(dummies).bins.pwc("y", "x", by="arm", cluster="school", controls=dummies.columns, nbins=2)
+
+
 def events(periods, units=60):
     unit, t = (own.ravel() for own in np.meshgrid(np.arange(units), periods))
     return pl.DataFrame({"unit": unit, "t": t, "y": 2.0 * (t >= 0) + np.random.default_rng(0).normal(0, 0.5, len(t))})
 
 
 @pytest.mark.parametrize("units", [8, 60])
-@pytest.mark.parametrize("ci", [False, True])
-def test_a_long_event_window_is_measured_from_its_baseline_alone(units, ci):
+@pytest.mark.parametrize("options", [{}, {"ci": True}, {"ci": True, "cutoffs": 0}])
+def test_a_long_event_window_is_measured_from_its_baseline_alone(units, options):
     frame = events(np.arange(-20, 31), units)
-    dots = layer(frame.bins.reg("y ~ t | unit", baseline=-1, ci=ci), "dots")
-    means = frame.group_by(bin=pl.Series(np.searchsorted(dots["bin_right"], frame["t"]))).agg(pl.col("y").mean())
+    dots = layer(frame.bins.reg("y ~ t | unit", baseline=-1, **options), "dots")
+    means = frame.group_by(bin=pl.Series(np.searchsorted(dots["bin_left"], frame["t"], "right"))).agg(
+        pl.col("y").mean()
+    )
     assert_allclose(dots["estimate"], means.sort("bin")["y"] - frame.filter(t=-1)["y"].mean(), atol=1e-9)
     assert dots.filter(x=-1)["n"].item() == units
 
 
-@pytest.mark.parametrize("options", [{"nbins": 10}, {"finite_sample": False}, {"nbins": 10, "ci": True}])
+@pytest.mark.parametrize("options", [{"nbins": 10}, {"finite_sample": False}, {"nbins": 10, "cutoffs": 0}])
 def test_a_baseline_that_shares_its_bin_is_warned_of(options):
     with pytest.warns(InferenceWarning, match="60 rows at the baseline.*cutoffs"):
         events(np.arange(-20, 31)).bins.reg("y ~ t", baseline=-1, **options)
@@ -158,6 +169,20 @@ def test_an_interval_without_rows_is_warned_of_and_has_no_estimate():
         fit = pl.DataFrame({"x": [5, 6, 25, 35], "y": [1, 2, 3, 4]}).bins.fit("y", "x", spacing=[10, 20, 30])
     with pytest.warns(InferenceWarning, match="null"):
         assert fit.predict([15, 21])["estimate"].to_list() == [None, 3]
+
+
+@pytest.mark.parametrize("same_bins", [False, True])
+def test_groups_are_not_compared_in_an_interval_that_one_lacks(same_bins):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 8, 2000)
+    frame = pl.DataFrame({"x": x, "y": np.ceil(x) + rng.normal(size=2000), "g": [0, 1] * 1000})
+    frame = frame.filter((pl.col("g") == 1) | ~pl.col("x").is_between(2, 4))
+    options = {"by": "g", "spacing": range(1, 8), "same_bins": same_bins}
+    with quietly(BinningWarning), pytest.warns(InferenceWarning, match="null away from"):
+        dots = layer(frame.bins.diff("y", "x", **options), "dots")
+    assert dots.filter(pl.col("estimate").is_null())["bin"].to_list() == [3, 4]
+    with quietly(BinningWarning):
+        assert frame.bins.pwc("y", "x", test_degree=0, **options)["p_value"].item() > 0.05
 
 
 def test_a_difference_keeps_the_numbers_of_given_knots():

@@ -183,9 +183,19 @@ class Partition:
         return self.values is not None and len(self.values) > len(self)
 
     @property
+    def is_alone(self) -> Array:
+        """The bins that are a whole side of the cutoffs."""
+        return np.asarray(np.bincount(self.side)[self.side] == 1)
+
+    @property
     def has_one_value(self) -> Array:
         """The bins that are a whole side of the cutoffs, and hold one value of x."""
         return np.asarray(merged(self.distinct, self.is_cutoff)[self.side] == 1)
+
+    def lacks_rows(self, x: Array) -> Array:
+        """Whether each x lies in an empty interval, between given or shared knots, that has joined a bin."""
+        bins = self.locate(x)
+        return np.asarray(((x <= self.left[bins]) & (self.left > self.lows)[bins]) | (x > self.right[bins]))
 
     def joined(self, keep: Array) -> Partition:
         """With only the kept inner edges, and the bins numbered anew."""
