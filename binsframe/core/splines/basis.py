@@ -111,7 +111,7 @@ class Basis:
 
     def mass_under(self, moments: Array) -> Array:
         """For each function, the weight of the bins where it is active. Its sum of squares rounds on that scale."""
-        return self.scatter(moments[:, :1] * self.reaches)
+        return np.bincount(self.active.ravel(), moments[:, 0].repeat(self.degree.p + 1), self.size)
 
     def factor(self, moments: Array) -> BandFactor:
         """Solves with Σ b b', less the functions that the rows cannot tell from others, or from 0."""
