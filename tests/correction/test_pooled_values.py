@@ -47,7 +47,9 @@ def test_a_pooled_bin_is_a_line_at_its_mean_of_x(cluster, lazy, streaming):
 def test_so_is_a_pooled_rate():
     frame = thinning(1)
     ci = layer(frame.bins.reg("deaths ~ x + w", ci=True, family="poisson", exposure="at_risk"), "ci")
-    model = sm.GLM(frame["deaths"].to_numpy(), with_slopes(frame, ci), sm.families.Poisson(), exposure=frame["at_risk"])
+    model = sm.GLM(
+        frame["deaths"].to_numpy(), with_slopes(frame, ci), sm.families.Poisson(), exposure=frame["at_risk"].to_numpy()
+    )
     assert_allclose(ci["estimate"], np.exp(model.fit(tol=1e-12).params[: ci.height]), rtol=1e-6)
 
 
