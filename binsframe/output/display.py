@@ -20,7 +20,7 @@ from binsframe.request import values
 from binsframe.request.options import spell_out
 
 if TYPE_CHECKING:
-    from binsframe.output.figures.reading import Labels
+    from binsframe.output.figures.background import Background
     from binsframe.output.tables.sheet import Sheet
     from binsframe.sources.frame import Frame
 
@@ -54,9 +54,10 @@ class Display(ABC):
     def _drawn(self, options: Mapping[str, Any]) -> Frame:
         return self._with_jumps() if values.flag("jump", options.get("jump", False)) else self._result()
 
-    def _labels(self) -> Labels:
-        """What to print in place of the frame's names."""
-        return {}
+    def _background(self) -> Background:
+        from binsframe.output.figures.background import Background
+
+        return Background()
 
     def _sheet(self) -> Sheet:
         from binsframe.output.tables.frames import frame_sheet
@@ -75,7 +76,7 @@ class Display(ABC):
         """
         from binsframe.output.figures.draw import chart
 
-        return chart(self._drawn(options), self._labels(), options)
+        return chart(self._drawn(options), self._background(), options)
 
     @_refusing_columns
     def plot(self, ax: Any = None, **options: Unpack[ChartOptions]) -> Any:
@@ -91,7 +92,7 @@ class Display(ABC):
         """
         from binsframe.output.figures.draw import plot
 
-        return plot(self._drawn(options), self._labels(), ax, options)
+        return plot(self._drawn(options), self._background(), ax, options)
 
     @_refusing_columns
     def table(self) -> deferred.GT:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -23,7 +25,7 @@ from binsframe.output import schemas
 from binsframe.output.contrasts import contrast_rows
 from binsframe.output.curves import curve_columns, curve_frame
 from binsframe.output.display import Display
-from binsframe.output.figures.reading import Labels
+from binsframe.output.figures.background import Background
 from binsframe.output.schemas import Publisher
 from binsframe.output.summary import Fact, Summary
 from binsframe.output.tables.fits import fit_sheet
@@ -256,9 +258,9 @@ class Fit(Display, Generic[ResultT]):
         columns |= {"layer": ["jump"] * len(rows), "term": [self._publisher.axis.name] * len(rows)}
         return self._on_own_clock(pl.concat([self._curve(), self._publisher.polars(schemas.CURVE, columns, groups)]))
 
-    def _labels(self) -> Labels:
-        outcomes, x, *_ = self._heading
-        return {"outcome": outcomes.formulas, "term": x.formulas}
+    def _background(self) -> Background:
+        withheld = len(self._fitted.points) - len({series.unit for series in self._series})
+        return Background.of(self._heading, withheld)
 
     def _summary(self) -> Summary:
         details = self._fitted.details
@@ -276,6 +278,14 @@ class Fit(Display, Generic[ResultT]):
 
     def _repr_html_(self) -> str:
         return self._summary().as_html()
+
+    def _ipython_display_(self) -> None:
+        """In a notebook, the figure and then the summary. Each is an output, so that any Altair renderer serves."""
+        display, shell = import_module("IPython.display").display, import_module("IPython").get_ipython()
+        if "text/html" in shell.display_formatter.active_types:  # as it is not in a terminal
+            with suppress(BinsError):  # a fit without an estimate still has a summary
+                display(self.chart())
+        display({"text/plain": repr(self), "text/html": self._repr_html_()}, raw=True)
 
 
 def _flat(x: Any, what: str) -> tuple[Any, ...]:

@@ -9,7 +9,11 @@ from typing import Any
 
 from scipy.special import ndtr, stdtr
 
+from binsframe.verbs.reg import RELATIVE_TO
+
 Row = Mapping[str, Any]
+
+EFFECT_OF = ", effect of "  # in the name of a model whose curve is a treatment's effect
 
 _ORDERS = ("constant", "linear", "quadratic", "cubic", "quartic", "quintic")
 _MOST_DECIMALS = 7
@@ -58,13 +62,23 @@ def p_value_text(p_value: float) -> str:
     return "> 0.999" if p_value > 0.999 else f"{p_value:.3f}"
 
 
+def loss_of(model: str) -> str:
+    """A model's name without its treatment and its baseline."""
+    return model.partition(RELATIVE_TO)[0].partition(EFFECT_OF)[0]
+
+
+def treatment_of(model: str) -> str:
+    """Such as "educ" or "arm = small". It is empty if the curve is not an effect."""
+    return model.partition(RELATIVE_TO)[0].partition(EFFECT_OF)[2]
+
+
 def is_quantile(model: str) -> bool:
-    return re.fullmatch(r"q\d[\d.e-]*", model) is not None
+    return re.fullmatch(r"q\d[\d.e-]*", loss_of(model)) is not None
 
 
 def percentile_name(model: str) -> str:
     """A quantile's model, such as "q0.1", as "10th percentile"."""
-    number = f"{100 * float(model[1:]):.10g}"
+    number = f"{100 * float(loss_of(model)[1:]):.10g}"
     ending = "th" if number[-2:-1] == "1" else {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
     return f"{number}{'th' if '.' in number else ending} percentile"
 

@@ -87,3 +87,9 @@ def boxes(ax):
     """Each cell's left, right, foot and top."""
     corners = np.array([path.vertices[[0, 2]] for path in artists(ax, "cells")[0].get_paths()])
     return corners.transpose(0, 2, 1).reshape(-1, 4)
+
+
+def legend_of(ax):
+    """Its title and its entries."""
+    legend = ax.get_legend()
+    return legend.get_title().get_text(), [text.get_text() for text in legend.get_texts()]

@@ -9,7 +9,7 @@ import polars as pl
 
 from binsframe.core.arrays import Array
 from binsframe.output import wording
-from binsframe.output.figures.marks import Marks, Stroke
+from binsframe.output.figures.marks import Marks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
 from binsframe.output.figures.ruler import NUMBERS, Ruler
@@ -31,15 +31,18 @@ def with_level(rows: pl.DataFrame, what: str) -> str:
     return f"{levels} {what}".strip()
 
 
-def _fit_name(stroke: Stroke, rows: pl.DataFrame) -> str:
-    kinds = stroke.of(rows).select("degree", "smoothness").unique()
+def _fit_name(layer: str, rows: pl.DataFrame) -> str:
+    kinds = rows.select("degree", "smoothness").unique()
     degree, smoothness = kinds.row(0)
     if kinds.height > 1 or degree is None:
-        return "polynomial fit" if stroke.layer == "poly" else "spline"
+        return "polynomial fit" if layer == "poly" else "spline"
     order = wording.order_name(int(degree))
-    if stroke.layer == "poly":
-        models = stroke.of(rows)["model"].unique()
-        has_link = all(wording.is_index(model, "link") and not model.endswith("identity") for model in models)
+    if layer == "poly":
+        models = rows["model"].fill_null("mean").unique()
+        if degree == 0 and all(map(wording.treatment_of, models)):
+            return "overall effect" if rows["segment"].n_unique() == 1 else "overall effect in each segment"
+        losses = map(wording.loss_of, models)
+        has_link = all(wording.is_index(loss, "link") and not loss.endswith("identity") for loss in losses)
         return f"{order} fit of the index" if has_link else f"{order} fit"
     return f"{order} spline" if smoothness else f"{order} fit in each bin"
 
@@ -47,7 +50,7 @@ def _fit_name(stroke: Stroke, rows: pl.DataFrame) -> str:
 def key(marks: Marks) -> str:
     """Name each mark but the dots."""
     rows, parts = marks.everything, []
-    parts += [f"{stroke.words}: {_fit_name(stroke, rows)}." for stroke in marks.strokes]
+    parts += [f"{stroke.words}: {_fit_name(stroke.layer, stroke.of(rows))}." for stroke in marks.strokes]
     if (intervals := rows.filter(layer="ci").drop_nulls("conf_low")).height:
         centres = ", with a tick at their own estimate" if marks.centres.height else ""
         parts.append(f"Bars: {with_level(intervals, 'pointwise intervals')}{centres}.")
@@ -59,6 +62,19 @@ def key(marks: Marks) -> str:
     if intervals["shift"].is_not_null().any():
         parts.append("Series are set slightly apart.")
     return " ".join(parts)
+
+
+def methods(curves: Curves) -> list[str]:
+    """What a `Fit` adds: the fit that gives its printed jumps, and an unusual variance."""
+    parts, jumps = [], curves.jumps
+    if jumps.height:
+        layer = "poly" if jumps["smoothness"].has_nulls() else "line"
+        is_drawn = jumps.join(curves.layer(layer), on=["degree", "smoothness"], how="anti", nulls_equal=True).is_empty()
+        fit = _fit_name(layer, jumps)
+        parts.append(f"Jumps are those of the {fit}." if is_drawn else f"Jumps are those of a {fit} that is not drawn.")
+    if curves.background.variance:
+        parts.append(f"Standard errors: {curves.background.variance}.")
+    return parts
 
 
 def cropped(name: str, values: Array, shown: tuple[float, float], ruler: Ruler, *, log: bool) -> list[str]:
@@ -145,4 +161,6 @@ def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panel
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):
         parts.append(f"{wording.counted(empty, 'bin')} without an estimate")
+    if withheld := curves.background.withheld:
+        parts.append(f"{wording.counted(withheld, 'group')} withheld for having too few rows")
     return not_shown(parts)

@@ -71,7 +71,7 @@ def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
     return panels
 
 
-def _legend(marks: Marks) -> Legend | None:
+def _legend(marks: Marks, title: str | None) -> Legend | None:
     style, keys = marks.style, marks.looks.keys
     if style.legend is False or (len(keys) == 1 and not marks.counts()):
         return None
@@ -87,7 +87,7 @@ def _legend(marks: Marks) -> Legend | None:
         columns = math.ceil(len(keys) / _MOST_KEYS_A_COLUMN)
     lines = marks.everything.filter(pl.col("layer").is_in(["line", "poly"]))
     return Legend(
-        title=style.legend_title or None,
+        title=title if style.legend_title is None else style.legend_title or None,
         side=side,
         columns=columns,
         with_dots=set(marks.dots["key"]),
@@ -108,12 +108,13 @@ def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
     marks = Marks(_rows(curves, view, style, looks, [view.inside(raw), notes]), looks, style)
     panels = _panels(curves, marks, view)
     key = "" if style.legend is False else captions.key(marks)
+    key = " ".join(filter(None, [key, *captions.methods(curves)]))
     explanation = [] if style.note == "" else [key, captions.omissions(curves, marks, raw, view, panels)]
     return Scene(
         panels=list(panels.values()),
         columns=None if style.facet is None else grid_columns(len(panels), style),
         looks=looks,
-        legend=_legend(marks),
+        legend=_legend(marks, curves.names.title),
         title=style.title,
         subtitle=style.subtitle,
         caption=[paragraph for paragraph in (slopes, *explanation, style.note) if paragraph],

@@ -1,4 +1,4 @@
-"""The text that stands for a series or a panel: quantiles in words, and then the user's `labels`."""
+"""The text that stands for a series or a panel: models in words, and then the user's `labels`."""
 
 from __future__ import annotations
 
@@ -10,9 +10,7 @@ from typing import Self
 import polars as pl
 
 from binsframe.errors import BinsError, listing, suggestion
-from binsframe.output.wording import percentile_name
-
-_QUANTILE = r"^q\d+(\.\d+)?(e-\d+)?$"
+from binsframe.output.wording import EFFECT_OF, is_quantile, joined, loss_of, percentile_name, treatment_of
 
 
 def _replaced(label: str, texts: Mapping[str, str]) -> str:
@@ -28,19 +26,40 @@ def unknown_label(option: str, label: object, known: Sequence[str]) -> BinsError
     return BinsError(f"{option}: no series is labelled {label!r}.{advice}")
 
 
+def _in_words(models: list[str]) -> dict[str, str]:
+    """A quantile is a percentile. Effects leave what they all share to the y axis's title."""
+    words = {loss: percentile_name(loss) for loss in map(loss_of, models) if is_quantile(loss)}
+    losses, treatments = set(map(loss_of, models)), set(map(treatment_of, models))
+    for model in models if "" not in treatments else ():
+        loss, treatment = loss_of(model), treatment_of(model)
+        effect = treatment if " = " in treatment else f"effect of {treatment}"
+        shown_loss = words.get(loss, loss) if len(losses) > 1 else None
+        shown_effect = effect if len(treatments) > 1 or len(losses) == 1 else None
+        words[f"{loss}{EFFECT_OF}{treatment}"] = joined(shown_loss, shown_effect)
+    return words
+
+
+def _factor_of(keys: list[str], words: dict[str, str]) -> str | None:
+    """The treatment, if the series are just its arms."""
+    factors = {words[key].partition(" = ")[0] if words.get(key) == treatment_of(key) else None for key in keys}
+    return factors.pop() if len(factors) == 1 else None
+
+
 @dataclass(frozen=True)
 class Names:
-    percentiles: dict[str, str] = field(default_factory=dict)  # for each quantile's model
+    models: dict[str, str] = field(default_factory=dict)  # in words
     given: dict[str, str] = field(default_factory=dict)  # by the label that would show without them
     keys: dict[str, str] = field(default_factory=dict)  # the legend's text for each way to spell a series' label
+    title: str | None = None  # of the legend
 
     @classmethod
     def of(cls, rows: pl.DataFrame, labels: Mapping[str, str]) -> Self:
-        models = rows["model"].filter(rows["model"].str.contains(_QUANTILE)).unique()
-        percentiles = {model: percentile_name(model) for model in models}
-        plain = cls(percentiles)
-        names = cls(percentiles, {plain.shown(label): text for label, text in labels.items()})
         keys, panels = (rows[name].unique(maintain_order=True).to_list() for name in ("key", "panel"))
+        models = _in_words(rows["model"].drop_nulls().unique().to_list())
+        if factor := _factor_of(keys, models):
+            models |= {key: models[key].removeprefix(f"{factor} = ") for key in keys}
+        plain = cls(models)
+        names = cls(models, {plain.shown(label): text for label, text in labels.items()})
         usual = [plain.shown(label) for label in keys + panels if label]
         # As for colours, a mapping may name series that this frame lacks, but not only such.
         marked = dict.fromkeys(names.given, "\0")
@@ -51,10 +70,10 @@ class Names:
                 twice = next(text for text in texts if texts.count(text) > 1)
                 raise BinsError(f"labels gives several series the text {twice!r}. Give each its own.")
         spellings = {spell(key): names.shown(key) for spell in (names.shown, plain.shown, str) for key in keys}
-        return cls(percentiles, names.given, spellings)
+        return cls(models, names.given, spellings, factor)
 
     def shown(self, label: str) -> str:
-        return _replaced(_replaced(label, self.percentiles), self.given) if label else label
+        return _replaced(_replaced(label, self.models), self.given) if label else label
 
     def applied(self, rows: pl.DataFrame) -> pl.DataFrame:
         texts = {name: {label: self.shown(label) for label in rows[name].unique()} for name in ("key", "panel")}

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import polars as pl
 
 from binsframe.errors import BinsError, listing
 from binsframe.output import schemas
 from binsframe.output.curves import LAYERS
+from binsframe.output.figures.background import Background
 from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.ruler import Ruler
 from binsframe.output.stored import column_names, text_of
+from binsframe.output.wording import EFFECT_OF
 from binsframe.sample.numbers import to_float
 from binsframe.sample.roles import resolve
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import read_columns
 from binsframe.verbs.reg import RELATIVE_TO
-
-Labels: TypeAlias = Mapping[str, Mapping[str, str]]  # for `term` and `outcome`, what to print in place of each name
 
 IDENTITY = ("series", "model", "outcome")
 CURVES = ("line", "band", "poly")
@@ -43,10 +42,13 @@ class Curves:
     names: Names = field(default_factory=Names)
     baseline: str | None = None  # in words, if every series has the same
     jumps: pl.DataFrame = field(default_factory=pl.DataFrame)  # a fit's, if they are to be printed
+    background: Background = field(default_factory=Background)
 
     @property
     def is_relative(self) -> bool:
-        return self.is_difference or self.baseline is not None or self.rows["model"].str.contains(RELATIVE_TO).any()
+        """Whether zero means no difference."""
+        is_contrast = self.rows["model"].str.contains_any([RELATIVE_TO, EFFECT_OF]).any()
+        return self.is_difference or self.baseline is not None or is_contrast
 
     def distinct(self, name: str) -> list[Any]:
         return self.rows[name].drop_nulls().unique(maintain_order=True).to_list()
@@ -160,7 +162,7 @@ def typed_columns(
     return columns, rulers
 
 
-def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
+def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
     names = column_names(frame)
     if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
         raise BinsError(
@@ -171,7 +173,8 @@ def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
     by, facets = (extra_columns(frame, role, getattr(style, role), columns) for role in ("by", "facet"))
     for name in ("term", "outcome"):
         columns[f"{name}_column"] = columns[name]
-        columns[name] = columns[name].replace(dict(labels[name])) if labels.get(name) else columns[name]
+        if formulas := background.formulas.get(name):
+            columns[name] = columns[name].replace(dict(formulas))
     model, baseline = (columns["model"].str.splitn(RELATIVE_TO, 2).struct[part] for part in (0, 1))
     if has_one_baseline := baseline.n_unique() == 1:
         columns["model"] = model
@@ -186,5 +189,7 @@ def read_curves(frame: Frame, style: Style, labels: Labels) -> Curves:
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
     naming = Names.of(rows, style.labels or {})
     rows, groups = naming.applied(rows), names[: names.index("layer")]
-    curves = Curves(_with_pieces(rows.filter(~is_jump)), rulers["x"], groups, is_difference, naming)
+    curves = Curves(
+        _with_pieces(rows.filter(~is_jump)), rulers["x"], groups, is_difference, naming, background=background
+    )
     return replace(curves, baseline=baseline[0] if has_one_baseline else None, jumps=rows.filter(is_jump))

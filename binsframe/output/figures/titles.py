@@ -6,7 +6,7 @@ import polars as pl
 
 from binsframe.errors import listing
 from binsframe.output.figures.reading import Curves
-from binsframe.output.wording import is_index, is_quantile
+from binsframe.output.wording import is_index, is_quantile, loss_of, treatment_of
 from binsframe.verbs.reg import RELATIVE_TO
 
 _RESPONSES = {"logit": "probability of {}", "probit": "probability of {}", "q0.5": "median of {}"}
@@ -36,18 +36,29 @@ def x_title(curves: Curves) -> str:
     return f"{title} ({clock})" if clock else title
 
 
+def _treatments(models: list[str]) -> str:
+    """Empty unless every curve is an effect. Several arms go by the name of their factor."""
+    treatments = dict.fromkeys(map(treatment_of, models))
+    if "" in treatments or len(treatments) == 1:
+        return min(treatments)
+    return listing(dict.fromkeys(treatment.partition(" = ")[0] for treatment in treatments), 3)
+
+
 def y_title(curves: Curves) -> str:
     rows = curves.rows.filter(pl.col("layer") != "slope")
-    kinds = rows.select(pl.col("model").fill_null("mean"), pl.col("scale").fill_null("response")).unique().rows()
-    levels = {_level(model, scale) for model, scale in kinds}
+    described = rows.select(pl.col("model").fill_null("mean"), pl.col("scale").fill_null("response"))
+    kinds = described.unique(maintain_order=True).rows()
+    levels = {_level(loss_of(model), scale) for model, scale in kinds}
     level = "quantiles of {}" if all(is_quantile(model) for model, _ in kinds) else "{}"
     level = levels.pop() if len(levels) == 1 else level
-    title = level.format(_names(curves, "outcome", "estimate"))
-    is_bare = level == "{}"
+    outcomes, exposure = _names(curves, "outcome", "estimate"), curves.background.exposure
+    title, is_bare = level.format(f"{outcomes} per unit of {exposure}" if exposure else outcomes), level == "{}"
+    if treatments := _treatments([model for model, _ in kinds]):
+        title, is_bare = f"effect of {treatments} on {'' if is_bare else 'the '}{title}", False
     derivs = rows["deriv"].drop_nulls().unique()
     if len(derivs) == 1 and (deriv := int(derivs[0])):
         term = _names(curves, "term", "x") + (" (per day)" if curves.ruler.is_date else "")
-        if deriv == 1 and level.startswith("probability"):
+        if deriv == 1 and level.startswith("probability") and not treatments:
             title = f"marginal effect of {term} on the {title}"
         else:
             title = f"{_ORDINALS[min(deriv, 6)]}derivative of {'' if is_bare else 'the '}{title} with respect to {term}"
