@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from binsframe.core.arrays import Array
+from binsframe.errors import listing
 from binsframe.output import wording
 from binsframe.output.figures.marks import Marks
 from binsframe.output.figures.options import Style
@@ -94,13 +95,22 @@ def not_shown(parts: list[str]) -> str:
 
 
 def _cropped_x(curves: Curves, view: View, style: Style) -> list[str]:
-    parts = []
+    parts: list[str] = []
+    names = []
     rows = view.bounded(curves.rows.filter(~pl.col("absent") & pl.col("x").is_not_null()))
     for (low, high), own in rows.group_by("low", "high", maintain_order=True):
         terms = own["term"].drop_nulls().unique()
         name = terms[0] if len(terms) == 1 else "x"
-        parts += cropped(name, reach(own, style), (low, high), curves.ruler, log=view.log_x)
-    return parts
+        if ends := cropped(name, reach(own, style), (low, high), curves.ruler, log=view.log_x):
+            parts += ends
+            names.append(name)
+    return parts if len(parts) <= _MOST_REACHES else [f"the far ends of {listing(dict.fromkeys(names), 12)}"]
+
+
+def _unlabelled(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
+    counts = ((rows.filter(panel=name)["level"].drop_nulls().n_unique(), own.x) for name, own in panels.items())
+    is_thinned = any(count > len(x.labels) for count, x in counts if x.labels and "ticks" not in x.given)
+    return ["the labels of some levels, which need a greater width"] if is_thinned else []
 
 
 def _cropped_y(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
@@ -157,6 +167,7 @@ def _hidden(noun: str, points: pl.DataFrame, view: View, panels: dict[str, Panel
 def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panels: dict[str, Panel]) -> str:
     dots = curves.layer("dots").drop_nulls("x")
     parts = _cropped_x(curves, view, marks.style) + _cropped_y(marks.everything, panels)
+    parts += _unlabelled(marks.everything, panels)
     parts += _cut_limits(marks.everything, panels) + _without_limits(curves) + _past_the_band(curves)
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):

@@ -55,8 +55,8 @@ def _above_zero(mark: Mark, y: Scale) -> Mark:
 
 def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
     style, looks, panels = marks.style, marks.looks, {}
-    x_peers = _peers(curves, marks.everything, ["term"])
-    y_peers = _peers(curves, marks.everything, ["outcome", "deriv", "scale"])
+    x_peers = _peers(curves, marks.everything, ["panel"] if style.frees("x") else ["term"])
+    y_peers = _peers(curves, marks.everything, ["panel"] if style.frees("y") else ["outcome", "deriv", "scale"])
     for name in x_peers:
         own = replace(curves, rows=curves.rows.filter(panel=name))
         corner, headroom = free_corner(y_peers[name], looks, log_x=view.log_x)
@@ -100,9 +100,9 @@ def _legend(marks: Marks, title: str | None) -> Legend | None:
 
 def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
     view = choose_view(curves, style)
-    looks = choose_looks(
-        curves.distinct("key"), curves.names, style, theme, has_dots=curves.layer("dots", "ci").height > 0
-    )
+    has_dots = curves.layer("dots", "ci").height > 0
+    levels = round(curves.rows.drop_nulls("level")["x"].to_numpy().max(initial=0))
+    looks = choose_looks(curves.distinct("key"), curves.names, style, theme, has_dots=has_dots, levels=levels)
     raw = curves.rows.clear() if style.data is None else raw_points(curves, style)
     notes, slopes = place_slopes(curves, looks, style) if style.slope or style.jump else (raw.clear(), "")
     marks = Marks(_rows(curves, view, style, looks, [view.inside(raw), notes]), looks, style)

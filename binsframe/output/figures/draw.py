@@ -30,6 +30,10 @@ def _scene(frame: Frame, background: Background, style: Style, theme: Callable[[
     for name in ("ranks", "excluding", "color_range", "annotate"):
         if getattr(style, name) is not CHART_KEYWORDS[name]:
             raise BinsError(f"{name} applies to the heat map of a surface, and this frame holds a curve. Remove it.")
+    if curves.distinct("panel") != [""]:
+        style = replace(style, facet="panel")
+    if style.slope is None and "specification" in curves.rows.columns:
+        style = replace(style, slope=curves.layer("slope")["estimate"].is_not_null().any())
     return compose(curves, style, theme(curves.rows["key"].n_unique(), style.facet is not None))
 
 

@@ -96,7 +96,7 @@ def histogram(curves: Curves, view: View) -> pl.DataFrame:
     bars = bars.unique(["panel", "series", "bin_left", "bin_right", "n"], keep="first", maintain_order=True)
     return bars.select(
         *_SERIES,
-        *("bin", "n", "bin_left", "bin_right", "x", "x_end", "term"),
+        *("bin", "n", "bin_left", "bin_right", "x", "x_end", "term", "level"),
         layer=pl.when(pl.col("density").is_null()).then(pl.lit("spike")).otherwise(pl.lit("bar")),
         density=pl.col("density").fill_null(pl.col("density").max()).fill_null(1.0),
     )

@@ -20,6 +20,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 SHAPES = ("circle", "triangle-up", "square", "diamond", "triangle-down", "cross", "triangle-left", "triangle-right")
 DASHES = ([1, 0], [6, 3], [2, 2], [8, 3, 2, 3], [12, 4], [6, 2, 2, 2, 2, 2])
 _SIZE, _FACET_SIZE = (480, 320), (280, 220)
+_LEVEL_WIDTH = 1.15  # the least room for a level of a text x, in font sizes
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,9 @@ def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> 
     return chosen + [spare for spare in defaults if spare not in chosen]
 
 
-def choose_looks(keys: list[str], names: Names, style: Style, theme: Theme, *, has_dots: bool) -> Looks:
+def choose_looks(
+    keys: list[str], names: Names, style: Style, theme: Theme, *, has_dots: bool, levels: int = 0
+) -> Looks:
     def read_colours(option: str, given: Any) -> dict[str, str]:
         return _by_key(option, [given] if _is_one_colour(given) else given, keys, names, partial(_colour, theme=theme))
 
@@ -120,6 +123,8 @@ def choose_looks(keys: list[str], names: Names, style: Style, theme: Theme, *, h
         # The lines then stand for the series in the legend.
         colours, line_colours = colours | line_colours, {}
     width, height = _SIZE if style.facet is None else _FACET_SIZE
+    needed = round(levels * _LEVEL_WIDTH * theme.font_size)
+    width = max(width, needed if style.facet is None else min(needed, _SIZE[0]))
     return Looks(
         keys=keys,
         colours=_filled(colours, keys, theme.colours or COLOURS) if colours or theme.colours else None,

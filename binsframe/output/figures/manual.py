@@ -10,6 +10,7 @@ OPTIONS = {
     "facet facet_columns": (
         "Columns that make panels, and how many go in a row. Panels in the same units cover the same range."
     ),
+    "free": '`"x"`, `"y"` or `"both"`: each panel keeps its own range there.',
     "title subtitle": "Text above the figure.",
     "x_title y_title legend_title": 'Text in place of the default titles. `""` removes one.',
     "note": 'Text at the end of the caption. `""` removes the caption.',
@@ -40,7 +41,10 @@ OPTIONS = {
     "diagonal": "Draw the line y = x. Both axes then cover the same range, and nothing is cropped.",
     "bin_edges": "Draw a line at each knot.",
     "width height": "Of a panel, in pixels. `plot` counts 96 to an inch, and leaves the size of a given `ax` alone.",
-    "slope": 'Print each slope and its standard error; needs `poly=1`. `"full"` adds the rows and the p-value.',
+    "slope": (
+        'Print each slope and its standard error; needs `poly=1`. `"full"` adds the rows and the p-value. '
+        "Specifications print theirs unless you pass `False`."
+    ),
     "jump": "Of a `Fit` with cutoffs: print each jump that `jumps()` gives, and its standard error.",
     "poly_limits": "Shade the polynomials' pointwise limits.",
     "histogram": "Draw a histogram of x above the plot, from the bins' counts and widths.",

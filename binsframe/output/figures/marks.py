@@ -55,8 +55,8 @@ def _with_own_tips(rows: pl.DataFrame, ruler: Ruler) -> pl.DataFrame:
     estimate, low, high = (NUMBERS.readable(rows[name], y_span) for name in HEIGHTS)
     return rows.with_columns(
         pl.col("bin", "n").cast(pl.Int64),
-        range=range_text(rows, ruler, x_span),
-        x_text=ruler.readable(rows["x"], x_span),
+        range=rows["level"].fill_null(range_text(rows, ruler, x_span)),
+        x_text=rows["level"].fill_null(ruler.readable(rows["x"], x_span)),
         estimate_text=estimate,
         limits_text=low + " to " + high,
     )

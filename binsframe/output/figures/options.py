@@ -13,6 +13,7 @@ from binsframe.request.options import KEYWORDS, Position
 from binsframe.request.spellings import figure_hint
 
 Side = Literal["left", "right", "top", "bottom"]
+Free = Literal["x", "y", "both"]
 Colour = str | Sequence[float] | tuple[Any, float]
 
 FIT_FIRST = "It shows a result, so estimate one first: df.bins.reg(y, x).bins.{}()."
@@ -62,6 +63,7 @@ class ChartOptions(TypedDict, total=False):
     labels: Mapping[str, str] | None
     color_range: tuple[float | None, float | None] | None
     annotate: bool
+    free: Free | None
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Style:
     bin_edges: bool = False
     width: int | None = None
     height: int | None = None
-    slope: bool | Literal["full"] = False
+    slope: bool | Literal["full"] | None = False  # None if it was not passed, which leaves it to the frame
     jump: bool = False
     poly_limits: bool = False
     histogram: bool = False
@@ -109,6 +111,10 @@ class Style:
     labels: Mapping[str, str] | None = None
     color_range: Any = None
     annotate: bool = False
+    free: Free | None = None
+
+    def frees(self, axis: str) -> bool:
+        return self.free in (axis, "both")
 
 
 CHART_KEYWORDS: dict[str, Any] = {option.name: option.default for option in fields(Style)}
@@ -148,7 +154,7 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
             raise BinsError(f"{name} must be text, not {values.shown(given[name])}.")
     for name in [name for name, default in CHART_KEYWORDS.items() if default is False and name != "slope"]:
         given[name] = values.flag(name, given[name])
-    given["slope"] = _flag_or_choice("slope", given["slope"], ("full",))
+    given["slope"] = _flag_or_choice("slope", given["slope"], ("full",)) if "slope" in options else None
     given["legend"] = _flag_or_choice("legend", given["legend"], get_args(Side))
     for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range", "color_range"):
         given[name] = None if given[name] is None else values.several(given[name])
@@ -157,6 +163,8 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
     for name in ("x_range", "y_range", "color_range"):
         if given[name] is not None and len(given[name]) != 2:
             raise BinsError(f"{name} must be a pair (low, high). Use None for an open end.")
+    if given["free"] is not None:
+        values.choice("free", given["free"], get_args(Free), "None")
     given["labels"] = _labels(given["labels"])
     given["sample"] = values.integer("sample", given["sample"], 1, limits.MAX_RAW_POINTS)
     given["seed"] = values.integer("seed", given["seed"], 0)

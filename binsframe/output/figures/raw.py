@@ -45,6 +45,8 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
     frame, terms = as_frame(style.data, "data"), curves.distinct("term_column")
     if len(terms) != 1 or not outcomes:
         raise BinsError("data= needs a curve frame whose `term` names one x, and whose `outcome` is filled in.")
+    if curves.distinct("level"):
+        raise BinsError("data= draws raw points along a numeric x, and x holds the levels of text. Remove it.")
     labels = {str(label): label for label in (*filter(None, frame.index_labels), *frame.labels)}
     groups = _grouping(frame, labels, curves.group_columns)
     names = {"x": terms[0]} | {f"y{i}": name for i, name in enumerate(outcomes)}

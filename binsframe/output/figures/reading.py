@@ -12,6 +12,7 @@ from binsframe.errors import BinsError, listing
 from binsframe.output import schemas
 from binsframe.output.curves import LAYERS
 from binsframe.output.figures.background import Background
+from binsframe.output.figures.levels import at_levels
 from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.ruler import Ruler
@@ -30,7 +31,7 @@ HEIGHTS = ("estimate", "conf_low", "conf_high")
 
 @dataclass(frozen=True)
 class Curves:
-    """`rows` has the curve columns, with x as floats, and `key`, `panel`, `piece` and `absent`.
+    """`rows` has the curve columns, with x as floats, and `key`, `panel`, `piece`, `absent` and `level`.
 
     Its `term` and `outcome` are for the reader; `term_column` and `outcome_column` name the data's columns.
     """
@@ -110,7 +111,7 @@ def _in_unidentified_bin(rows: pl.DataFrame) -> pl.Series:
 
 def _with_pieces(rows: pl.DataFrame) -> pl.DataFrame:
     """Number the unbroken stretches of each curve."""
-    rows = rows.with_columns(order=pl.int_range(pl.len())).with_columns(pl.col("order").min().over("panel", "key"))
+    rows = rows.with_columns(pl.col("order").min().over("panel", "key"))
     rows = rows.sort("order", "layer", "power", "segment", "bin", "x", maintain_order=True)
 
     def changes(name: str) -> pl.Expr:
@@ -162,6 +163,17 @@ def typed_columns(
     return columns, rulers
 
 
+def _stacked(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
+    """`by` and `facets`, with a series for each specification and a panel for each x that they do not tell apart."""
+    terms = rows.drop_nulls("term").select(pl.col("term").n_unique().over(pl.lit(0), *by | facets) > 1)
+    panels = {"term": ""} if terms.to_series().any() else {}
+    if "specification" not in rows.columns:
+        return by, panels | facets
+    if panels and not rows.select((pl.col("specification").n_unique() > 1).over("term").any()).item():
+        return by, {"specification": ""} | panels | facets
+    return {"specification": ""} | by, panels | facets
+
+
 def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
     names = column_names(frame)
     if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
@@ -171,6 +183,13 @@ def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
         )
     columns, rulers = typed_columns(frame, names, schemas.CURVE, {"x": "x"})
     by, facets = (extra_columns(frame, role, getattr(style, role), columns) for role in ("by", "facet"))
+    groups, later = names[: names.index("layer")], names[names.index("layer") :]
+    columns["level"] = columns["term"].clear(len(columns["term"]))
+    for name, place in (("specification", groups), ("level", later)):
+        # A column of that name is the user's own if it made groups, or if an option names it.
+        is_grouping = place is groups and columns["series"].str.contains(f"(^|, ){name} = ").any()
+        if name in place and not is_grouping and f"{name} = " not in (by | facets).values():
+            columns[name] = text_of(read_columns(frame, [names.index(name)])[0])
     for name in ("term", "outcome"):
         columns[f"{name}_column"] = columns[name]
         if formulas := background.formulas.get(name):
@@ -180,15 +199,14 @@ def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
         columns["model"] = model
     # Only polynomials come in several degrees within one series.
     power = pl.when(pl.col("layer") == "poly").then("degree")
-    rows = with_keys(
-        pl.DataFrame(columns).filter(pl.col("layer").is_in([*LAYERS, "jump"])).with_columns(power=power), by, facets
-    )
+    rows = pl.DataFrame(columns).filter(pl.col("layer").is_in([*LAYERS, "jump"])).with_columns(power=power)
+    rows = with_keys(rows, *_stacked(rows, by, facets)).with_row_index("order")
     if not rows.select((pl.col("x") + pl.col("estimate")).is_finite().any()).item():
         raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
     _refuse_repeats(rows.filter(~(is_jump := pl.col("layer") == "jump")))
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
     naming = Names.of(rows, style.labels or {})
-    rows, groups = naming.applied(rows), names[: names.index("layer")]
+    rows = at_levels(naming.applied(rows))
     curves = Curves(
         _with_pieces(rows.filter(~is_jump)), rulers["x"], groups, is_difference, naming, background=background
     )

@@ -15,6 +15,7 @@ from binsframe.core.arrays import Array
 from binsframe.errors import BinsError
 from binsframe.output.figures.bulk import uncut_range
 from binsframe.output.figures.formats import PLAIN, checked_format, format_date, format_number
+from binsframe.output.figures.levels import labelled
 from binsframe.output.figures.looks import Looks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
@@ -135,7 +136,12 @@ def values_of(rows: pl.DataFrame, names: Sequence[str]) -> Array:
 
 def x_scale(rows: pl.DataFrame, peers: Curves, view: View, style: Style, looks: Looks, title: str) -> Scale:
     values = values_of(rows, ["x", "x_end"])
-    return scale("x", style, peers.ruler, looks, values, view.x_ends, title, whole=holds_whole_numbers(peers))
+    if rows["level"].is_null().all() or len(peers.distinct("term")) > 1:
+        return scale("x", style, peers.ruler, looks, values, view.x_ends, title, whole=holds_whole_numbers(peers))
+    edges = np.append(values, values_of(rows, ["bin_left", "bin_right"]))
+    plain = scale("x", replace(style, x_format=None), peers.ruler, looks, edges, view.x_ends, title)
+    named = rows if plain.ticks is None else rows.filter((pl.col("bin_left") + 0.5).is_in(plain.ticks))
+    return labelled(replace(plain, is_tight=True), named, looks)
 
 
 def _log_floor(rows: pl.DataFrame) -> float:

@@ -69,6 +69,8 @@ class Scale:
     room: float  # the share of the axis that a tick's label needs
     given: frozenset[str]  # which of "title", "ticks" and "format" an option set
     labels: list[str] | None = None  # of the ticks, if they are not their positions
+    angle: int | None = None  # of the labels, in degrees, if they were fitted to the axis and must all show
+    overhang: float = 0  # how much deeper than one line they then are
     is_whole: bool = False  # whether ticks belong at whole numbers only
     is_tight: bool = False  # whether the axis stops at the span, with no margin
     is_cut: tuple[bool, bool] = (False, False)  # at each end, whether marks run past the span and must not widen it

@@ -80,6 +80,9 @@ def choose_view(curves: Curves, style: Style) -> View:
         raise BinsError("log_x does not apply to dates. Remove it.")
     if style.diagonal and curves.ruler.is_date:
         raise BinsError("diagonal draws y = x, and x holds dates. Remove it.")
+    for name in ("log_x", "diagonal"):
+        if getattr(style, name) and curves.distinct("level"):
+            raise BinsError(f"{name} needs distances along x, and x holds the levels of text. Remove it.")
     x_ends = given_ends("x_range", style.x_range, curves.ruler, style.log_x)
     y_ends = given_ends("y_range", style.y_range, NUMBERS, style.log_y)
     dots = curves.layer("dots") if curves.layer("dots").height else None
@@ -97,7 +100,7 @@ def choose_view(curves: Curves, style: Style) -> View:
     ranges = []
     for (panel,), rows in curves.rows.group_by("panel", maintain_order=True):
         sharing = curves.rows.filter(pl.col("term").is_in(rows["term"].implode(), nulls_equal=True))
-        natural = _natural_range(sharing, style, marked)
+        natural = _natural_range(rows if style.frees("x") else sharing, style, marked)
         ranges.append((panel, *(own if end is None else end for own, end in zip(natural, x_ends, strict=True))))
     schema = {"panel": pl.String, "low": pl.Float64, "high": pl.Float64}
     return View(pl.DataFrame(ranges, schema=schema, orient="row"), x_ends, y_ends, style.log_x, style.log_y)

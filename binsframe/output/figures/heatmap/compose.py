@@ -103,7 +103,10 @@ def compose(cells: Cells, style: Style, theme: Theme) -> Scene:
         [""], Names(), replace(style, colors=None, line_colors=None, shapes=None), theme, has_dots=True
     )
     along = {axis: cells.along(axis) for axis in DIGITS}
-    sides = {name: both_sides(along, name, style, looks) for name in cells.panels}
+    sides = {}
+    for name in cells.panels:
+        alone = {axis: cells.of(name).along(axis) for axis in DIGITS if style.frees(axis)}
+        sides[name] = both_sides(along | alone, name, style, looks)
     drawn = pl.concat([marks.placed(cells.of(name), **own) for name, own in sides.items()])
     if drawn.is_empty():
         raise BinsError("x_range and y_range hold no cell. Widen them.")

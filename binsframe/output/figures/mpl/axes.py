@@ -86,7 +86,11 @@ def _lacks_labels(axis: Any) -> bool:
 def _set_given_ticks(axis: Any, scale: Scale) -> None:
     if "ticks" in scale.given or scale.labels is not None:
         axis.set_major_locator(ticker.FixedLocator(on_axis(scale.ticks, axis, scale).tolist()))
-    if "ticks" not in scale.given and scale.labels and axis.axis_name == "x":
+    if scale.angle is not None:
+        axis.set_tick_params(labelrotation=scale.angle, labelsize="small")
+        for label in axis.get_ticklabels() if scale.angle else ():
+            label.set(ha="right", va="center" if scale.angle == 90 else "top", rotation_mode="anchor")
+    elif "ticks" not in scale.given and scale.labels and axis.axis_name == "x":
         axis.set_major_locator(Spaced(axis.get_major_locator()))
     # A formatter of the user's stays, unless it has labels only for other ticks.
     needs_labels = "ticks" in scale.given and (axis.isDefault_majfmt or _lacks_labels(axis))

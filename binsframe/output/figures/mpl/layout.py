@@ -42,6 +42,8 @@ def _figure_size(scene: Scene, rows: int, columns: int) -> tuple[float, float] |
         return None
     width = columns * (looks.width / PIXELS_AN_INCH + _AROUND_A_PANEL)
     height = rows * (_top(scene.panels[0]) * looks.height / PIXELS_AN_INCH + _AROUND_A_PANEL)
+    for row in range(rows):
+        height += max(panel.x.overhang for panel in scene.panels[row * columns :][:columns]) / PIXELS_AN_INCH
     if legend is not None and legend.side in ("left", "right"):
         width += legend.columns * (max(map(len, looks.keys)) + 10) * looks.letter_width / PIXELS_AN_INCH
     if (shades := scene.panels[0].shades) is not None and shades.side in ("left", "right"):

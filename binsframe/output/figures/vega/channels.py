@@ -49,7 +49,10 @@ def _axis(scale: Scale, settings: Settings, **options: Any) -> alt.Axis:
         # Python's "g" drops trailing zeros, and Vega's does so when asked.
         options["format"] = inert(scale.format) if scale.kind == "time" else scale.format.replace("g", "~g")
     if scale.labels:
-        options["labelExpr"] = f"{json.dumps(list(map(inert, scale.labels)))}[indexof({scale.ticks}, datum.value)]"
+        labels = [as_lines(label.split("\n")) for label in scale.labels]
+        options["labelExpr"] = f"{json.dumps(labels)}[indexof({scale.ticks}, datum.value)]"
+    if scale.angle is not None:
+        options |= {"labelAngle": -scale.angle, "labelOverlap": False, "labelLimit": 0}
     grid = alt.Undefined if settings.styles_axes else False
     return alt.Axis(title=as_lines(scale.title) or None, grid=grid, **options)
 

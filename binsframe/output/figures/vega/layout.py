@@ -81,7 +81,7 @@ def _caption(scene: Scene, width: float, y: Any, dy: float) -> Any:
 
 def _depth_under(panel: Panel, scene: Scene, settings: Settings) -> float:
     """How far the x axis, and a legend under it, reach below the plot."""
-    depth = 24 + settings.font_size("label") + (settings.font_size("title") + 2) * len(panel.x.title)
+    depth = 24 + panel.x.overhang + settings.font_size("label") + (settings.font_size("title") + 2) * len(panel.x.title)
     legend = scene.legend
     if panel.shades is not None and panel.shades.side == "bottom" and not panel.margin:
         return depth + _BAR_DEPTH
