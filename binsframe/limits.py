@@ -8,6 +8,7 @@ MAX_POLY_DEGREE = 20
 MAX_COEFFICIENTS = 6_000  # of a fit whose covariance, a dense square, is needed
 MAX_GROUPS = 10_000
 MAX_PAIRS = 5_000
+MAX_ARMS = 20
 MAX_DUMMIES = 2_000
 MAX_CLUSTER_COLUMNS = 4
 MAX_GRID = 100_000

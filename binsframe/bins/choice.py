@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -56,6 +57,7 @@ class ChosenBins:
     derivs: tuple[int, ...]  # of each group's curve, which may stand in for that derivative
     finer: list[Partition] | None = None  # for limits, if not the same
     without_limits: list[Partition] | None = None  # the dots' bins, had no limits been asked for, if not the same
+    lifts: Callable[[LayerChoice], bool] = lambda layer: False  # as in `Shape`
 
     @property
     def for_limits(self) -> list[Partition]:
@@ -64,7 +66,8 @@ class ChosenBins:
     def shape(self, layer: LayerChoice) -> Shape:
         """With bins of whole values there is no smoothing bias to correct."""
         each = zip(self.selections, self.partitions, self.derivs, strict=True)
-        return Shape(tuple(layer.degree(s.degree, no_bias=p.values is not None and not d) for s, p, d in each))
+        degrees = tuple(layer.degree(s.degree, no_bias=p.values is not None and not d) for s, p, d in each)
+        return Shape(degrees, lifts=self.lifts(layer))
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,8 @@ class Chooser:
         """Each group's distinct values, and whether they are few."""
         distinct, (first, second) = distinct_values(self.chosen_on, self.binning).astype(int), self.binning.min_df
         most = [max(first + own.degree.p + 3, second + own.degree.size(own.nbins)) for own in selections]
+        if self.sample.roles.doses and self.needs.baseline is None:  # an effect is too noisy for so many bins
+            most = [2 * own.nbins for own in selections]
         return distinct, distinct <= most
 
     def _at_values(self, selections: list[Selection], selector: Selector) -> list[Selection]:
@@ -132,11 +137,12 @@ class Chooser:
         assert self.outcome is not None and self.stopping is not None
         nbins, key = self.binning.nbins, (degree, self.needs.deriv)
         if key not in self._selected_for:
-            selector = self.selector(self.chosen_on, self.outcome, self.binning, self.stopping, *key)
-            self._selected_for[key] = (
-                selector,
-                selector.select(announce=not self.needs.layers and self.needs.poly is None),
-            )
+            selector_of = partial(self.selector, self.chosen_on, self.outcome, self.binning, self.stopping, *key)
+            selectors = list(map(selector_of, self.sample.roles.arms))
+            by_arm = [own.select(announce=not self.needs.layers and self.needs.poly is None) for own in selectors]
+            # The arms are one regression, and share the bins of the one that needs most.
+            most = [max(each, key=lambda own: own.nbins) for each in zip(*by_arm, strict=True)]
+            self._selected_for[key] = selectors[0], most
         selector, selections = self._selected_for[key]
         if isinstance(nbins, tuple):
             return [replace(own, nbins=min(nbins, key=lambda count: abs(count - own.nbins))) for own in selections]

@@ -49,9 +49,13 @@ def _mean_errors(
 ) -> dict[int, Array]:
     """Each group's mean over the rows of the squared bias, and of the variance."""
     found: dict[int, Array] = {}
-    polynomials = coefficients_of(binned.layout, richer).bins
+    polynomials = binned.of_curve(coefficients_of(binned.layout, richer))
+
+    def centred(group: int) -> Array:
+        return fits[group].centred(fits[group].centred(covariances[group].curve).T).T
+
     for stack in stacks({group: fits[group].regressors.basis for group in covariances}):
-        bins, matrix = stack.among(binned.layout.bin_starts), stack.matrix([covariances[g].curve for g in stack.groups])
+        bins, matrix = stack.among(binned.layout.bin_starts), stack.matrix([centred(group) for group in stack.groups])
         moments = binned.sums.products.moments[bins]
         bias = imse.squared_bias(stack.basis, polynomials[bins], moments, deriv)
         totals = stack.by_group(np.column_stack([bias, imse.variance(stack.basis, matrix, moments, deriv)]))
@@ -68,7 +72,7 @@ def plug_in(
 
     def constants(mean_errors: Array, nbins: int, group: int) -> Constants:
         bias2, variance = (mean_errors * binned.partitions[group].width ** (2 * deriv)).tolist()  # x on [0, 1]
-        if variance <= (1e-11 * binned.y_range[group]) ** 2:
+        if variance <= (1e-11 * binned.y_range[group] / binned.dose_unit[group]) ** 2:
             variance = 0.0
         return Constants(
             bias2 * float(nbins) ** (2 * (degree.p + 1 - deriv)),

@@ -109,7 +109,7 @@ def _mean_roughness(binned: Binned, fits: PerGroup[GroupFit], moments: Array, p:
     """The (p+1)-th derivative is a line in t, so its weighted mean square is a quadratic form in the moments."""
     layout, widths = binned.layout, np.array([own.width or 1.0 for own in binned.partitions])
     scale = end_to_end(binned.partitions).scale / binned.of_bins(widths)
-    line = differentiate(coefficients_of(layout, fits).bins, p + 1, scale)
+    line = differentiate(binned.of_curve(coefficients_of(layout, fits)), p + 1, scale)
     squares = np.einsum("ja,jab,jb->j", line, hankel(moments, 2, 2), line)
     return np.asarray(np.add.reduceat(squares, layout.bin_starts[:-1]) / binned.sample.count)
 
@@ -135,5 +135,6 @@ def rule_of_thumb(
     if not noisy.results:
         return fits.failed()
     roughness = _mean_roughness(binned, noisy, moments.result(), p)
+    noise = noise / binned.dose_spread**2
     constants = noisy.map(lambda _, *means: imse.rule_of_thumb(p, deriv, *means), noise, roughness)
     return constants.updated(fits.failed())

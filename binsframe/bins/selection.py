@@ -28,6 +28,8 @@ from binsframe.sample.variables import Variable
 from binsframe.sources.frame import ROW_NUMBER
 
 _LEAST_SUBSAMPLE = 500  # rows of a group
+_OF_AN_EFFECT = Constants(1.0, 4.0)  # for its minimum: between two equal arms, it has four times a mean's variance
+_FEWEST_FOR_AN_EFFECT, _VALUES_A_BIN = 3, 3  # its bins, and the values of x that they should have on average
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class _Size:
 
     @classmethod
     def of(cls, sample: Sample, binning: Binning) -> _Size:
-        size = np.minimum(sample.count, distinct_values(sample, binning))
+        # The arms are compared at each value of x, so an effect gains from every row there.
+        size = sample.count if sample.roles.doses else np.minimum(sample.count, distinct_values(sample, binning))
         return cls(size if sample.n_clusters is None else np.minimum(size, sample.n_clusters), size)
 
 
@@ -78,10 +81,20 @@ class Selector:
     """Selects for one outcome and degree. The constants come from the pilot: the sample, or a share of it."""
 
     def __init__(
-        self, sample: Sample, outcome: Variable, binning: Binning, stopping: Stopping, degree: Degree, deriv: int
+        self,
+        sample: Sample,
+        outcome: Variable,
+        binning: Binning,
+        stopping: Stopping,
+        degree: Degree,
+        deriv: int,
+        arm: int,
     ) -> None:
         self._sample, self._outcome, self._binning, self._stopping = sample, outcome, binning, stopping
-        self._degree, self._deriv = degree, deriv
+        self._degree, self._deriv, self._arm = degree, deriv, arm
+        self._least, self._fewest = (
+            (_OF_AN_EFFECT, _FEWEST_FOR_AN_EFFECT) if sample.roles.doses else (UNIT_CONSTANTS, 1)
+        )
         self._pilot = subsample(sample, binning.subsample, binning.seed)
         spacing = Spacing.of(self._pilot, replace(binning, cutoffs=(), knots=None, min_bin_size=None))
         self._spacing = replace(spacing, cutoffs=Spacing.of(sample, binning).cutoffs)
@@ -89,9 +102,8 @@ class Selector:
         self._controls = EvaluationPoint(self._pilot, at, quiet=True).controls
 
     def _binned(self, nbins: list[int], order: int) -> Binned:
-        return Binned.of(
-            self._pilot, self._outcome, self._spacing.partitions(nbins), self._controls, self._stopping, order
-        )
+        partitions = self._spacing.partitions(nbins)
+        return Binned.of(self._pilot, self._outcome, partitions, self._controls, self._stopping, order, arm=self._arm)
 
     @cached_property
     def _size(self) -> _Size:
@@ -105,18 +117,19 @@ class Selector:
 
     @cached_property
     def _most(self) -> Array:
-        p, s = self._degree
-        return np.minimum(
-            distinct_values(self._sample, self._binning), (limits.MAX_COEFFICIENTS - p - 1) // (p - s + 1)
-        )
+        (p, s), distinct = self._degree, distinct_values(self._sample, self._binning)
+        if lanes := len(self._sample.roles.doses):
+            distinct = np.minimum(distinct, np.maximum(distinct // _VALUES_A_BIN, self._fewest))
+        return np.minimum(distinct, (limits.MAX_COEFFICIENTS - p - 1) // (p - s + 1 + 2 * lanes))
 
     def _nbins(self, constants: Constants, group: int, sizes: Array) -> int:
-        return int(min(constants.nbins(self._degree.p, self._deriv, sizes[group]), self._most[group]))
+        nbins = max(constants.nbins(self._degree.p, self._deriv, sizes[group]), self._fewest)
+        return int(min(nbins, self._most[group]))
 
     def _by_rule(self, constants: Constants, group: int, sizes: Array) -> int:
         if self._binning.pilot_nbins:
             return int(min(self._binning.pilot_nbins, self._most[group]))
-        return max(self._nbins(constants, group, sizes), self._nbins(UNIT_CONSTANTS, group, sizes))
+        return max(self._nbins(constants, group, sizes), self._nbins(self._least, group, sizes))
 
     def _rule_of_thumb(self, announce: bool) -> PerGroup[Constants]:
         sample, binning, p = self._sample, self._binning, self._degree.p
@@ -149,7 +162,7 @@ class Selector:
 
     def minimum(self, group: int) -> Selection:
         """J(1, 1), for where there is too little to select on."""
-        return Selection(self._degree, self._nbins(UNIT_CONSTANTS, group, self._sizes_for_rule(group)), "minimum")
+        return Selection(self._degree, self._nbins(self._least, group, self._sizes_for_rule(group)), "minimum")
 
     def select(self, *, announce: bool) -> list[Selection]:
         """With `announce`, dropped controls are warned of, as no fit follows to do so."""

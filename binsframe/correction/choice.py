@@ -16,6 +16,7 @@ from binsframe.core.splines.partition import Partition, merged
 from binsframe.correction import rare_values
 from binsframe.correction.split_tails import with_split_tails
 from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.correction.treatment import with_every_arm
 from binsframe.errors import holding_warnings
 from binsframe.sample.sample import Sample
 
@@ -139,6 +140,16 @@ class CorrectedChooser(Chooser):
         return spacing.between(knots, [True] * len(knots))
 
     def _own_bins(self, spacing: Spacing, nbins: list[int]) -> list[Partition]:
+        partitions = self._with_enough_rows(spacing, nbins)
+        if (
+            self.sample.roles.doses
+            and self.binning.is_selected
+            and not (self.needs.baseline is not None and DISTINCT in nbins)
+        ):
+            return with_every_arm(self.chosen_on, partitions)
+        return partitions
+
+    def _with_enough_rows(self, spacing: Spacing, nbins: list[int]) -> list[Partition]:
         if self._pools and self.needs.compares and set(nbins) == {DISTINCT}:
             return self._nested_bins(spacing)
         partitions = spacing.partitions(nbins)
@@ -176,6 +187,10 @@ class CorrectedChooser(Chooser):
 
     def bins(self) -> ChosenBins:
         bins = super().bins()
+        if self.sample.roles.doses and any(own.distinct.max() > 1 for own in bins.partitions):
+            # What the spline of x alone misses would leak into the effect of a dose that goes with x.
+            is_free = self.binning.is_selected or any(own.is_pooled for own in bins.partitions)
+            bins = replace(bins, lifts=lambda layer: is_free or layer.corrects_bias)
         if self.needs.by_value:  # at the values of x, a derivative is tested by differences of the level
             bins = replace(bins, derivs=tuple(self.needs.deriv if own.values is None else 0 for own in bins.partitions))
         if self.needs.with_errors and self.needs.has_limits and self.sample.roles.controls:

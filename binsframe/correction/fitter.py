@@ -15,7 +15,7 @@ from binsframe.core.curve import Curve
 from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
-from binsframe.correction import pooled_slopes, reach, thin_tails
+from binsframe.correction import pooled_slopes, reach, thin_tails, treatment
 from binsframe.correction.curve import CorrectedCurve
 from binsframe.correction.degrees_of_freedom import DegreesOfFreedom
 from binsframe.correction.density import within_windows
@@ -64,9 +64,11 @@ def _score_sums(design: Design, is_curved: bool, has_thin_tails: bool, batch: pl
     return ScoreSums(found["powers"], *map(found.get, ("curvature", "scores", "squares", "exposure")))
 
 
-def _noise(binned: Binned, bins: Array, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool) -> Noise:
+def _noise(
+    binned: Binned, moments: Array, bins: Array, basis: Basis, unit_covariance: Array, sums: ScoreSums, has_link: bool
+) -> Noise:
     """Of a stack, but for the misfit."""
-    moments, (squares, cubes, fourths) = binned.sums.products.moments[bins], sums.powers[bins].T
+    squares, cubes, fourths = sums.powers[bins].T
     # Without events, a bin's residuals are only the ripple of the fit. They would pass for many rows of noise.
     has_noise, rows = ~binned.is_at_an_extreme[bins], moments[:, 0]
     windows = Windows.of(basis.partition, squares * has_noise, fourths * has_noise)
@@ -77,7 +79,8 @@ def _noise(binned: Binned, bins: Array, basis: Basis, unit_covariance: Array, su
         return Noise(windows, exposure, moments, unit_covariance, skew, None, None, None)
     unit_covariance, mass = basis.factor(curvature).solve(basis.identity()), curvature[:, 0]
     dispersion, share = windows.ratio(squares, mass), sure_share(windows, squares, fourths)
-    skew = np.clip(windows.ratio(cubes, squares), -1, 1)  # that of one event, as no neighbour bounds it here
+    most = binned.of_bins(binned.dose_unit)[bins]  # the skew of one event, as no neighbour bounds it here
+    skew = np.clip(windows.ratio(cubes, squares), -most, most)
     return Noise(windows, exposure, curvature, unit_covariance, skew, dispersion, share, None)
 
 
@@ -91,10 +94,11 @@ def _misfit(curve: Curve, sums: ScoreSums, bins: slice) -> Array | None:
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectedFitter(Fitter):
+    weighed: Binned  # the rows, with the weight that they have in the curve
     df: DegreesOfFreedom
 
     def _solved(self, bases: PerGroup[Basis], shape: Shape) -> Solution:
-        if shape.is_global:
+        if shape.is_global or self.binned.doses:  # beside an effect, the spline of x alone has the slopes
             return super()._solved(bases, shape)
         return pooled_slopes.solved(self.binned, self.loss, bases, self.request.verb.compares)
 
@@ -109,10 +113,14 @@ class CorrectedFitter(Fitter):
             return None
         solution = self.solution(shape)
         has_thin_tails = any(map(thin_tails.has_any, solution.bases.results.values()))
-        return partial(_score_sums, self.binned.design_for(solution.bases), solution.bread is None, has_thin_tails)
+        design = self.weighed.design(max(basis.degree.p for basis in solution.bases.results.values()))
+        return treatment.on_the_effect(
+            self.binned, partial(_score_sums, design, solution.bread is None, has_thin_tails)
+        )
 
     def _density(self, shape: Shape) -> DensityRule | None:
-        return None if shape.is_global else within_windows
+        """The arms of a treatment need not share a density."""
+        return None if shape.is_global or self.binned.doses else within_windows
 
     def _overall_df(self, group: int) -> float:
         return self.df.overall[group]
@@ -137,18 +145,20 @@ class CorrectedFitter(Fitter):
         found: dict[int, Curve] = {}
         for stack in stacks({group: curve.basis for group, curve in curves.items()}):
             bins, basis = stack.among(layout.bin_starts), stack.basis
-            unit = basis.factor(binned.sums.products.moments[bins]).solve(basis.identity())
-            df, noise = self.df.of_spline(basis, bins), _noise(binned, bins, basis, unit, sums, not is_identity(link))
+            moments, df = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
+            unit = basis.factor(moments).solve(basis.identity())
+            noise = _noise(binned, moments, bins, basis, unit, sums, not is_identity(link))
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
             for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
                 curve, partition = curves[group], curves[group].basis.partition
                 own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins(group)))
                 own_df = self.df.at_the_ends(df[own], group, curve, own_unit)
                 curve = self._corrected(group, curve, one_cluster, df=own_df, noise=own_noise, reach=partition.reach)
-                stops = self.binning.is_selected and basis.degree.p
-                found[group] = reach.on_enough_rows(curve, own_unit, partial(binned.mean_x, group)) if stops else curve
+                stops, dots = self.binning.is_selected and basis.degree.p, partial(binned.mean_x, group)
+                of_rows = own_unit * binned.dose_spread[group] ** 2
+                found[group] = reach.on_enough_rows(curve, of_rows, dots) if stops else curve
         is_in_units_of_y = not binned.sample.roles.offsets and (link is None or self.request.scale == "response")
         if not (self.binning.is_selected and is_in_units_of_y):
             return found
         levels = {group: own for group, own in found.items() if own.basis.degree.p and not own.deriv}
-        return found | reach.while_informative(levels, binned.mean_x, binned.y_range)
+        return found | reach.while_informative(levels, binned.mean_x, binned.y_range / binned.dose_spread)

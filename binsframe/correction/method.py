@@ -19,6 +19,7 @@ from binsframe.correction.degrees_of_freedom import PLACES, DegreesOfFreedom, df
 from binsframe.correction.fitter import CorrectedFitter
 from binsframe.correction.hypotheses import CorrectedTester
 from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.correction.treatment import as_a_level
 from binsframe.errors import BinningWarning, InferenceWarning, warn
 from binsframe.fitting import remarks
 from binsframe.fitting.binned import Binned
@@ -41,7 +42,8 @@ class Corrected(Method):
     tester = CorrectedTester
 
     def fitter_with_errors(self, binned: Binned, variance: Variance) -> Callable[..., Fitter]:
-        return partial(CorrectedFitter, df=DegreesOfFreedom(binned, variance))
+        weighed = as_a_level(binned)
+        return partial(CorrectedFitter, weighed=weighed, df=DegreesOfFreedom(weighed, variance))
 
     def tests(self, simulation: Simulation, curve: Curve, x: Variable, needs: Needs) -> OnGrid:
         assert isinstance(curve, CorrectedCurve)

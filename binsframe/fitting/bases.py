@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from binsframe import limits
 from binsframe.core.arrays import Array
-from binsframe.core.splines.basis import Basis, Degree, with_constants
+from binsframe.core.splines.basis import Basis, Degree, global_basis, spline_basis, with_constants
 from binsframe.core.splines.partition import Partition, merged, surviving_knots
 from binsframe.core.splines.stack import spline_bases
 from binsframe.groups import Failure, PerGroup
@@ -22,6 +23,7 @@ class Shape(NamedTuple):
 
     degrees: tuple[Degree, ...]
     is_global: bool = False
+    lifts: bool = False  # beside a treatment's effect, x alone has a spline of one more degree
 
     @classmethod
     def polynomial(cls, degree: int, n_groups: int) -> Shape:
@@ -57,6 +59,15 @@ def _bearable(
     return partition, degree, surviving_knots(_values_in_bins(partition, binning), degree.p + 1, partition.is_cutoff)
 
 
+def with_level(basis: Basis, shape: Shape) -> Basis:
+    """An effect's basis, with the spline of x alone. That must hold it, or the dose's origin would matter."""
+    partition, (p, s) = basis.partition, basis.degree
+    if shape.lifts:
+        keep = (np.diff(basis.first) > 0) | shape.is_global
+        return replace(basis, beside=spline_basis(partition, Degree(p + 1, 0 if shape.is_global else s), keep))
+    return replace(basis, beside=global_basis(partition, 1)) if shape.is_global and not p else basis
+
+
 def bearable_bases(partitions: PerGroup[Partition], shape: Shape, binning: Binning, x: Variable) -> PerGroup[Basis]:
     """A bin with too few values of x joins a neighbour."""
     bearable = partial(_bearable, is_global=shape.is_global, binning=binning, x=x)
@@ -82,7 +93,7 @@ def joined_bins(basis: Basis, binning: Binning) -> Array:
     return np.asarray(_values_in_bins(basis.partition, binning) <= basis.degree.p) & ~basis.is_constant
 
 
-def check_size(bases: PerGroup[Basis]) -> None:
-    size = max((basis.size for basis in bases.results.values()), default=0)
-    what = "The number of spline coefficients in a fit with standard errors or absorbed effects"
+def check_size(bases: PerGroup[Basis], n_doses: int) -> None:
+    size = max(((own.beside or own).size + n_doses * own.size for own in bases.results.values()), default=0)
+    what = "The number of spline coefficients in a fit with standard errors, absorbed effects or a treatment"
     limits.check_limit(size, limits.MAX_COEFFICIENTS, what, "Use fewer bins, or more smoothness.")

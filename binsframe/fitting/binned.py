@@ -10,12 +10,13 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array, starts_of
+from binsframe.core.arrays import Array, divide, starts_of
 from binsframe.core.equations.absorbed import AbsorbedSystem
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Controls, Regressors
 from binsframe.core.equations.sums import Layout, Products, RawVector, Sums
 from binsframe.core.equations.system import System
+from binsframe.core.equations.treatment import TreatedRegressors
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.partition import Partition
 from binsframe.core.stopping import Stopping
@@ -79,6 +80,7 @@ class Binned:
     source: Source
     weighted: bool  # the rows have a weight column
     solvers: dict[int, Effects]  # the sample's, unless the rows or their weights are others
+    doses: tuple[Variable, ...]  # of a treatment, beginning with the one whose effect is the curve
 
     @classmethod
     def of(
@@ -91,6 +93,7 @@ class Binned:
         order: int,
         centred: bool = True,
         binner: BinStep | None = None,
+        arm: int = 0,
     ) -> Binned:
         y, origin, summary = pl.col(outcome.alias), np.zeros(sample.n_groups), sample.summary(outcome)
         # A y whose mean is already within its range of zero has no digits to gain, and is not copied.
@@ -99,8 +102,8 @@ class Binned:
             y = (y - of_group(origin)) * of_group(summary.varies)
         binner = binner or Binner.of(partitions, with_position=order > 0)
         source = sample.encoded.map(partial(_with_outcome, binner, y, aliases(sample.roles.outcomes)))
-        is_weighted = bool(sample.roles.weights)
-        return cls(sample, outcome, partitions, held, stopping, order, origin, source, is_weighted, sample.solvers)
+        weighted, doses = bool(sample.roles.weights), sample.roles.doses[arm:] + sample.roles.doses[:arm]
+        return cls(sample, outcome, partitions, held, stopping, order, origin, source, weighted, sample.solvers, doses)
 
     @property
     def groups(self) -> PerGroup[int]:
@@ -121,15 +124,14 @@ class Binned:
     def layout(self) -> Layout:
         bin_starts = starts_of([len(partition) for partition in self.partitions])
         sample = self.sample
-        return Layout(
-            bin_starts, sample.level_starts, *map(len, (sample.roles.numeric, sample.factors, sample.categorical))
-        )
+        sizes = map(len, (sample.roles.numeric, sample.factors, sample.categorical, self.doses))
+        return Layout(bin_starts, sample.level_starts, *sizes)
 
     def design(self, order: int) -> Design:
-        return Design(self.layout, aliases(self.sample.roles.numeric), order)
+        return Design(self.layout, aliases(self.sample.roles.numeric), order, aliases(self.doses))
 
     def design_for(self, bases: PerGroup[Basis]) -> Design:
-        return self.design(max((basis.degree.p for basis in bases.results.values()), default=0))
+        return self.design(max((basis.order for basis in bases.results.values()), default=0))
 
     def of_bins(self, values: Array) -> Array:
         """One value for each bin, from one for each group."""
@@ -152,6 +154,33 @@ class Binned:
     def mean_x(self, group: int) -> Array:
         means = self.sums.also[self.layout.bins(group), 0] / self.products[group].moments[:, 0]
         return self.partitions[group].within_bins(means)
+
+    @cached_property
+    def dose_unit(self) -> Array:
+        """In each group, what the curve's dose was divided by."""
+        return self.sample.summary(self.doses[0]).scale if self.doses else np.ones(len(self.partitions))
+
+    @cached_property
+    def dose_in_bins(self) -> tuple[Array, Array]:
+        """Its mean over its own and the reference's rows, and the squares about that for each unit of all weight."""
+        mass, doses = self.sums.products.moments[:, 0], self.sums.products.doses[..., 0]
+        mean = divide(doses[:, 0, 0], mass - doses[:, 1:, 0].sum(axis=1))
+        return mean, np.maximum(doses[:, 0, 1] - mean * doses[:, 0, 0], 0.0) / mass
+
+    @cached_property
+    def dose_spread(self) -> Array:
+        """Each group's, within bins and in the user's units. An effect is as noisy as a level over this."""
+        if not self.doses:
+            return self.dose_unit
+        mass, starts = self.sums.products.moments[:, 0], self.layout.bin_starts[:-1]
+        variance = np.add.reduceat(mass * self.dose_in_bins[1], starts) / np.add.reduceat(mass, starts)
+        return np.asarray(np.sqrt(np.where(variance > 0, variance, 1.0)) * self.dose_unit)
+
+    def of_curve(self, coefficients: RawVector) -> Array:
+        """The polynomial in each bin that is the curve, but for a constant."""
+        if not self.doses:
+            return coefficients.bins
+        return np.asarray(coefficients.bins[:, 1 :: 1 + len(self.doses)] / self.of_bins(self.dose_unit)[:, None])
 
     @cached_property
     def is_at_an_extreme(self) -> Array:
@@ -201,7 +230,7 @@ class Binned:
     @cached_property
     def unreachable_shares(self) -> set[int]:
         """The groups whose effects fall into separate components, which the pooled shares weigh unequally."""
-        if self.sample.n_groups == 1 or len(self.sample.absorbed) < 2:
+        if self.sample.n_groups == 1 or len(self.sample.absorbed) < 2 or self.doses:
             return set()
         return {group for group in range(self.sample.n_groups) if not self._shares_are_estimable(group)}
 
@@ -223,6 +252,8 @@ class Binned:
         return replace(controls, point=np.concatenate([controls.point[:fixed], own]))
 
     def regressors(self, basis: Basis, group: int) -> Regressors:
+        if self.doses:
+            return TreatedRegressors(basis, self.controls(group), len(self.doses), self.dose_unit[group])
         return Regressors(basis, self.controls(group))
 
     def least_squares(self, regressors: Regressors, group: int) -> System:

@@ -6,6 +6,7 @@ A binned batch has `bin`, numbered across groups, `t`, the position within it, a
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -99,6 +100,7 @@ class Design:
     layout: Layout
     numeric: tuple[str, ...]
     order: int
+    doses: tuple[str, ...] = ()
     with_level_pairs: bool = True  # the table of levels by levels, which is large and the same for any bins
 
     @property
@@ -106,7 +108,10 @@ class Design:
         return [level_column(index) for index in range(self.layout.n_factors)]
 
     def _index(self, coefficients: RawVector) -> pl.Expr:
-        index = _polynomial(coefficients.bins)
+        lanes = 1 + len(self.doses)
+        index = _polynomial(coefficients.bins[:, ::lanes])
+        for lane, name in enumerate(self.doses, start=1):
+            index += pl.col(name) * _polynomial(coefficients.bins[:, lane::lanes])
         for name, column in zip(self.numeric, coefficients.numeric.T, strict=True):
             index += pl.col(name) * of_group(column)
         for name in self.levels:
@@ -125,7 +130,12 @@ class Design:
         return values_of(batch, _polynomial(polynomials))
 
     def _by_bin(self, start: Monomial) -> list[Monomial]:
-        return powers_of_t(start, self.order)
+        lanes = [(), *((name,) for name in self.doses)]
+        return [power + lane for power in powers_of_t(start, self.order) for lane in lanes]
+
+    def within_bins(self, batch: pl.DataFrame) -> list[Array]:
+        """Each row's values of its bin's raw columns."""
+        return [values_of(batch, math.prod(map(pl.col, term), start=pl.lit(1.0))) for term in self._by_bin(())]
 
     def _by_control(self, start: Monomial) -> list[Monomial]:
         return [(*start, name) for name in self.numeric]
@@ -141,7 +151,8 @@ class Design:
     def totals(self, batch: pl.DataFrame, score: Array) -> RawVector:
         """Z'u."""
         rows = _with(batch, u=score)
-        return self._totals(rows, self.moments(batch, score), self._by_level(rows, [("u",)]))
+        by_bin = dense_sums(rows, "bin", self.layout.n_bins, self._by_bin(("u",)))
+        return self._totals(rows, by_bin, self._by_level(rows, [("u",)]))
 
     def products(self, batch: pl.DataFrame, curvature: RowValues) -> Products:
         """Z' diag(c) Z."""
@@ -152,12 +163,13 @@ class Design:
     ) -> Sums:
         """Both share their group-bys. `also` may use the batch's columns, the curvature `c` and the score `u`."""
         rows = _with(batch, c=curvature, u=score)
-        products, by_bin, by_level = self._products(rows, curvature, [*self._by_bin(("u",)), *also], [("u",)])
-        return Sums(products, self._totals(rows, by_bin[:, : self.order + 1], by_level), by_bin[:, self.order + 1 :])
+        scores = self._by_bin(("u",))
+        products, by_bin, by_level = self._products(rows, curvature, [*scores, *also], [("u",)])
+        return Sums(products, self._totals(rows, by_bin[:, : len(scores)], by_level), by_bin[:, len(scores) :])
 
     def moments(self, batch: pl.DataFrame, values: Array) -> Array:
         """Each bin's Σ value × tᵃ, up to the order."""
-        return dense_sums(_with(batch, u=values), "bin", self.layout.n_bins, self._by_bin(("u",)))
+        return dense_sums(_with(batch, u=values), "bin", self.layout.n_bins, powers_of_t(("u",), self.order))
 
     def _products(
         self, rows: pl.DataFrame, curvature: RowValues, more_by_bin: list[Monomial], more_by_level: list[Monomial]
@@ -166,17 +178,19 @@ class Design:
         c, n_bins, width = () if curvature is None else ("c",), self.layout.n_bins, len(self.numeric)
         moments = powers_of_t(c, 2 * self.order)
         mixed = [term for power in self._by_bin(c) for term in self._by_control(power)]
-        by_bin = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *more_by_bin])
+        doses = [term + (name,) * power for name in self.doses for power in (1, 2) for term in moments]
+        sums = dense_sums(rows, "bin", n_bins, [*moments, *mixed, *doses, *more_by_bin])
+        by_bin = np.hsplit(sums, np.cumsum([len(moments), len(mixed), len(doses)]))
         by_level = self._by_level(rows, [c, *self._by_control(c), *more_by_level])
-        split = len(moments) + len(mixed)
         products = Products(
-            by_bin[:, : len(moments)],
-            by_bin[:, len(moments) : split].reshape(n_bins, self.order + 1, width),
+            by_bin[0],
+            by_bin[1].reshape(n_bins, len(self._by_bin(c)), width),
             control_products(rows, self.numeric, self.layout.n_groups, curvature),
             by_level[:, 0],
             self._level_tables(rows, c, by_level[:, 1 : 1 + width]) if self.levels else None,
+            by_bin[2].reshape(n_bins, len(self.doses), 2, len(moments)),
         )
-        return products, by_bin[:, split:], by_level[:, 1 + width :]
+        return products, by_bin[3], by_level[:, 1 + width :]
 
     def _level_tables(self, rows: pl.DataFrame, c: Monomial, by_control: Array) -> KeyedTotals:
         size = self.layout.n_levels

@@ -14,7 +14,7 @@ from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Basis
 from binsframe.errors import LimitError
 from binsframe.fitting.averaging import averaged
-from binsframe.fitting.bases import Shape, bearable_bases, check_size
+from binsframe.fitting.bases import Shape, bearable_bases, check_size, with_level
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.coefficients import Coefficients
 from binsframe.fitting.losses.base import DensityRule, GroupFit, Loss, Solution
@@ -48,8 +48,10 @@ class Fitter:
         if shape not in self._solutions:
             binned = self.binned
             bases = bearable_bases(binned.partitions_of(binned.groups), shape, self.binning, binned.x)
-            if binned.has_effects:
-                check_size(bases)
+            if binned.doses:
+                bases = bases.map(with_level, [shape] * binned.layout.n_groups)
+            if binned.has_effects or binned.doses:
+                check_size(bases, len(binned.doses))
             solution = self._solved(bases, shape) if bases.results else Solution(bases.failed())
             link, has_controls = self.loss.link, binned.layout.n_numeric + binned.layout.n_factors > 0
             if (
@@ -86,16 +88,21 @@ class Fitter:
         if not solution.fits.results:
             return solution.fits.failed(), None
         if key not in self._variances:
-            check_size(solution.bases)
-            nested = NestedEffects.of(self.binned, solution.fits) if self.request.verb.compares else None
+            check_size(solution.bases, len(self.binned.doses))
+            compares_levels = self.request.verb.compares and not self.binned.doses
+            nested = NestedEffects.of(self.binned, solution.fits) if compares_levels else None
             fitted = Fitted(self.binned, self.loss, solution, with_controls, density, self._rider(shape), nested)
             self._variances[key] = self.variance.estimate(fitted)
         return self._variances[key]
 
     def _curve(self, fit: GroupFit, origin: float, deriv: int) -> Curve:
         regressors, link = fit.regressors, self.loss.link if self.request.scale == "response" else None
-        coefficients, nulls, boundary = regressors.curve(fit.theta), fit.null_directions, fit.boundary_of_bins
-        origins = np.full(len(boundary), origin + fit.lift)
+        coefficients, nulls, boundary = (
+            fit.centred(regressors.curve(fit.theta)),
+            fit.null_directions,
+            fit.boundary_of_bins,
+        )
+        origins = np.full(len(boundary), 0.0 if self.binned.doses else origin + fit.lift)
         return Curve(regressors.basis, coefficients, origins, nulls, boundary, link, deriv, average=fit.average)
 
     def _without_rounding(self, curve: Curve, covariance: Array, group: int) -> Array:
@@ -104,7 +111,8 @@ class Fitter:
         sizes = np.abs(curve.coefficients)
         unit = sizes.max() if self.loss.link is None else np.quantile(sizes, 0.25, method="lower")
         if self.loss.link is None and not self.loss.resists_outliers:
-            unit = max(unit, self.binned.y_range[group] / curve.basis.partition.count.sum())
+            y_range = self.binned.y_range[group] / self.binned.dose_unit[group]
+            unit = max(unit, y_range / curve.basis.partition.count.sum())
         real = np.diag(covariance) > (1e-11 * unit) ** 2
         real[curve.basis.size :] = True
         return np.asarray(covariance * np.outer(real, real))
@@ -120,8 +128,8 @@ class Fitter:
         elif basis.is_constant.any():
             without_error[_ONE_ROW] = basis.is_constant & (basis.partition.count == 1)
             without_error[_NO_SLOPE] = basis.is_constant & (curve.deriv > 0)
-        matrix = self._without_rounding(curve, covariance.curve if curve.average is None else covariance.whole, group)
-        return replace(curve, covariance=matrix, without_error=without_error)
+        matrix = fit.centred(fit.centred(covariance.curve).T).T if curve.average is None else covariance.whole
+        return replace(curve, covariance=self._without_rounding(curve, matrix, group), without_error=without_error)
 
     def curves(self, shape: Shape, derivs: Sequence[int], *, with_variance: bool) -> PerGroup[Curve]:
         """`derivs` has the derivative that each group's curve gives."""
@@ -135,7 +143,8 @@ class Fitter:
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
         """The covariance of two groups' coefficients, if they share clusters."""
         covariances, _ = self._estimated(shape, self.request.inference.control_variance, self._density(shape))
-        return covariances[group].across(covariances[other])
+        cross, fits = covariances[group].across(covariances[other]), self.solution(shape).fits
+        return None if cross is None else fits[group].centred(fits[other].centred(cross.T).T)
 
     def coefficients(self, shape: Shape, units: list[Array]) -> PerGroup[Coefficients]:
         """`units` converts each group's from standardised controls. Their variance is always the full sandwich."""
@@ -148,7 +157,7 @@ class Fitter:
             return fits.failed(Failure(str(error), LimitError))
 
         def of_group(fit: GroupFit, covariance: Covariance, group: int) -> Coefficients:
-            own = slice(fit.regressors.basis.size, fit.regressors.size)
+            own = fit.regressors.of_controls
             unit = np.where(fit.system.left_out[own], np.nan, units[group])
             std_error = np.sqrt(np.maximum(covariance.controls, 0.0))
             df = self._overall_df(group)

@@ -94,6 +94,8 @@ def unshared_effects(sample: Sample) -> list[Factor]:
 
 def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) -> str | None:
     """Why the groups' levels cannot be compared, if they cannot."""
+    if sample.roles.doses:
+        return None
     if unshared := unshared_effects(sample):
         cause = f"Some levels of {listing(repr(factor.name) for factor in unshared)} occur in only some groups"
     elif has_unreachable_shares:
@@ -102,7 +104,7 @@ def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) ->
         return None
     return (
         f"{cause}, so each group sits at its own mean effect, and the groups' levels are not comparable. "
-        "Compare their slopes, with deriv=1."
+        "If the groups are the arms of a treatment, pass that column as effect_of= in place of by=."
     )
 
 

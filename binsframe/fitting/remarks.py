@@ -30,13 +30,16 @@ def joined(basis: Basis, thin: Array, x: str, option: str, deriv: int) -> None:
 
 
 def dropped_controls(system: System) -> None:
-    controls, n_basis = system.regressors.controls, system.regressors.basis.size
-    dropped = [
-        repr(name) for name, is_dropped in zip(controls.names, system.left_out[n_basis:], strict=True) if is_dropped
-    ]
+    regressors, controls, left_out = system.regressors, system.regressors.controls, system.left_out.copy()
+    is_effect = regressors.n_splines > regressors.basis.size
+    if is_effect and system.null_directions.size:  # it is the effect that gives way, and is warned of
+        left_out[regressors.dummies] = False
+    dropped = [repr(controls.names[index]) for index in np.flatnonzero(left_out[regressors.of_controls])]
     if dropped:
         effects = "absorbed by the effects, " if controls.absorbed else ""
-        text = f"Dropped the control(s) {listing(dropped)}: constant, {effects}or collinear with x or earlier controls."
+        others = "x, the treatment" if is_effect else "x"
+        text = f"Dropped the control(s) {listing(dropped)}: constant, {effects}"
+        text += f"or collinear with {others} or earlier controls."
         warn(ControlWarning, "dropped", text)
 
 
@@ -62,7 +65,11 @@ def about_fit(fit: GroupFit) -> None:
     lost = basis.bins_of(moved_by(fit.null_directions)) & np.isnan(boundary)
     if lost.any():
         cause = "the rows do not pin it down"
-        if controls.absorbed:
+        if fit.regressors.n_splines > basis.size:
+            cause = "the treatment does not vary there, given any effects and dummies"
+            if fit.infinite is not None:
+                cause = "the outcome is at an end of its range in every row of an arm. Use fewer bins"
+        elif controls.absorbed:
             cause = "the absorbed effects cut it off from the other bins"
         elif controls.n_dummies and fit.infinite is None:
             cause = "the dummies cut it off from the other bins"
@@ -72,7 +79,8 @@ def about_fit(fit: GroupFit) -> None:
 
 def about_errors(curve: Curve, may_join: bool) -> Array:
     """Of the bins whose standard errors are null. It gives the others. With `may_join`, fewer bins could help."""
-    partition, is_known = curve.basis.partition, np.isnan(curve.boundary)
+    partition = curve.basis.partition
+    is_known = np.isnan(curve.boundary) & ~curve.basis.bins_of(moved_by(curve.null_directions))
     remedies = {
         "join": "Use fewer bins." if partition.noun == "cell" else "Pass min_bin_size=6 or more." if may_join else "",
         "fewer": "Use fewer bins, or c" if may_join else "C",

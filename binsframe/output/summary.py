@@ -20,6 +20,7 @@ from binsframe.sample.variables import Term, Variable
 from binsframe.sources.projection import Column
 from binsframe.sources.zones import on_own_clock
 from binsframe.verbs.fit import FitResult
+from binsframe.verbs.reg import RELATIVE_TO
 
 _MOST_ANSWERS = 8
 _MOST_ROWS = 20
@@ -91,6 +92,7 @@ def heading(sample: Sample, request: Request, fitted: FitResult) -> list[Fact]:
     facts = [
         _of_variables("y", roles.outcomes),
         _of_variables("x", roles.axes),
+        Fact("Effect of", listing(dose.name if len(roles.doses) > 1 else formula(dose.column) for dose in roles.doses)),
         Fact("Derivative", str(request.deriv or "")),
         _of_terms("Controls", roles.controls),
         _of_terms("Absorbed", roles.absorb),
@@ -128,7 +130,14 @@ class Summary:
         segments = max(self.curve["segment"].drop_nulls().unique(), default=1)
         per_day = self.curve["x"].dtype == pl.Datetime
         rows = self.curve.filter(layer="slope").drop_nulls("estimate").to_dicts()
-        return [(wording.slope_name(row, segments, per_day=per_day), row) for row in rows]
+        return self._overall_effects() + [(wording.slope_name(row, segments, per_day=per_day), row) for row in rows]
+
+    def _overall_effects(self) -> list[tuple[str, wording.Row]]:
+        """From the polynomials of degree 0, where no cutoff parts them."""
+        is_overall = pl.col("model").str.contains(", effect of ") & ~pl.col("model").str.contains(RELATIVE_TO)
+        rows = self.curve.filter(is_overall, pl.col("segment").max() == 1, layer="poly", degree=0)
+        rows = rows.drop_nulls("estimate").unique(["series", "outcome", "model"], keep="first", maintain_order=True)
+        return [("Overall effect", row | {"n": None}) for row in rows.to_dicts()]
 
     def _extremes(self) -> list[tuple[str, wording.Row, str]]:
         """Of each series' first layer."""

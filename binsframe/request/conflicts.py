@@ -48,7 +48,7 @@ def tested_derivative(request: Request, null: Hypothesis) -> int:
     columns = request.columns
     adjusted = several(columns.controls) + several(columns.categorical) + several(columns.absorb)
     exact = null.side == "equal" and isinstance(null.bound, Poly) and not null.bound.shift
-    return int(exact and len(adjusted) > 0)
+    return int(exact and len(adjusted) > 0 and columns.effect_of is None)
 
 
 def _check_groups(request: Request, binning: Binning) -> None:
@@ -148,6 +148,7 @@ def _check_residualize(request: Request) -> None:
     unsupported = {
         "family or quantile": not isinstance(request.losses[0], Mean),
         "line, ci or band": any(layer.name != "dots" for layer in splines),
+        "effect_of": columns.effect_of is not None,
         "deriv": request.deriv,
         "at": request.at != "mean",
         "baseline": request.baseline is not None,

@@ -116,11 +116,11 @@ class Hypothesis:
         name = getattr(self.bound, "__name__", "")
         return f"{name}(x)" if name.isidentifier() else "the given function of x"
 
-    def words(self, deriv: int, fitted_column: str = "", *, has_link: bool = False) -> str:
+    def words(self, deriv: int, fitted_column: str = "", curve: str = "the curve", *, has_link: bool = False) -> str:
         """Under a link, a polynomial is one in the index, whatever scale it is compared on."""
-        subject = _DERIVATIVES[deriv] if deriv < len(_DERIVATIVES) else f"derivative {deriv}"
+        subject = (curve, *_DERIVATIVES)[deriv] if deriv <= len(_DERIVATIVES) else f"derivative {deriv}"
         if self.shape is not None:
-            return f"the curve is {self.shape}"
+            return f"{curve} is {self.shape}"
         if isinstance(self.bound, Fitted):
             target = f"the fitted values {fitted_column!r}"
         elif isinstance(self.bound, Poly):
@@ -128,7 +128,7 @@ class Hypothesis:
             name = _POLYNOMIALS[degree] if degree < len(_POLYNOMIALS) else None
             if self.side == "equal" and not shift and deriv <= 1:
                 return (
-                    f"the {'index' if has_link and degree else 'curve'} is {name or f'a polynomial of degree {degree}'}"
+                    f"{'the index' if has_link and degree else curve} is {name or f'a polynomial of degree {degree}'}"
                 )
             form = name or f"degree-{degree}"
             target = "that of " if deriv else ""
@@ -145,7 +145,7 @@ class Hypothesis:
 
 
 _POLYNOMIALS = ("constant", "linear", "quadratic", "cubic")
-_DERIVATIVES = ("the curve", "the first derivative", "the second derivative", "the third derivative")
+_DERIVATIVES = ("the first derivative", "the second derivative", "the third derivative")
 _RELATIONS = {"equal": "equals", "at_most": "is at most", "at_least": "is at least"}
 _SHAPES: dict[str, tuple[Side, int]] = {
     "positive": ("at_least", 0),

@@ -18,6 +18,12 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "absorb": ("", 'Fixed effects, with any loss. `[("a", "b"), "c"]` is the interaction of a and b, and c.'),
         "drop_singletons": ("`True`", "Drop rows that are alone in a level of `absorb`, repeatedly."),
         "by": ("", "Grouping columns. Each group is fitted on its own."),
+        "effect_of": (
+            "",
+            "A treatment: the curve is then [its effect](methods.md#a-treatments-effect) at each x, with one set of "
+            "controls and effects. A number, a Boolean, or a factor, whose other levels are compared with its first, "
+            'or with the one named as in `C(arm, Treatment("control"))`. A GLM\'s effect is on its index.',
+        ),
         "weights": ("", 'Sampling or precision weights. They move no knot unless `spacing="weighted"`.'),
         "freq_weights": ("", "Whole numbers: the result is that of repeating each row."),
         "cluster": (

@@ -61,6 +61,7 @@ class AdjustmentOptions(TypedDict, total=False):
 
 
 class SampleOptions(BinOptions, AdjustmentOptions, total=False):
+    effect_of: Column | None
     deriv: int | None
     degree: int | Sequence[int] | None
     smoothness: int | Sequence[int] | None

@@ -8,13 +8,14 @@ from dataclasses import replace
 from typing import Any, get_args
 
 from binsframe import limits
+from binsframe.core.estimand import is_identity
 from binsframe.core.splines.basis import Degree
 from binsframe.core.stopping import Stopping
 from binsframe.errors import BinsError, UnknownOptionError
 from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
 from binsframe.request.formulas import is_formula, parse_formula
-from binsframe.request.losses import parse_losses
+from binsframe.request.losses import Family, parse_losses
 from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
 from binsframe.request.spellings import refuse_level_as_degree, verb_hint
 
@@ -52,8 +53,23 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
         baseline=arguments["baseline"],
         progress=None if progress is None else values.flag("progress", progress),
     )
+    request = request if request.columns.effect_of is None else _of_an_effect(request, given)
     refuse_conflicts(request)
     return request
+
+
+def _of_an_effect(request: Request, given: Arguments) -> Request:
+    """It is on the index, where the controls' values have no part in it."""
+    if request.at not in ("mean", "group_mean"):
+        raise BinsError("at sets the controls, and an effect is the same at all of their values. Remove at.")
+    choice = request.losses[0]
+    has_link = isinstance(choice, Family) and not is_identity(choice.family.link)
+    if has_link and given.get("scale") == "response":
+        raise BinsError(
+            "effect_of gives a GLM's effect on its index, and not on scale='response'. "
+            "For a difference of means, use least squares."
+        )
+    return replace(request, at="group_mean", scale="link" if has_link else request.scale)
 
 
 def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
@@ -70,7 +86,7 @@ def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
 
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster", "offset", "exposure")
-    columns = {role: arguments[role] for role in (*roles, "at")}
+    columns = {role: arguments[role] for role in (*roles, "effect_of", "at")}
     given = GivenColumns(
         y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
     )

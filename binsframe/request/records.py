@@ -30,6 +30,7 @@ class GivenColumns:
     cluster: Any
     offset: Any
     exposure: Any
+    effect_of: Any
     at: Any  # which may name columns that occur only inside the controls
     drop_singletons: bool
 

@@ -16,6 +16,7 @@ _OF_VERBS = {
     "controls": "w control covariates covars xpartial ypartial",
     "absorb": "fe fixef fixedeffects effects",
     "by": "hue group groups groupby over split",
+    "effect_of": "treatment treat effect interact",
     "cutoffs": "rd cutoff threshold",
     "poly": "polyreg linetype lfit qfit fitreg order",
     "quantile=0.5": "median medians",

@@ -18,7 +18,7 @@ from binsframe.sources.totals import computed
 class Encoder:
     """It holds only tables, so it can be sent to a worker. Its batches are sorted by group, and hold:
 
-    `group` (if there are several), x, each outcome, each numeric control, `weight` (both kinds together, with
+    `group` (if there are several), x, each outcome, each numeric control and dose, `weight` (both kinds together, with
     mean 1), `frequency` (if any), and the number of each row's level of every factor.
     """
 

@@ -21,7 +21,7 @@ from binsframe.sample.inputs import with_inputs
 from binsframe.sample.numbers import is_text
 from binsframe.sample.terms import Part, column_named
 from binsframe.sample.translation import product, translated
-from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, WEIGHT, Roles, Term, Variable
+from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, TREATMENT, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.projection import Column, Translate
@@ -61,8 +61,23 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
             if spec is not None
         ),
     )
+    roles = roles if given.effect_of is None else _with_treatment(roles, resolve_one(frame, TREATMENT, given.effect_of))
     roles = roles.changed(lambda variable: replace(variable, column=replace(variable.column, is_label=variable.is_key)))
     return with_inputs(frame, roles, given.at, partial(_described, frame, "controls"))
+
+
+def _with_treatment(roles: Roles, column: Column) -> Roles:
+    """The effect's curve holds the treatment's own term, so a control that is the same column is left out."""
+    if column.same_as(roles.x.column):
+        raise BinsError(f"effect_of: {column.name!r} is x itself. For the effect of x, pass deriv=1 in its place.")
+    if any(column.same_as(outcome.column) for outcome in roles.outcomes):
+        raise BinsError(f"effect_of: {column.name!r} is the outcome. Name the treatment.")
+    controls = tuple(
+        term
+        for term in roles.controls
+        if len(term) > 1 or term[0].column.interaction or not column.same_as(term[0].column)
+    )
+    return replace(roles, controls=controls, doses=(Variable("dose", TREATMENT, column, column.is_factor),))
 
 
 def _check_axes_given(frame: Frame, given: GivenColumns) -> None:
@@ -167,7 +182,8 @@ def _from_term(frame: Frame, role: str, term: TypedTerm) -> list[Column]:
     if _positions(frame, term.text):
         return _columns(frame, role, term.text)
     parts = [_from_part(frame, role, part) for part in term.parts]
-    if role not in (*_LABEL_ROLES, "controls") and any(part.is_factor for part in parts):
+    may_be_factor = role in (*_LABEL_ROLES, "controls") or (role == TREATMENT and len(parts) == 1)
+    if not may_be_factor and any(part.is_factor for part in parts):
         hint = " For a bin at each of its values, pass nbins='distinct'." if role.startswith("x") else ""
         raise BinsError(f"{role} must hold numbers, and {term.text!r} is a factor. Remove the C(...).{hint}")
     if len(parts) == 1 or role == "by":
@@ -218,7 +234,7 @@ def _from_part(frame: Frame, role: str, text: str) -> Column:
         return Column(text, (_position(frame, role, text),))
     part = Part.of(text)
     if part.name is not None:
-        name = text if part.is_factor else part.name
+        name = text if part.is_factor and role != TREATMENT else part.name
         column = Column(name, (_named(frame, role, part.name),), is_term=part.is_factor)
     else:
         positions = {name: _named(frame, role, name) for name in part.columns()}

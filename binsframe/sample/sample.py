@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +14,7 @@ import polars as pl
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.equations.effects import Effects
 from binsframe.groups import PerGroup
+from binsframe.sample.arms import with_arms
 from binsframe.sample.cleaning import Audit, audit, drop_incomplete, parse
 from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, Factor, cluster_column, level_column, look_up
@@ -93,7 +95,7 @@ class Sample:
     def along(self, axis: Variable) -> Sample:
         """Just enough of the sample to place knots on one of its axes, which becomes its x."""
         roles = replace(
-            self.roles, outcomes=(), axes=(axis,), controls=(), absorb=(), clusters=(), offsets=(), rates=()
+            self.roles, outcomes=(), axes=(axis,), controls=(), absorb=(), clusters=(), offsets=(), doses=(), rates=()
         )
         counts = self.cell_counts if axis == self.roles.x else None
         return replace(self, roles=roles, categorical=(), absorbed=(), clusterings=(), cell_counts=counts)
@@ -130,10 +132,13 @@ class Sample:
     def encoder(self) -> Encoder:
         levels = {level_column(i): factor.codes(self.first_levels(i)) for i, factor in enumerate(self.factors)}
         levels |= {cluster_column(i): factor.codes(factor.starts[:-1]) for i, factor in enumerate(self.clusterings)}
+        controls = {own.alias: self.summary(own) for own in (*self.roles.numeric, *self.roles.doses)}
+        for arm in aliases(self.roles.doses) if len(self.roles.doses) > 1 else ():  # each stays 0 in the others' rows
+            controls[arm] = replace(controls[arm], mean=np.zeros(self.n_groups))
         return Encoder(
             groups=self.keys if self.n_groups > 1 else None,
             levels=levels,
-            controls={variable.alias: self.summary(variable) for variable in self.roles.numeric},
+            controls=controls,
             kept=aliases((*self.roles.axes, *self.roles.outcomes, *self.roles.offsets, *self.roles.rates)),
             mean_weight=self.sizes.mass / self.count,
         )
@@ -233,10 +238,11 @@ def _first_pass(roles: Roles, read: Source) -> tuple[Sample, Audit]:
     return replace(sample, rows=parsed, unfiltered=read), found
 
 
-def _with_interactions(sample: Sample) -> Sample:
+def _with_columns(sample: Sample, step: Callable[[Roles, Source], tuple[Roles, Source]]) -> Sample:
+    """Those that could be formed only once the levels were known."""
     for factor in sample.categorical:
         check_factor(factor)
-    described = describe_rows(*with_interactions(sample.roles, sample.rows))
+    described = describe_rows(*step(sample.roles, sample.rows))
     return replace(described, dropped=sample.dropped, unfiltered=sample.unfiltered, cell_counts=sample.cell_counts)
 
 
@@ -249,4 +255,6 @@ def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: boo
             sample, found = _first_pass(roles.changed(lambda variable: revised.get(variable.alias, variable)), read)
     found.report(sample.roles.variables, announce_drops)
     warn_of_mistakes(sample.roles, found.glimpse, found.rows - found.lost)
-    return _with_interactions(sample) if any(map(is_part, roles.controls)) else sample
+    if any(dose.is_key for dose in sample.roles.doses):
+        sample = _with_columns(sample, with_arms)
+    return _with_columns(sample, with_interactions) if any(map(is_part, roles.controls)) else sample

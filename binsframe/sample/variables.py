@@ -15,6 +15,7 @@ from binsframe.sources.source import Step
 
 WEIGHT, FREQUENCY = "weight", "frequency"
 OFFSET, EXPOSURE = "offset", "exposure"
+TREATMENT = "effect_of"
 INPUT = "input"  # the role of a column from which a control is computed
 
 
@@ -46,7 +47,7 @@ class Variable:
 
     def typed(self, schema: pl.Schema) -> Variable:
         dtype = schema[self.alias]
-        inferred = self.role == "controls" and not self.is_key and is_text(dtype)
+        inferred = self.role in ("controls", TREATMENT) and not self.is_key and is_text(dtype)
         if self.is_key and dtype == pl.Object:
             raise BinsError(f"{self.what} holds Python objects, which cannot be compared. Cast it to text.")
         if Extension.of_polars(dtype) is not None:
@@ -87,6 +88,7 @@ class Roles:
     clusters: tuple[Term, ...]
     weights: tuple[Variable, ...]  # of either kind, or both
     offsets: tuple[Variable, ...] = ()  # an offset, an exposure, or both; once the rows are read, their sum
+    doses: tuple[Variable, ...] = ()  # a treatment; once the rows are read, a factor gives way to its arms' dummies
     rates: tuple[Variable, ...] = ()  # each outcome without its offset, if bins are selected on that
     inputs: tuple[Variable, ...] = ()  # of the controls that `at` moves. They stay as read, and rule no row out.
     input_names: Mapping[str, int] = field(default_factory=dict)  # the positions of all the controls' inputs
@@ -104,13 +106,18 @@ class Roles:
         return tuple(term for term in self.controls if term[0].is_key)
 
     @property
+    def arms(self) -> range:
+        """There is a curve for each dose, or one without any."""
+        return range(len(self.doses) or 1)
+
+    @property
     def parts(self) -> list[Variable]:
         return all_parts(self.controls)
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         terms = (self.outcomes, self.axes, *self.controls, *self.absorb, self.by, *self.clusters, self.weights)
-        return tuple(variable for term in (*terms, self.offsets, self.rates) for variable in term)
+        return tuple(variable for term in (*terms, self.offsets, self.doses, self.rates) for variable in term)
 
     @property
     def projection(self) -> Projection:
@@ -138,6 +145,7 @@ class Roles:
             clusters=tuple(map(each, self.clusters)),
             weights=each(self.weights),
             offsets=each(self.offsets),
+            doses=each(self.doses),
             inputs=each(self.inputs),
             input_names=self.input_names,
         )

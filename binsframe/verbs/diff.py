@@ -76,7 +76,7 @@ def _series(sample: Sample, request: Request, method: Method, model: Model, pair
 
     found = placed.map(layers, geometries, placed.numbers())
     unplaced = [unplaced_layer(each.name, bins.deriv, each.scale) for each in fitted]
-    names = model.outcome.name, model.loss.name
+    names = model.outcome.name, model.name
     series = [Series(index, pairs.labels[index], *names, found.get(index) or unplaced) for index in pairs.results]
     return completed(series, simulation, level, bool(sample.clusters))
 

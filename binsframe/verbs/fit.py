@@ -41,7 +41,9 @@ class Details:
 
     glance: dict[str, Any]
     coefficients: PerGroup[Coefficients]  # of its group alone
-    beside_slope: PerGroup[Coefficients]  # the same in the regression that gives the slope, if there is one
+    beside_slope: PerGroup[
+        Coefficients
+    ]  # the same in the regression that gives the slope or the overall effect, if there is one
     grid: Array
     contrastable: list[Contrastable]  # the layers, the dots in any case, and last a fit for jumps if there are cutoffs
     cutoffs: Array
@@ -124,7 +126,9 @@ def _coefficients(checked: CheckedFitter, shape: Shape, point: EvaluationPoint) 
     return checked.fitter.coefficients(shape, [point.units(group) for group in range(len(shape.degrees))])
 
 
-def _beside_slope(sample: Sample, request: Request, model: Model, point: EvaluationPoint) -> PerGroup[Coefficients]:
+def _beside_slope(
+    sample: Sample, request: Request, model: Model, point: EvaluationPoint, degree: int
+) -> PerGroup[Coefficients]:
     checked, binning = model.plain(), request.binning
     if request.residualize and sample.roles.controls and not (binning.same_bins or binning.cutoffs):
         # The slope is that of y on x and the controls, but the residualised rows have lost the controls' part.
@@ -132,7 +136,7 @@ def _beside_slope(sample: Sample, request: Request, model: Model, point: Evaluat
         point = EvaluationPoint(sample, "group_mean")
         rows = Rows(sample, model.outcome, whole, point, request, checked.method, order=1, has_errors=True)
         checked = rows.fitter(model.loss, binning)
-    return _coefficients(checked, Shape.polynomial(1, sample.n_groups), point)
+    return _coefficients(checked, Shape.polynomial(degree, sample.n_groups), point)
 
 
 def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint, given: Sample) -> Iterator[Details]:
@@ -144,7 +148,8 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint, g
     if coefficients.failures and bins.without_limits is not None:
         coefficients = _coefficients(checked, shape, point).updated(coefficients.only(coefficients.results))
     coefficients = coefficients.updated(fits.failed())
-    beside_slope = _beside_slope(given, request, binscatter.model, point) if 1 in request.layers.polys else coefficients
+    printed = [degree for degree in request.layers.polys if degree == 1 or (degree == 0 and sample.roles.doses)]
+    beside_slope = _beside_slope(given, request, binscatter.model, point, printed[-1]) if printed else coefficients
     dropped, singletons, distinct = sample.by_group(sample.dropped), sample.by_group(sample.singletons), order.distinct
     selected_on = sample.pooled.order if request.binning.same_bins else order
     contrastable = _contrastable(binscatter, request)

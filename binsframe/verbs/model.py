@@ -17,7 +17,7 @@ from binsframe.fitting.losses import loss_for
 from binsframe.fitting.losses.base import GroupFit, Loss
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips import shocks, sizes
-from binsframe.fitting.slips.variation import varying_fits
+from binsframe.fitting.slips.variation import require_level, varying_fits
 from binsframe.fitting.variances import variance_for
 from binsframe.groups import PerGroup
 from binsframe.inference.pairs import Across
@@ -25,6 +25,8 @@ from binsframe.request.records import Binning, LayerChoice, Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 from binsframe.verbs.method import Method
+
+_ONE_UP = LayerChoice("ci", None, corrects_bias=True)
 
 
 def may_take_values(request: Request, layers: tuple[LayerChoice, ...]) -> bool:
@@ -41,13 +43,15 @@ class CheckedFitter:
 
     fitter: Fitter
     method: Method
+    needs_level: bool = False  # of the curve, and not only its changes along x
     _fits: dict[Shape, PerGroup[GroupFit]] = field(default_factory=dict)
     _curves: dict[tuple[Shape, bool], PerGroup[Curve]] = field(default_factory=dict)
 
     def fits(self, shape: Shape, deriv: int = 0) -> PerGroup[GroupFit]:
         if shape not in self._fits:
             binned, loss, sample = self.fitter.binned, self.fitter.loss, self.fitter.binned.sample
-            fits = self._fits[shape] = varying_fits(binned, self.fitter.solution(shape).fits)
+            fits = varying_fits(binned, self.fitter.solution(shape).fits)
+            fits = self._fits[shape] = fits.map(partial(require_level, binned)) if self.needs_level else fits
             bases = fits.map(lambda fit: fit.regressors.basis)
             for factor in sample.absorbed if loss.is_biased_by_small_levels else ():
                 sample.groups.map(partial(sizes.warn_of_small_levels, factor=factor, model=loss.name))
@@ -87,26 +91,26 @@ class Rows:
     order: int
     has_errors: bool
     binner: BinStep | None = None
+    arm: int = 0
 
     @cached_property
     def _fitter(self) -> Callable[..., Fitter]:
         request, centred = self.request, loss_for(self.request.losses[0]).link is None
-        held = self.point.controls
-        binned = Binned.of(
-            self.sample, self.outcome, self.partitions, held, request.stopping, self.order, centred, self.binner
-        )
+        bins = self.partitions, self.point.controls, request.stopping, self.order
+        binned = Binned.of(self.sample, self.outcome, *bins, centred, self.binner, self.arm)
         variance = variance_for(request.inference, self.sample.roles)
         fitter = self.method.fitter_with_errors(binned, variance) if self.has_errors else Fitter
         return partial(fitter, binned, variance, request)
 
-    def fitter(self, loss: Loss, binning: Binning) -> CheckedFitter:
-        return CheckedFitter(self._fitter(loss, binning), self.method)
+    def fitter(self, loss: Loss, binning: Binning, needs_level: bool = False) -> CheckedFitter:
+        return CheckedFitter(self._fitter(loss, binning), self.method, needs_level)
 
 
 @dataclass(frozen=True)
 class Model:
     bins: ChosenBins
     loss: Loss
+    name: str  # as the column `model` reads
     outcome: Variable
     binning: Binning
     plain: Callable[[], CheckedFitter]
@@ -138,32 +142,44 @@ class Model:
 
     def one_degree_up(self) -> PerGroup[Curve]:
         """From the dots, even where each value of x has its own."""
-        shape = Shape(tuple(own.degree.raised() for own in self.bins.selections))
+        shape = Shape(tuple(own.degree.raised() for own in self.bins.selections), lifts=self.bins.lifts(_ONE_UP))
         return self.for_limits().curves(shape, self.bins.derivs, with_variance=True)
 
     def polynomials(self, degree: int, *, with_variance: bool) -> PerGroup[Curve]:
+        """One without a variance is a null. That is about an effect alone, and leaves the curve of x free."""
         shape = Shape.polynomial(degree, len(self.bins.partitions))
+        shape = shape._replace(lifts=bool(self.binned.doses) and not with_variance)
         return self.plain().curves(shape, self.bins.derivs, with_variance=with_variance)
 
 
 def models(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
-    """For each outcome and loss."""
+    """For each outcome, arm and loss."""
+    doses, needs_level = sample.roles.doses, not (needs.deriv or needs.fits_exactly) and needs.baseline is None
     for outcome in sample.roles.outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
         selected_on = sample.roles.selected_on(outcome)
         bins = method.chooser(sample, request.binning, needs, selected_on, request.stopping).bins()
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
-        degrees = [degree.p for layer in needs.layers for degree in bins.shape(layer).degrees]
-        degrees += [own.degree.p + 1 for own in bins.selections if needs.with_one_degree_up]
+        degrees = [degree.p + bins.lifts(layer) for layer in needs.layers for degree in bins.shape(layer).degrees]
+        degrees += [own.degree.p + 1 + bins.lifts(_ONE_UP) for own in bins.selections if needs.with_one_degree_up]
+        if needs.poly is not None:
+            degrees.append(needs.poly + bool(doses and (request.verb.parse_null or not needs.poly)))
         is_pooled = any(own.is_pooled for own in bins.partitions)
         has_slopes = sample.factors or sample.roles.numeric or is_pooled
         is_bare = not (needs.has_limits or needs.with_errors or is_pooled)
-        order = max([*degrees, needs.poly or 0, 1 if has_slopes else 0])
-        rows = Rows(sample, outcome, bins.partitions, point, request, method, order, has_errors=not is_bare)
-        finer = replace(rows, partitions=bins.for_limits)
-        bare = replace(rows, partitions=bins.without_limits or bins.partitions)
-        for loss in map(loss_for, request.losses):
-            plain = cache(partial(rows.fitter, loss, request.binning))
-            for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, request.binning))
-            for_controls = plain if bins.without_limits is None else cache(partial(bare.fitter, loss, request.binning))
-            yield Model(bins, loss, outcome, request.binning, plain, for_limits, for_controls)
+        order = max([*degrees, 1 if has_slopes else 0])
+        for arm in sample.roles.arms:
+            rows = Rows(sample, outcome, bins.partitions, point, request, method, order, not is_bare, arm=arm)
+            yield from _of_each_loss(rows, bins, needs_level)
+
+
+def _of_each_loss(rows: Rows, bins: ChosenBins, needs_level: bool) -> Iterator[Model]:
+    finer = replace(rows, partitions=bins.for_limits)
+    bare = replace(rows, partitions=bins.without_limits or bins.partitions)
+    binning, doses = rows.request.binning, rows.sample.roles.doses
+    for loss in map(loss_for, rows.request.losses):
+        plain = cache(partial(rows.fitter, loss, binning, needs_level))
+        for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, binning, needs_level))
+        for_controls = plain if bins.without_limits is None else cache(partial(bare.fitter, loss, binning))
+        name = f"{loss.name}, effect of {doses[rows.arm].name}" if doses else loss.name
+        yield Model(bins, loss, name, rows.outcome, binning, plain, for_limits, for_controls)

@@ -83,7 +83,7 @@ def pwc(sample: Sample, request: Request, method: Method) -> list[Comparison]:
                     p_holm=adjusted[index],
                     metric=simulation.metric(null.side),
                     nbins=(len(bins.partitions[pair.group]), len(bins.partitions[pair.reference])),
-                    model=model.loss.name,
+                    model=model.name,
                     outcome=model.outcome.name,
                 )
                 for index, pair in pairs.results.items()

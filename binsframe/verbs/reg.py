@@ -175,7 +175,7 @@ def reg(sample: Sample, request: Request, method: Method, point: EvaluationPoint
         needs = replace(needs, baseline=baseline, by_value=not needs.deriv and may_take_values(request, needs.layers))
     for model in models(sample, request, method, point, needs):
         fitted, makers = fit_layers(model, request.layers, request.scale), layer_makers(request, model)
-        name, baselines = model.loss.name, None
+        name, baselines = model.name, None
         if baseline is not None:
             name += f"{RELATIVE_TO}{axis.name} = {axis.show(baseline)}"
             baselines = _baselines(makers, baseline, sample, fitted)

@@ -107,7 +107,7 @@ def surface(sample: Sample, request: Request, method: Method) -> list[Surface]:
             curves = curves.map(partial(_varying, sample=sample), grid.cells)
             report("The surface", curves)
             if text := incomparable_levels(sample, bool(checked.fitter.binned.unreachable_shares)):
-                warn(ControlWarning, "incomparable", text.removesuffix(" Compare their slopes, with deriv=1."))
+                warn(ControlWarning, "incomparable", text.partition(" If the groups")[0])
             of_group = partial(evaluated, curves=curves.results, outcome=outcome.name, model=loss.name)
             results += shown.map(of_group, grid.cells, sample.groups).results.values()
     return sorted(results, key=lambda result: result.group)

@@ -81,12 +81,14 @@ def test(sample: Sample, request: Request, method: Method) -> list[TestResult]:
         deriv, takes_values, is_exact = kind
         positions = [position for position, own in enumerate(kinds) if own == kind]
         polys = [bound.degree for position in positions if isinstance(bound := nulls[position].bound, Poly)]
-        if len(polys) < len(positions) and not deriv:
+        if len(polys) < len(positions) and not (deriv or sample.roles.doses):
             sample.groups.map(relative_level, sample.nested)
         needs = Needs(deriv, (layer,), max(polys, default=None), by_value=takes_values, fits_exactly=is_exact)
         for model in models(sample, request, method, point, needs):
             tests = model.curves(layer).map(partial(method.tests, simulation, x=sample.roles.x, needs=needs))
             degrees = model.bins.shape(layer).degrees
+            subject = "the effect" if sample.roles.doses else "the curve"
+            has_link = not (is_identity(model.loss.link) or sample.roles.doses)
             for position in positions:
                 null = nulls[position]
                 derivs = model.bins.derivs if isinstance(null.bound, Poly) else [deriv] * sample.n_groups
@@ -96,13 +98,13 @@ def test(sample: Sample, request: Request, method: Method) -> list[TestResult]:
                         TestResult(
                             group=group,
                             position=position,
-                            null=null.words(derivs[group], name, has_link=not is_identity(model.loss.link)),
+                            null=null.words(derivs[group], name, subject, has_link=has_link),
                             verdict=verdicts.get(group),
                             metric=simulation.metric(null.side),
                             nbins=len(partition),
                             degree=degrees[group],
                             deriv=derivs[group],
-                            model=model.loss.name,
+                            model=model.name,
                             outcome=model.outcome.name,
                         )
                         for group, partition in enumerate(model.bins.partitions)

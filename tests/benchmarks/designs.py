@@ -56,6 +56,11 @@ class Design:
     unequal: bool = False  # clusters and weights are log-normal in size
     between: float = 0.2  # the part of x that is its cluster's
     rate: float = 0  # of a rare event; or 1 for a mostly zero outcome whose noise multiplies its mean
+    treated: float | str = 0  # the share that is, or the kind of dose. The curve is then its effect.
+    bend: float = 1  # of y along x, beside an effect
+    treated_noise: float = 1  # over that of the other rows
+    serial: str = ""  # how the noise runs over time
+    units: int = 1  # rows a period
     signal: float = 1  # scales the alternatives, so that power is neither near 0 nor near 1
     null: str = "linear"
     peer: bool = False  # binsreg is run beside it
@@ -66,7 +71,7 @@ class Design:
 
     @property
     def is_nested(self):
-        return self.options.get("absorb") == "cluster"
+        return self.options.get("absorb") == "cluster" and not self.treated
 
     @property
     def is_normal(self):
@@ -85,7 +90,8 @@ class Design:
 
     @property
     def call(self):
-        return {"controls": "w", **self.options} if self.has_control else self.options
+        call = {"controls": "w", **self.options} if self.has_control else self.options
+        return call | ({"effect_of": "d"} if self.treated else {})
 
     def _clusters(self, rng):
         if self.x == "one large cluster":
@@ -120,6 +126,15 @@ class Design:
         if self.noise == "log-normal":
             return (rng.lognormal(size=self.rows) - np.exp(0.5)) / np.sqrt(np.e * (np.e - 1))
         return rng.standard_t(3, self.rows) if self.noise == "t3" else rng.normal(size=self.rows)
+
+    def _dose(self, rng, x, cluster):
+        if self.treated == "clusters":
+            return 1.0 * (cluster % 4 < 2)
+        if self.treated == "log-normal":
+            return rng.lognormal(size=self.rows) / 2
+        if isinstance(self.treated, str):
+            return rng.normal(3 * x if self.treated == "follows x" else np.exp(2 * x), 0.5)
+        return 1.0 * (rng.random(self.rows) < self.treated)
 
     def _noise_quantile(self, tau):
         if self.noise == "log-normal":
@@ -163,7 +178,7 @@ class Design:
             group = 1 * (rng.random(self.rows) < expit((x - x.mean()) / x.std()))
         firm, year = rng.integers(20 if self.family else 50, size=self.rows), rng.integers(10, size=self.rows)
         rest = 0.5 * w * self.has_control
-        if "absorb" in self.options and not self.is_nested:
+        if "absorb" in self.options:
             for name, levels in {"firm": firm, "year": year}.items():
                 if name in self.options["absorb"]:
                     rest = rest + rng.normal(size=50)[levels] * (0.5 if self.family else 1)
@@ -179,8 +194,14 @@ class Design:
         jump, bump = self._jump(x >= 0.5), self.signal * 0.3 * sine(x / (1 + x) if self.x == "income" else x)
         curve, line = self.curve(x), x if self.null == "linear" else self.curve(x)
         curves = {"sine": curve, "line": line, "bent": line + bump, "shifted": curve + 1.5 * bump * group}
+        dose = self._dose(rng, x, cluster) if self.treated else group
+        if self.treated:
+            noise = noise * (1 + (self.treated_noise - 1) * dose)
+            if "cluster" in self.options:  # each cluster has an effect of its own
+                noise += dose * rng.normal(0, 0.5, self.clusters)[cluster]
+            curves = {name: self.bend * np.cos(3 * np.pi * x) / 2 + dose * own / 2 for name, own in curves.items()}
         outcomes = {name: self._outcome(rng, self.mean(curve + jump + rest), noise) for name, curve in curves.items()}
-        keys = {"group": group, "cluster": cluster, "firm": firm, "year": year}
+        keys = {"group": group, "cluster": cluster, "firm": firm, "year": year, "d": dose}
         # With effects nested in the clusters, the curve is relative to the sample's mean.
         level = np.average(rest + self.is_nested * noise, weights=weight if "weights" in self.options else None)
         return pl.DataFrame({"x": x, "w": w + self.origin, "weight": weight} | keys | outcomes), level
@@ -189,6 +210,8 @@ class Design:
         return 1.0 * is_right if "cutoffs" in self.options else 0
 
     def truth(self, x, level, segment=1):
+        if self.treated:
+            return self.curve(x, self.deriv) / 2 * (self.rate / 2 or 1)
         if self.deriv:
             return self.curve(x, 1)
         quantile = self._noise_quantile(self.options["quantile"]) * self._scale(x) if "quantile" in self.options else 0
@@ -275,6 +298,30 @@ DESIGNS = {
     "Poisson with effects": Design({"family": "poisson", **EFFECTS}),
     "median with effects": Design({"quantile": 0.5, "absorb": "year"}),
     "Huber with effects": Design({"family": "huber", "absorb": "firm"}, noise="t3"),
+    "effect, half treated": Design(treated=0.5, signal=4),
+    "effect, a tenth treated": Design(treated=0.1, signal=6),
+    "effect, a tenth treated, log-normal noise": Design(treated=0.1, noise="log-normal", signal=6),
+    "effect, a tenth treated, with twice the noise": Design(treated=0.1, treated_noise=2, signal=10),
+    "effect, 300 rows, skewed x": Design(treated=0.5, rows=300, x="skewed", signal=12),
+    "effect, rare values of x (schooling)": Design(treated=0.3, x="schooling", signal=6),
+    "effect, events at 10%": Design(treated=0.5, rate=0.1, signal=10),
+    "effect, events at 10%, a tenth treated": Design(treated=0.1, rate=0.1, signal=10),
+    "effect, logit": Design({"family": "logit"}, treated=0.5, signal=8),
+    "effect, Poisson": Design({"family": "poisson"}, treated=0.5, signal=4),
+    "effect, median": Design({"quantile": 0.5}, treated=0.5, signal=5),
+    "effect, median, a fifth treated, with twice the noise": Design(
+        {"quantile": 0.5}, treated=0.2, treated_noise=2, signal=10
+    ),
+    **{
+        f"effect, {count} strata that are the clusters": Design(
+            {"absorb": "cluster", "cluster": "cluster"}, clusters=count, treated=0.5, signal=5
+        )
+        for count in (50, 20)
+    },
+    "effect, half of 40 clusters treated": clustered(40, treated="clusters", signal=6),
+    "effect, log-normal dose and noise": Design(treated="log-normal", noise="log-normal", signal=2),
+    "effect, a dose that follows x while y bends": Design(treated="follows x", bend=10, signal=4),
+    "effect, the same with a dose that bends too": Design(treated="bends", bend=10, signal=4),
 }
 
 

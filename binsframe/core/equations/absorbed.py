@@ -62,7 +62,7 @@ class AbsorbedSystem(System):
         demeaned = (demeaned + demeaned.T) / 2
         collinear = max(COLLINEAR, effects.tol**2) if like is None or strict else ROUNDING
         left_out = np.arange(regressors.size) == 0 if like is None else like.left_out
-        self._factor = StepFactor(demeaned, raw, regressors.basis.size, regressors.dummies, collinear, left_out)
+        self._factor = StepFactor(demeaned, raw, regressors.level.size, regressors.dummies, collinear, left_out)
         self.left_out = self.dropped if like is None else like.left_out
 
     def _keys(self, levels: slice | Array) -> slice | Array:
@@ -132,7 +132,7 @@ class AbsorbedSystem(System):
 
     def curve_influence(self, influence: Array) -> Array:
         level: Array = self._constant_square * influence[-1] - self._means @ influence[:-1]
-        return self.regressors.at_point(influence) + level
+        return self.regressors.estimand(influence, level)
 
     def inverse(self) -> Array:
         return self.solve(np.eye(self.regressors.size + 1))
@@ -196,4 +196,4 @@ class AbsorbedSystem(System):
         solved = means @ inverse
         own = self.effects.inverse_weight + np.einsum("lc,lc->l", means, solved)
         square = raw_rows(self.regressors, raw_rows(self.regressors, inverse).T)
-        return Leverage(self.regressors.basis.degree.p + 1, square, raw_rows(self.regressors, solved.T).T, own)
+        return Leverage(self.regressors.raw_columns, square, raw_rows(self.regressors, solved.T).T, own)

@@ -46,32 +46,66 @@ class Regressors:
     basis: Basis
     controls: Controls
 
+    @property
+    def level(self) -> Basis:
+        """The first columns, which sum to one."""
+        return self.basis
+
+    @property
+    def n_splines(self) -> int:
+        """The columns before the controls."""
+        return self.basis.size
+
+    @property
+    def raw_columns(self) -> int:
+        """That it uses in each bin."""
+        return self.basis.degree.p + 1
+
+    @property
+    def of_curve(self) -> slice:
+        return slice(0, self.basis.size)
+
+    @property
+    def of_controls(self) -> slice:
+        return slice(self.n_splines, self.size)
+
     @cached_property
     def size(self) -> int:
-        return self.basis.size + len(self.controls.used)
+        return self.n_splines + len(self.controls.used)
 
     @property
     def dummies(self) -> Array:
-        return np.asarray(self.basis.size + np.flatnonzero(self.controls.used >= self.controls.n_numeric))
+        return np.asarray(self.n_splines + np.flatnonzero(self.controls.used >= self.controls.n_numeric))
+
+    def operator(self, columns: int) -> Sparse:
+        """From so many raw columns a bin to the splines."""
+        return self.basis.operator(columns)
+
+    def collect(self, sums: Array) -> Array:
+        return self.basis.collect(sums)
+
+    def polynomials(self, theta: Array) -> Array:
+        """Each bin's coefficients on its raw columns."""
+        return self.basis.polynomials(theta[: self.basis.size])
 
     def gram(self, products: Products) -> Arrow:
         """X' diag(c) X."""
-        basis, used, dummies = self.basis, self.controls.used, self.controls.n_dummies
-        border, corner = basis.collect(products.mixed), products.numeric
+        used, dummies = self.controls.used, self.controls.n_dummies
+        border, corner = self.collect(products.mixed), products.numeric
         if products.levels is not None and dummies and len(used):
             tables = products.levels
-            by_basis = tables.bins[:dummies] @ basis.operator(products.mixed.shape[1])
+            by_basis = tables.bins[:dummies] @ self.operator(products.mixed.shape[1])
             border = np.hstack([border, by_basis.toarray().T])
             by_numeric = tables.numeric[:dummies]
             by_level = tables.levels[:dummies, :dummies].toarray() + np.diag(products.level_weights[:dummies])
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
         if len(used) < len(corner) or dummies:  # numeric controls alone are in the user's order already
             border, corner = border[:, used], corner[used[:, None], used]
-        return Arrow(basis.band(products.moments), border, corner)
+        return Arrow(self.level.band(products.moments), border, corner)
 
     def cross(self, totals: KeyedTotals) -> Sparse:
         """X'u within each key: key × column."""
-        by_basis = totals.bins @ self.basis.operator(totals.bins.shape[1] // len(self.basis.first))
+        by_basis = totals.bins @ self.operator(totals.bins.shape[1] // len(self.basis.first))
         if not len(self.controls.used):
             return by_basis
         terms = sparse.csr_array(totals.numeric)
@@ -82,18 +116,18 @@ class Regressors:
 
     def dense_cross(self, totals: KeyedTotals, keys: slice | Array) -> Array:
         """The same for a block of keys."""
-        terms, operator = totals.numeric[keys], self.basis.operator(totals.bins.shape[1] // len(self.basis.first))
+        terms, operator = totals.numeric[keys], self.operator(totals.bins.shape[1] // len(self.basis.first))
         if self.controls.n_dummies:
             terms = np.hstack([terms, totals.levels[keys][:, : self.controls.n_dummies].toarray()])
         operator.resize((operator.shape[0], self.size))  # with room for the controls
         block: Array = (totals.bins[keys] @ operator).toarray()
-        block[:, self.basis.size :] = terms[:, self.controls.used]
+        block[:, self.of_controls] = terms[:, self.controls.used]
         return block
 
     def project(self, totals: RawVector) -> Array:
         """X'u from Z'u."""
         terms = np.concatenate([totals.numeric, totals.levels[: self.controls.n_dummies]])
-        return np.concatenate([self.basis.collect(totals.bins), terms[self.controls.used]])
+        return np.concatenate([self.collect(totals.bins), terms[self.controls.used]])
 
     def gradient(self, totals: RawVector) -> Array:
         """The same with an entry for each of θ."""
@@ -103,29 +137,36 @@ class Regressors:
     def expand(self, theta: Array) -> RawVector:
         """The coefficients on Z that give the index."""
         terms = np.zeros(len(self.controls.point))
-        terms[self.controls.used] = theta[self.basis.size : self.size]
+        terms[self.controls.used] = theta[self.of_controls]
         terms[len(terms) - sum(self.controls.absorbed) :] = theta[self.size :]
         split = self.controls.n_numeric
-        return RawVector(self.basis.polynomials(theta[: self.basis.size]), terms[:split], terms[split:])
+        return RawVector(self.polynomials(theta), terms[:split], terms[split:])
 
-    def at_point(self, theta: Array) -> Array:
+    def at_point(self, theta: Array, effects: Array | float = 0.0) -> Array:
         """Spline coefficients of the curve at the evaluation point, for a vector or each column.
 
         The basis sums to one, so the controls' contribution shifts every coefficient alike. All inference
         works on these K numbers, which is why none of it depends on the controls' origin or unit.
         """
-        size = self.basis.size
-        shifted: Array = theta[:size] + self.controls.point[self.controls.used] @ theta[size : self.size]
-        return shifted
+        controls = self.controls.point[self.controls.used] @ theta[self.of_controls]
+        return np.asarray(theta[: self.level.size] + controls + effects)
+
+    def estimand(self, theta: Array, effects: Array | float = 0.0) -> Array:
+        """The same of the curve that is reported."""
+        return self.at_point(theta, effects)
+
+    def mean_effect(self, theta: Array) -> float:
+        """Of the absorbed levels, at their shares."""
+        return float(self.controls.shares @ theta[self.size :])
 
     def curve(self, theta: Array) -> Array:
-        """The same for θ, with the effects at their shares."""
-        return self.at_point(theta) + float(self.controls.shares @ theta[self.size :])
+        return self.estimand(theta, self.mean_effect(theta))
 
 
 def expanded(layout: Layout, fits: Mapping[int, tuple[Regressors, Array]]) -> RawVector:
     """Every group's `Regressors.expand` of its θ as one vector, with zeros for the groups that have none."""
-    bins = np.zeros((layout.n_bins, max((own.basis.degree.p for own, _ in fits.values()), default=0) + 1))
+    order = max((own.basis.order for own, _ in fits.values()), default=0)
+    bins = np.zeros((layout.n_bins, (order + 1) * (1 + layout.n_doses)))
     numeric, levels = np.zeros((layout.n_groups, layout.n_numeric)), np.zeros(layout.n_levels)
     for group, (regressors, theta) in fits.items():
         own = regressors.expand(theta)

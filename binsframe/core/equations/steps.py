@@ -14,6 +14,12 @@ from binsframe.core.arrays import Array
 from binsframe.core.equations.cholesky import ROUNDING, DenseFactor
 
 
+def tied_together(directions: Array, mass: Array) -> Array:
+    """The heaviest set of functions that every null direction moves alike."""
+    kind = np.unique(directions.round(6) + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return np.asarray(kind == np.argmax(np.bincount(kind, mass)))
+
+
 class StepFactor:
     """Step 0 is the constant, and step j is the sum of the functions from j on.
 
@@ -61,6 +67,13 @@ class StepFactor:
         steps[1:] = np.where(self.dropped[1:], 0.0, steps[1:])
         return self._from_steps(steps)
 
+    def explained(self, columns: Array) -> Array:
+        """For each of these columns that was dropped, a change of the coefficients that the rows cannot see."""
+        lost = columns[self.dropped[columns]]
+        steps = -self._factor.solve(self._gram[:, lost])
+        steps[lost, np.arange(len(lost))] = 1.0
+        return self._from_steps(steps)
+
     def null_directions(self) -> Array:
         """Relative to the largest set of functions that the rows do tie together."""
         if not self.dropped[1 : self._n_basis].any():
@@ -70,6 +83,4 @@ class StepFactor:
         steps[order] = -factor.solve(self._gram[np.ix_(order, tied)])
         steps[tied, np.arange(len(tied))] = 1.0
         directions = self._from_steps(steps)[: self._n_basis]
-        kind = np.unique(directions.round(6) + 0.0, axis=0, return_inverse=True)[1].ravel()
-        main = np.flatnonzero(kind == np.argmax(np.bincount(kind, self._mass)))[0]
-        return np.asarray(directions - directions[main])
+        return np.asarray(directions - directions[tied_together(directions, self._mass)][0])

@@ -2,7 +2,8 @@
 
 They refer to the raw design Z: the powers of t in each bin, the numeric controls, and a dummy for each
 level of each factor. Every basis is a linear map of it, so one pass serves them all. Bins and levels are
-numbered across groups, and each group owns a run of them.
+numbered across groups, and each group owns a run of them. With a treatment, each power is followed by its products
+with the doses: the treatment itself, or a dummy for each arm.
 """
 
 from __future__ import annotations
@@ -43,6 +44,7 @@ class Products:
     level_weights: Array  # the diagonal of the levels by the levels
     # The rest of their rows. The first absorbed factor's tables with the others are large, and are stored once.
     levels: KeyedTotals | None
+    doses: Array  # bin × dose × 2 × power: `moments` times the dose, and times its square. No row has two doses.
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Layout:
     n_numeric: int
     n_factors: int
     n_categorical: int  # the first of the factors; the rest are absorbed
+    n_doses: int
 
     @property
     def n_groups(self) -> int:
@@ -99,4 +102,5 @@ class Layout:
     def products_of(self, group: int, products: Products) -> Products:
         bins, own = self.bins(group), self.levels(group)
         by_level = products.level_weights[own], products.levels and self.totals_of(group, products.levels, own)
-        return Products(products.moments[bins], products.mixed[bins], products.numeric[group], *by_level)
+        by_bin = products.moments[bins], products.mixed[bins]
+        return Products(*by_bin, products.numeric[group], *by_level, products.doses[bins])

@@ -7,33 +7,36 @@ from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import FULL, Array, Sparse
+from binsframe.core.arrays import FULL, Array, Sparse, moved_by
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING, ArrowFactor
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.steps import StepFactor
 from binsframe.core.equations.sums import KeyedTotals, Products, RawVector
+from binsframe.core.equations.treatment import TreatedRegressors
 
 
 @dataclass(frozen=True)
 class Leverage:
     """A row's Xᵢ'H⁻¹Xᵢ, as a quadratic form in its raw values: powers of t, numeric controls, dummies."""
 
-    powers: int
+    powers: int  # raw columns a bin
     square: Array
     by_level: Array | None = None  # absorbed level × raw column: the cross term
     of_level: Array | None = None
 
-    def of_rows(self, bins: Array, t: Array, numeric: list[Array], levels: list[Array], n_bins: int) -> Array:
-        """`bins` and `levels` are numbered within the group; an absorbed factor comes last."""
+    def of_rows(
+        self, bins: Array, within: list[Array], numeric: list[Array], levels: list[Array], n_bins: int
+    ) -> Array:
+        """`within` has a bin's raw columns. `bins` and `levels` count within the group, an absorbed factor last."""
         start = n_bins * self.powers
         dummies = levels[:-1] if self.by_level is not None else levels
         entries: list[tuple[Array | int, Array | float]] = [
-            *((bins * self.powers + power, t**power) for power in range(self.powers)),
+            *((bins * self.powers + power, within[power]) for power in range(self.powers)),
             *((start + index, values) for index, values in enumerate(numeric)),
             *((start + len(numeric) + level, 1.0) for level in dummies),
         ]
         entries = [entry for entry in entries if np.max(entry[0]) < len(self.square)]
-        total = np.zeros(len(t))
+        total = np.zeros(len(bins))
         for position, (row, left) in enumerate(entries):
             total += self.square[row, row] * left * left
             for column, right in entries[:position]:
@@ -48,10 +51,10 @@ class Leverage:
 
 def raw_rows(regressors: Regressors, matrix: Array) -> Array:
     """Rewrite a matrix with a row for each column of X so that it has one for each raw column."""
-    basis, controls = regressors.basis, regressors.controls
+    controls = regressors.controls
     terms = np.zeros((controls.n_numeric + controls.n_dummies, matrix.shape[1]))
-    terms[controls.used] = matrix[basis.size : regressors.size]
-    return np.vstack([basis.operator(basis.degree.p + 1) @ matrix[: basis.size], terms])
+    terms[controls.used] = matrix[regressors.of_controls]
+    return np.vstack([regressors.operator(regressors.raw_columns) @ matrix[: regressors.n_splines], terms])
 
 
 def outer_sum(scores: Sparse) -> Array:
@@ -78,13 +81,13 @@ class System:
         self.regressors, gram = regressors, regressors.gram(products)
         collinear = COLLINEAR if like is None or strict else ROUNDING
         left_out = np.zeros(regressors.size, dtype=bool) if like is None else like.left_out
-        n_basis = regressors.basis.size
+        n_basis = regressors.level.size
 
         def in_steps() -> StepFactor:
             return StepFactor(gram.dense(), gram.dense(), n_basis, regressors.dummies, collinear, left_out)
 
         self._factor: ArrowFactor | StepFactor
-        if like is not None and isinstance(like._factor, StepFactor):
+        if isinstance(regressors, TreatedRegressors) or (like is not None and isinstance(like._factor, StepFactor)):
             self._factor = in_steps()
         else:
             floor = gram.diagonal() * collinear
@@ -114,7 +117,13 @@ class System:
     @cached_property
     def null_directions(self) -> Array:
         """Changes to the spline coefficients that the rows cannot see: function × direction."""
-        return self._factor.null_directions()
+        if not isinstance(regressors := self.regressors, TreatedRegressors):
+            return self._factor.null_directions()
+        # The spline of x alone may be lost at no cost, and a numeric control gives way.
+        assert isinstance(self._factor, StepFactor)
+        columns = np.append(np.arange(regressors.level.size, regressors.n_splines), regressors.dummies)
+        directions = self._factor.explained(columns)[regressors.of_curve]
+        return directions[:, moved_by(directions.T)]
 
     def without_dropped(self, theta: Array) -> Array:
         """A starting value in which nothing is left on the columns that are dropped."""
@@ -130,11 +139,11 @@ class System:
 
     def curve_influence(self, influence: Array) -> Array:
         """`Regressors.curve` for a matrix with a row for each column of the sandwich."""
-        return self.regressors.at_point(influence)
+        return self.regressors.estimand(influence)
 
     def influence(self, matrix: Array) -> Array:
         """The same, followed by the controls' own rows."""
-        return np.concatenate([self.curve_influence(matrix), matrix[self.regressors.basis.size : self.regressors.size]])
+        return np.concatenate([self.curve_influence(matrix), matrix[self.regressors.of_controls]])
 
     def inverse(self) -> Array:
         return self.solve(np.eye(self.regressors.size))
@@ -151,4 +160,4 @@ class System:
 
     def leverage(self) -> Leverage:
         square = raw_rows(self.regressors, raw_rows(self.regressors, self.inverse()).T)
-        return Leverage(self.regressors.basis.degree.p + 1, square)
+        return Leverage(self.regressors.raw_columns, square)

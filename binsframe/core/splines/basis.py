@@ -58,10 +58,16 @@ class Basis:
     first: Array  # the first function active in each bin
     maps: Array  # bin × function × power
     own_first: Array | None = None  # in a `Stack`: `first`, counted within the bin's group
+    beside: Basis | None = None  # where this is a treatment's effect: the spline of x alone, if it is a richer one
 
     @cached_property
     def size(self) -> int:
         return int(self.first[-1]) + self.degree.p + 1
+
+    @property
+    def order(self) -> int:
+        """The highest power of t in a fit with it."""
+        return (self.beside or self).degree.p
 
     @cached_property
     def active(self) -> Array:

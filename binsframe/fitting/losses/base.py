@@ -10,9 +10,10 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array
+from binsframe.core.arrays import Array, divide, moved_by
 from binsframe.core.average import Average
 from binsframe.core.equations.regressors import Controls, Regressors, expanded
+from binsframe.core.equations.steps import tied_together
 from binsframe.core.equations.sums import Layout, Products, RawVector
 from binsframe.core.equations.system import System
 from binsframe.core.estimand import Link
@@ -62,8 +63,28 @@ class GroupFit:
         return np.full(len(self.regressors.basis.partition), np.nan) if self.boundary is None else self.boundary
 
     @cached_property
+    def centre(self) -> Array | None:
+        """Effects can take the level of a treatment's curve. It is then measured from this mean of its coefficients."""
+        basis, directions = self.regressors.basis, self.system.null_directions
+        if self.regressors.n_splines == basis.size or not moved_by(directions).all():
+            return None
+        mass = basis.scatter((basis.maps[:, :, 0] + 1e-9) * basis.partition.count[:, None])
+        mass *= tied_together(directions, mass) & (True if self.infinite is None else ~self.infinite)
+        return divide(mass, mass.sum())
+
+    def centred(self, matrix: Array) -> Array:
+        """Of the rows that stand for the curve's coefficients."""
+        if self.centre is None:
+            return matrix
+        size = len(self.centre)
+        return np.concatenate([matrix[:size] - self.centre @ matrix[:size], matrix[size:]])
+
+    @cached_property
     def null_directions(self) -> Array:
         directions = self.system.null_directions
+        if self.centre is not None:
+            directions = self.centred(directions)
+            directions = directions[:, moved_by(directions.T)]
         if self.without_variance is not None and self.without_variance.any():
             # There the curvature vanishes with the variance, but the estimate is known: it is y itself.
             basis = self.regressors.basis

@@ -33,10 +33,11 @@ class _AtEnds:
     without_variance: Array  # the bins where the link reaches that end at a finite index
 
     @classmethod
-    def of(cls, family: FamilyLoss, basis: Basis, means: Array) -> _AtEnds:
+    def of(cls, family: FamilyLoss, basis: Basis, means: Array, is_effect: bool) -> _AtEnds:
+        """A bin's mean does not show where an effect is infinite, so the solver is left to find that."""
         infinite, boundary = np.zeros(basis.size, dtype=bool), np.full(len(means), np.nan)
         without_variance = np.zeros(len(means), dtype=bool)
-        for end in family.ends:
+        for end in () if is_effect else family.ends:
             is_mixed = np.abs(means - end) > 1e-14 * end
             functions = basis.scatter(is_mixed[:, None] & basis.reaches) == 0
             if end in family.unreachable_ends:
@@ -118,13 +119,13 @@ class GeneralisedLinear(Loss):
             if (fit := steps.get(group)) is not None:
                 levels, rest = fit.regressors.expand(fit.theta).bins[:, 0], fit.theta[fit.regressors.basis.size :]
                 return Start(regressors, np.concatenate([_by_function(basis, mass, levels), rest]))
-            index = self._family.starting_index(_by_function(basis, mass, total / mass), total.sum() / mass.sum())
+            means = _by_function(regressors.level, mass, total / mass)
+            index = self._family.starting_index(means, total.sum() / mass.sum())
             index -= sum(
                 _typical_offset(binned.sample.summary(own), group, self.link) for own in binned.sample.roles.offsets
             )
-            return Start(
-                regressors, np.pad(index, (0, len(regressors.controls.used) + sum(regressors.controls.absorbed)))
-            )
+            size = regressors.size + sum(regressors.controls.absorbed)
+            return Start(regressors, np.pad(index, (0, size - len(index))))
 
         starts = bases.map(start, binned.groups)
         is_spread = binned.sample.factors or binned.sample.roles.offsets
@@ -135,7 +136,10 @@ class GeneralisedLinear(Loss):
     def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
         layout, design, unitless = binned.layout, binned.design_for(bases), self._family.index_is_unitless
         means = binned.sums.totals.bins[:, 0] / binned.sums.products.moments[:, 0]
-        ends = bases.map(lambda basis, group: _AtEnds.of(self._family, basis, means[layout.bins(group)]), binned.groups)
+        ends = bases.map(
+            lambda basis, group: _AtEnds.of(self._family, basis, means[layout.bins(group)], bool(binned.doses)),
+            binned.groups,
+        )
         infinite = np.zeros((layout.n_bins, design.order + 1))
         for group, basis in bases.results.items():
             infinite[layout.bins(group), : basis.degree.p + 1] = basis.polynomials(ends[group].infinite * 1.0)
@@ -149,7 +153,7 @@ class GeneralisedLinear(Loss):
             may_diverge=unitless,
         )
         fits = fits.map(_marked, ends)
-        if unitless and design.order == 0:
+        if unitless and design.order == 0 and not binned.doses:
             self._steps = binned, {group: fit for group, fit in fits.results.items() if not fit.null_directions.size}
         return Solution(fits, rows.terms_at(coefficients_of(layout, fits)))
 

@@ -72,7 +72,7 @@ class _Search:
         trial = self.theta + self.step
         self._iterations += 1
         # An index with no unit of its own is judged by its size; otherwise its size only bounds the rounding.
-        square = np.mean(self.regressors.curve(trial) ** 2)
+        square = np.mean(self.regressors.at_point(trial, self.regressors.mean_effect(trial)) ** 2)
         self._mass = self._mass if products is None else products.moments[:, 0].sum()
         scale = self._mass * (self._unit**2 + 1e-8 * square if self._unit else square)
         if not np.isfinite(loss + scale) or loss > self._loss + 1e-12 * abs(self._loss) + 1e-14 * scale:
@@ -134,7 +134,7 @@ class _Search:
 
     def _moving(self, system: System) -> Array:
         """The parameters whose step is still large, or whose curvature has vanished."""
-        regressors, n_basis = self.regressors, self.regressors.basis.size
+        regressors, n_basis = self.regressors, self.regressors.level.size
         parts = np.split(self.step, [n_basis, *(regressors.size + np.cumsum([0, *regressors.controls.absorbed[:-1]]))])
         if regressors.controls.absorbed:
             # A constant can pass between the basis and any factor without moving the index.
@@ -147,10 +147,9 @@ class _Search:
 
     def _diverged(self, system: System, moving: Array) -> GroupFit:
         """A part of the curve may be infinite, and is then null. Anything else is separation."""
-        n_basis, size = self.regressors.basis.size, self.regressors.size
-        names = [
-            repr(name) for name, own in zip(self.regressors.controls.names, moving[n_basis:size], strict=True) if own
-        ]
+        regressors, size = self.regressors, self.regressors.size
+        each = zip(regressors.controls.names, moving[regressors.of_controls], strict=True)
+        names = [repr(name) for name, is_moving in each if is_moving]
         if names or moving[size:].any():
             causes = [f"the control(s) {listing(names)}"] if names else []
             if moving[size:].any():
@@ -160,7 +159,11 @@ class _Search:
                 "(separation). Drop or coarsen them, or leave those rows out.",
                 ConvergenceError,
             )
-        return GroupFit(system, self.theta + self.step, self._iterations, moving[:n_basis])
+        infinite, basis = moving[regressors.of_curve], regressors.basis
+        if regressors.n_splines > basis.size:  # where the level is infinite, no effect can be seen
+            lost = regressors.level.bins_of(moving[: regressors.level.size])
+            infinite = infinite | (basis.scatter(~lost[:, None] & basis.reaches) == 0)
+        return GroupFit(system, self.theta + self.step, self._iterations, infinite)
 
 
 def newton(

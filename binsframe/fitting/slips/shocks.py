@@ -61,7 +61,8 @@ def _variance_ratio(values: pl.DataFrame) -> float:
 def scores_by_value(binned: Binned, terms: Terms) -> Later[Table] | None:
     """The scores of each value of x, from the next pass. None with clusters, few ties, or bins that are values."""
     sample = binned.sample
-    if sample.clusters or all(own.values is not None or own.distinct.max() == 1 for own in binned.partitions):
+    are_values = all(own.values is not None or own.distinct.max() == 1 for own in binned.partitions)
+    if sample.clusters or are_values or binned.doses:  # a shock to all arms leaves an effect alone
         return None
     rows_a_value = sample.order.rows_a_value()
     if rows_a_value.max() < 2:

@@ -13,7 +13,7 @@ _FEWEST_STRATA = 5  # so many dummies are no chance match for the number of clus
 
 def about_strata(sample: Sample, controls: Controls, deriv: int) -> None:
     """`controls` are the first group's."""
-    if deriv or sample.n_clusters is None:
+    if deriv or sample.n_clusters is None or sample.roles.doses:
         return
     sizes = [factor.n_levels[0] for factor in sample.categorical]
     by_factor = np.split(controls.point[controls.n_numeric :], np.cumsum(sizes, dtype=int))

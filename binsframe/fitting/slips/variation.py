@@ -1,8 +1,9 @@
-"""Whether the effects, the dummies or a control leave x any variation of its own."""
+"""Whether the effects, the dummies or a control leave x, or a treatment, any variation of its own."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -51,8 +52,36 @@ def _warn_of_controls_that_repeat_x(line: System, fit: GroupFit) -> None:
         warn(ControlWarning, "repeats x", text)
 
 
+def _explained_by(binned: Binned) -> str:
+    names = listing(repr(factor.name) for factor in (*binned.sample.categorical, *binned.sample.absorbed))
+    return f"the levels of {names}" if names else "x"
+
+
+def _with_varying_dose(binned: Binned, fit: GroupFit, group: int) -> GroupFit:
+    dose = binned.doses[0]
+    if not binned.sample.summary(dose).varies[group]:
+        raise Failure(f"{dose.what} is constant in the rows used, so it has no effect to estimate.")
+    if fit.centre is not None and np.count_nonzero(fit.centre) < min(len(fit.centre), 2):
+        raise Failure(
+            f"{dose.what} has no variation left, given {binned.x.name!r} and any effects and dummies. "
+            "Use fewer or coarser effects. For a treatment that x decides, use cutoffs and jumps()."
+        )
+    return fit
+
+
+def require_level(binned: Binned, fit: GroupFit) -> GroupFit:
+    if fit.centre is not None:
+        raise Failure(
+            f"{binned.doses[0].what} does not vary within {_explained_by(binned)}, so only changes of its effect along "
+            f"{binned.x.name!r} are identified. Pass baseline= to reg or fit, as in an event study, or use deriv=1."
+        )
+    return fit
+
+
 def varying_fits(binned: Binned, fits: PerGroup[GroupFit]) -> PerGroup[GroupFit]:
     """Where nothing is left of x, that is the failure, whatever else went wrong."""
+    if binned.doses:
+        return fits.map(partial(_with_varying_dose, binned), binned.groups)
     if not binned.order or not (binned.sample.factors or binned.layout.n_numeric):
         return fits
     known = binned.sample.varying

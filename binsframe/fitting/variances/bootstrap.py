@@ -104,10 +104,12 @@ def _bootstrap(fitted: Fitted, nboot: int, seed: int) -> PerGroup[Covariance]:
         for group, fit in loss.solve(redrawn, bases).fits.results.items():
             regressors = solution.fits[group].regressors  # with the sample's own evaluation point
             curve = regressors.curve(fit.theta) + moved[binned.layout.levels(group)].sum()
-            draws[group][draw] = np.r_[curve, fit.theta[regressors.basis.size : regressors.size]]
+            draws[group][draw] = np.r_[curve, fit.theta[regressors.of_controls]]
     shared = next((factor for factor in sample.clusters if factor.is_shared), None)
     labels = sample.groups.map(lambda group: None if shared is None else shared.pooled[shared.of(group)])
     shrinkage = sample.groups.map(partial(_shrinkage, () if sample.clusters else sample.factors))
+    if binned.doses:  # an effect has no part in the mean of y
+        shrinkage = shrinkage.map(lambda shares: shares[[1, 1]])
     return bases.map(partial(_covariance, nboot=nboot), draws, moments, shrinkage, labels)
 
 

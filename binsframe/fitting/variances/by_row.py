@@ -29,7 +29,7 @@ def _leverages(design: Design, leverages: dict[int, Leverage], batch: pl.DataFra
             rows, bins = batch[run], layout.bins(group)
             forms[run] = leverages[group].of_rows(
                 rows["bin"].to_numpy().astype(np.int64) - bins.start,
-                rows["t"].to_numpy() if design.order else np.zeros(rows.height),
+                design.within_bins(rows),
                 [rows[name].to_numpy() for name in design.numeric],
                 [rows[name].to_numpy().astype(np.int64) - layout.levels(group).start for name in design.levels],
                 bins.stop - bins.start,

@@ -62,7 +62,7 @@ class Middle:
     def rounding(self, system: System) -> Array:
         """How far its last digits can move the variance of each coefficient of the curve, and then of each control."""
         if isinstance(self.matrix, float):
-            return np.zeros(system.regressors.size)
+            return np.zeros(system.regressors.basis.size + len(system.regressors.controls.used))
         spread = np.abs(system.influence(system.inverse())) @ np.sqrt(np.abs(self.matrix.diagonal()))
         return np.asarray(np.finfo(float).eps * spread**2)
 
@@ -79,7 +79,8 @@ def _without_noise(covariance: Covariance, rounding: Array, regressors: Regresso
     if in_curve.all() or (is_averaged and in_controls.any()):
         names = [repr(name) for name, own in zip(regressors.controls.names, in_controls, strict=True) if own]
         cause = f"the control(s) {listing(names)}" if names else "the bins and any effects"
-        raise Failure(_LOST_LEVEL if is_lost[regressors.dummies].any() else _ONLY_ROUNDING.format(cause))
+        is_in_a_dummy = in_controls[regressors.dummies - regressors.n_splines].any()
+        raise Failure(_LOST_LEVEL if is_in_a_dummy else _ONLY_ROUNDING.format(cause))
     whole, controls = covariance.whole * np.outer(~is_lost, ~is_lost), len(in_curve) + np.flatnonzero(in_controls)
     whole[controls, controls] = np.nan
     return replace(covariance, whole=whole, without_curvature=covariance.without_curvature | in_curve)
@@ -115,7 +116,7 @@ class Sandwich:
         regressors, products = fit.regressors, self.binned.layout.products_of(group, self._bread)
         if self._with_controls:
             return build_system(regressors, products, self.binned.stopping, fit.system, strict=True)
-        return System(Regressors(regressors.basis, regressors.controls.none()), products)
+        return System(replace(regressors, controls=regressors.controls.none()), products)
 
     @cached_property
     def systems(self) -> PerGroup[System]:
@@ -142,10 +143,10 @@ class Sandwich:
             require_enough(n, k, None if n_clusters is None else n_clusters[group])
             if system.has_lost_level:
                 raise Failure(_LOST_LEVEL)
-            size = system.regressors.basis.size
+            of_curve = system.regressors.of_curve
             flat = system.dropped & ~fit.system.left_out[: len(system.dropped)]
             if fit.infinite is not None:
-                flat[:size] &= ~fit.infinite
+                flat[of_curve] &= ~fit.infinite
             try:
                 middle = middle_of(system, group, n, k)
                 variance = middle.between(system)
@@ -153,10 +154,10 @@ class Sandwich:
                 if self.solution.bread is not None:
                     raise
                 raise Failure(_TOO_FLAT) from None  # the rows with curvature leave some effects unconnected
-            if flat[size:].any() or flat[:size].all() or not np.isfinite(variance).all():
+            if flat[system.regressors.of_controls].any() or flat[of_curve].all() or not np.isfinite(variance).all():
                 raise Failure(_TOO_FLAT)
             whole = system.influence(system.influence(variance).T)
-            without_curvature = moved_by(system.null_directions) if flat.any() else flat[:size]
+            without_curvature = moved_by(fit.centred(system.null_directions)) if flat.any() else flat[of_curve]
             found = Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
             if not self._can_separate:
                 return found

@@ -116,7 +116,9 @@ class ClusterUnits(Units):
 
     def largest_share(self, pools: Sparse) -> Array:
         pooled = (pools @ table for table, _ in self._tables.result())
-        return np.asarray(np.max([own.max(axis=1).toarray().ravel() / own.sum(axis=1) for own in pooled], axis=0))
+        return np.asarray(
+            np.max([divide(own.max(axis=1).toarray().ravel(), own.sum(axis=1)) for own in pooled], axis=0)
+        )
 
     def shares(self, group: int, influence: Array, squared: Array) -> Iterator[Shares]:
         bins, (_, powers, n_points) = self._binned.layout.bins(group), squared.shape

@@ -65,5 +65,7 @@ def fit_sheet(summary: Summary, coefficients: Sequence[wording.Row]) -> Sheet:
     if any(line[2] == "" for line in lines):
         notes.append("Standard errors are in parentheses.")
     if coefficients and summary.slopes():
-        notes.append("The slope and the controls' coefficients are from the linear fit.")
+        has_slope = any(row["layer"] == "slope" for _, row in summary.slopes())
+        first, fit = ("slope", "linear fit") if has_slope else ("effect", "regression with one effect")
+        notes.append(f"The {first} and the controls' coefficients are from the {fit}.")
     return Sheet(summary.title, columns, [" ".join(notes)])

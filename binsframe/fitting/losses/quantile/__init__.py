@@ -47,7 +47,7 @@ def _within_bins(binned: Binned, bases: PerGroup[Basis], taus: Array) -> PerGrou
 
 def _solve(binned: Binned, bases: PerGroup[Basis], taus: Array) -> PerGroup[GroupFit]:
     is_adjusted = any(len(controls.used) or controls.absorbed for controls in binned.held)
-    if not is_adjusted and binned.design_for(bases).order == 0:
+    if not (is_adjusted or binned.doses) and binned.design_for(bases).order == 0:
         return _within_bins(binned, bases, taus)
     folded = solve_by_folding(binned, bases, taus)
     if folded is not None:

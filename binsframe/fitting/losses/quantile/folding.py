@@ -45,6 +45,10 @@ class _Cells:
     def of(cls, binned: Binned) -> _Cells:
         sample = binned.sample
         count = np.concatenate([partition.count for partition in binned.partitions])
+        if binned.doses:  # an effect is only as well placed as the rarest arm allows
+            mass, doses = binned.sums.products.moments[:, :1], binned.sums.products.doses[..., 0]
+            variances = doses[..., 1] / mass - (doses[..., 0] / mass) ** 2
+            count = np.maximum(count * 4 * variances.min(axis=1), 1.0)
         of_levels = np.zeros(binned.layout.n_levels)
         for index, factor in enumerate(sample.factors):
             of_levels[factor.numbering(sample.first_levels(index))] = factor.table["rows"].to_numpy()
