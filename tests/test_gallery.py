@@ -11,4 +11,5 @@ def test_first_calls_on_real_data_are_mostly_clean():
     assert len(answered) >= 0.9 * len(faults)
     assert sum(bool(own.keys() & {"warning", "thin", "null"}) for own in answered) <= 0.1 * len(answered)
     assert sum("wide" in own for own in answered) <= 2
+    assert sum("flat" in own for own in answered) <= 1
     assert not any("thin" in own for own in answered)

@@ -57,17 +57,61 @@ def test_limits_are_cut_at_the_end_that_needs_it():
 @pytest.mark.parametrize(
     "curve",
     [
-        reg(ci=True, band=True, nbins=None),
+        reg(ci=True, nbins=None),
         reg(y="v", band=3, line=3, nbins=10, finite_sample=False),
         reg(y="v", band=True, by=pl.int_range(1200) < 40, nbins=3),
         with_wide_limits(reg(band=True), range(1, 7), 30),
     ],
     ids=["default", "flat cubic", "small group", "wide throughout"],
 )
-def test_ordinary_limits_show_whole(curve):
+def test_ordinary_limits_show_whole_between_the_outer_dots(curve):
+    dots = layer(curve, "dots").group_by("series").agg(first=pl.min("x"), last=pl.max("x"))
+    body = curve.join(dots, on="series", nulls_equal=True).filter(pl.col("x").is_between("first", "last"))
+    low, high = plot(curve).get_ylim()
+    assert low < body["conf_low"].min() < body["conf_high"].max() < high
+
+
+def test_a_band_whose_ends_flatten_nothing_shows_whole():
+    curve = reg(y=pl.col("y") + 30 * pl.col("x"), ci=True, band=True)
     ax = plot(curve)
     assert ax.get_ylim()[0] < curve["conf_low"].min() < curve["conf_high"].max() < ax.get_ylim()[1]
     assert "cut off" not in caption(ax)
+
+
+def test_a_long_title_is_broken_evenly():
+    title = plot(
+        reg().with_columns(outcome=pl.lit("the share of pupils who pass the state test in maths at 9"))
+    ).get_ylabel()
+    assert title.splitlines() == ["the share of pupils who pass", "the state test in maths at 9"]
+
+
+def test_a_caption_rounds_huge_numbers():
+    curve = reg(FRAME.with_columns(pl.col("x") * 1e30), line=1)
+    assert f"(up to {curve['x'].max():.4g})" in caption(plot(curve, x_range=(None, 5e29)))
+
+
+@pytest.mark.parametrize("ci", [True, False])
+def test_a_bands_flared_ends_run_out_of_the_frame(ci):
+    usual = reg(ci=ci, band=True)
+    dots, limits, estimate = layer(usual, "dots")["x"], pl.col("conf_low", "conf_high"), pl.col("estimate")
+    is_inner = pl.col("x").is_between(dots.min(), dots.max())
+    curve = usual.with_columns(pl.when(is_inner).then(limits).otherwise((limits - estimate) * 5 + estimate).name.keep())
+    ax, body = plot(curve), usual.filter(is_inner)
+    low, high = ax.get_ylim()
+    assert low < body["conf_low"].min() < body["conf_high"].max() < high
+    assert body["conf_high"].max() - body["conf_low"].min() > 0.9 * (high - low)
+    assert "cut off" in caption(ax)
+    assert caption(ax) == draw(curve).caption
+
+
+def test_dots_and_bars_fill_two_fifths_of_the_height_however_wide_the_band():
+    usual = reg(ci=True, band=True)
+    curve = pl.concat(
+        [usual.filter(pl.col("layer") != "band"), with_wide_limits(layer(usual, "band"), range(1, 7), 30)]
+    )
+    bars = layer(usual, "ci")
+    assert bars["conf_high"].max() - bars["conf_low"].min() > 0.4 * np.ptp(plot(curve).get_ylim())
+    assert np.ptp([bar[end] for bar in draw(curve).items("rule") for end in ("y", "y2")]) > 0.4 * 320
 
 
 def test_the_caption_counts_the_bins_without_limits():

@@ -182,7 +182,7 @@ def test_many_bins_and_groups_pass_the_row_limit_by():
     settings = alt.data_transformers.active, dict(alt.data_transformers.options)
     frame = make_frame(12_000)
     assert len(draw(reg(frame, nbins=300, band=True)).items("area")) > 5000
-    drawing = draw(reg(frame, by=pl.col("firm") % 20, nbins=12, band=True))
+    drawing = draw(reg(frame, by=pl.col("firm") % 20, nbins=12, band=True), legend="right")
     assert (
         len(drawing.texts("legend-label"))
         == len({(dot["fill"], dot["shape"]) for dot in drawing.items("symbol")})

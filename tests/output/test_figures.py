@@ -161,7 +161,7 @@ def test_no_band_crosses_a_bin_without_an_estimate():
     before, after = (band.get_paths()[0].vertices[:, 0] for band in artists(ax, "band"))
     assert (before.max(), after.min()) == (left, right)
     assert (len(artists(ax, "ci")[0].get_segments()), len(artists(ax, "poly"))) == (5, 1)
-    assert caption(ax).endswith("Not shown: 1 bin without an estimate.")
+    assert caption(ax).endswith(" 1 bin without an estimate.")
     assert len(artists(plot(curve, connect=True), "connect")) == 2
 
 

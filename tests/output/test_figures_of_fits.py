@@ -29,7 +29,7 @@ def test_a_withheld_group_is_counted():
 
 
 def test_newey_west_errors_give_their_lags():
-    fit, text = FRAME.bins.fit("y", "x", nbins=4, band=True), "Newey–West, 12 lags of month"
+    fit, text = FRAME.bins.fit("y", "x", nbins=4, band=(0, 0)), "Newey–West, 12 lags of month"
     assert both_captions(fit) == {"Shading: 95% uniform band."}
     heading = tuple(replace(fact, text=text) if fact.topic == "Variance" else fact for fact in fit._heading)
     assert both_captions(replace(fit, _heading=heading)) == {f"Shading: 95% uniform band. Standard errors: {text}."}

@@ -84,7 +84,7 @@ def test_words_do_not_overlap_or_leave_the_figure(side):
 
 
 def test_a_second_plot_adds_to_the_axes():
-    ax = plot(reg(band=True))
+    ax = plot(reg(band=(0, 0)))
     reg(FRAME.with_columns(pl.col("y") + 50), poly=1).bins.plot(ax, colors="red")
     assert ax.get_ylim()[0] < 1 < 50 < ax.get_ylim()[1]
     assert caption(ax) == "Shading: 95% uniform band. Line: linear fit."

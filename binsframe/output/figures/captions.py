@@ -10,7 +10,8 @@ import polars as pl
 from binsframe.core.arrays import Array
 from binsframe.errors import listing
 from binsframe.output import wording
-from binsframe.output.figures.marks import Marks
+from binsframe.output.figures.looks import Looks, ramp
+from binsframe.output.figures.marks import FEW_ROWS, Marks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
 from binsframe.output.figures.ruler import NUMBERS, Ruler
@@ -48,10 +49,22 @@ def _fit_name(layer: str, rows: pl.DataFrame) -> str:
     return f"{order} spline" if smoothness else f"{order} fit in each bin"
 
 
+def _thin_key(looks: Looks) -> str:
+    """In place of a legend."""
+    ends = (
+        f", from {looks.keys[0]} (dark) to {looks.keys[-1]} (light)" if looks.colours == ramp(len(looks.keys)) else ""
+    )
+    return f"Thin lines: {len(looks.keys):,} series{ends}."
+
+
 def key(marks: Marks) -> str:
     """Name each mark but the dots."""
     rows, parts = marks.everything, []
     parts += [f"{stroke.words}: {_fit_name(stroke.layer, stroke.of(rows))}." for stroke in marks.strokes]
+    if marks.is_all_thin:
+        parts.append(_thin_key(marks.looks))
+    if marks.dots["is_small"].any():
+        parts.append(f"Small dots: fewer than {FEW_ROWS} rows.")
     if (intervals := rows.filter(layer="ci").drop_nulls("conf_low")).height:
         centres = ", with a tick at their own estimate" if marks.centres.height else ""
         parts.append(f"Bars: {with_level(intervals, 'pointwise intervals')}{centres}.")
@@ -116,7 +129,9 @@ def _unlabelled(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
 def _cropped_y(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
     parts = []
     for name, panel in panels.items():
-        heights = values_of(rows.filter(pl.col("layer").is_in(["line", "ci", "band", "poly"]), panel=name), HEIGHTS)
+        heights = values_of(
+            rows.filter(pl.col("layer").is_in(["line", "ci", "band", "poly", "thin"]), panel=name), HEIGHTS
+        )
         low, high = panel.y.span
         for side, end, is_cropped in (("below", low, heights < low), ("above", high, heights > high)):
             if end in panel.y.ends and is_cropped.any():
@@ -130,10 +145,11 @@ def _cut_limits(rows: pl.DataFrame, panels: dict[str, Panel]) -> list[str]:
     reaches = []
     for name, panel in panels.items():
         limits, (low, high) = values_of(rows.filter(panel=name), ["conf_low", "conf_high"]), panel.y.span
+        span = 0 if panel.y.kind == "log" else high - low
         if panel.y.is_cut[0] and (limits < low).any():
-            reaches.append(f"down to {NUMBERS.in_words(limits.min(), low - limits.min())}")
+            reaches.append(f"down to {NUMBERS.in_words(limits.min(), max(low - limits.min(), span))}")
         if panel.y.is_cut[1] and (limits > high).any():
-            reaches.append(f"up to {NUMBERS.in_words(limits.max(), limits.max() - high)}")
+            reaches.append(f"up to {NUMBERS.in_words(limits.max(), max(limits.max() - high, span))}")
     extent = f" ({', '.join(reaches)})" if len(reaches) <= _MOST_REACHES else ""
     return [f"the ends of the widest limits, which are cut off{extent}"] if reaches else []
 
@@ -168,6 +184,8 @@ def omissions(curves: Curves, marks: Marks, raw: pl.DataFrame, view: View, panel
     dots = curves.layer("dots").drop_nulls("x")
     parts = _cropped_x(curves, view, marks.style) + _cropped_y(marks.everything, panels)
     parts += _unlabelled(marks.everything, panels)
+    if marks.everything.filter(layer="thin").height and curves.layer("ci", "band").height:
+        parts.append("the limits of the thin lines")
     parts += _cut_limits(marks.everything, panels) + _without_limits(curves) + _past_the_band(curves)
     parts += _hidden("dot", dots.drop_nulls("estimate"), view, panels) + _hidden("raw point", raw, view, panels)
     if empty := dots.filter(pl.col("estimate").is_null()).n_unique(["panel", "key", "bin"]):

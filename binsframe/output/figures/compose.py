@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import polars as pl
 
 from binsframe.output.figures import captions, guides, scales, titles
-from binsframe.output.figures.looks import Looks, Theme, choose_looks
+from binsframe.output.figures.emphasis import OTHERS, thin_series, thinned
+from binsframe.output.figures.looks import Corner, Looks, Theme, choose_looks, with_palette
 from binsframe.output.figures.marks import Marks, with_shifts, with_tips
 from binsframe.output.figures.options import Side, Style
 from binsframe.output.figures.raw import raw_points
 from binsframe.output.figures.reading import HEIGHTS, Curves
-from binsframe.output.figures.scene import Legend, Mark, Panel, Scale, Scene
+from binsframe.output.figures.scene import GREY, Legend, Mark, Panel, Scale, Scene
 from binsframe.output.figures.slopes import free_corner, place_slopes
 from binsframe.output.figures.window import View, choose_view, visible_rows
 
@@ -25,7 +27,18 @@ def grid_columns(panels: int, style: Style) -> int:
     return min(style.facet_columns or (panels if panels <= 3 else math.ceil(math.sqrt(panels))), panels)
 
 
-def _rows(curves: Curves, view: View, style: Style, looks: Looks, added: list[pl.DataFrame]) -> pl.DataFrame:
+def _looks(curves: Curves, thin: list[str], style: Style, theme: Theme) -> Looks:
+    """Beside highlighted series, the thin ones share a last key."""
+    keys = curves.distinct("key")
+    named = [key for key in keys if key not in thin]
+    theme = with_palette(theme, named or keys, is_ordered=curves.is_ordered and not style.highlight, is_thin=not named)
+    has_dots = bool(named) and curves.layer("dots", "ci").height > 0
+    levels = round(curves.rows.drop_nulls("level")["x"].to_numpy().max(initial=0))
+    looks = choose_looks(named or keys, curves.names, style, theme, has_dots=has_dots, levels=levels)
+    return looks.with_key(OTHERS, GREY) if named and thin else looks
+
+
+def _rows(curves: Curves, view: View, style: Style, added: list[pl.DataFrame]) -> pl.DataFrame:
     """Everything that is drawn, in all panels."""
     parts = [visible_rows(curves, view), *guides.reference_lines(curves, view, style), *added]
     if style.histogram:
@@ -33,7 +46,7 @@ def _rows(curves: Curves, view: View, style: Style, looks: Looks, added: list[pl
     rows = pl.concat(parts, how="diagonal_relaxed")
     if not style.poly_limits:
         rows = rows.with_columns(pl.when(pl.col("layer") != "poly").then(pl.col("conf_low", "conf_high")).name.keep())
-    return with_tips(with_shifts(rows, looks.width, log_x=view.log_x), curves.ruler)
+    return rows
 
 
 def _peers(curves: Curves, rows: pl.DataFrame, units: list[str]) -> dict[str, pl.DataFrame]:
@@ -53,13 +66,13 @@ def _above_zero(mark: Mark, y: Scale) -> Mark:
     return replace(mark, rows=mark.rows.with_columns(heights.clip(y.span[0] / 1e3)))
 
 
-def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
+def _panels(curves: Curves, marks: Marks, view: View, printed: Sequence[Corner]) -> dict[str, Panel]:
     style, looks, panels = marks.style, marks.looks, {}
     x_peers = _peers(curves, marks.everything, ["panel"] if style.frees("x") else ["term"])
     y_peers = _peers(curves, marks.everything, ["panel"] if style.frees("y") else ["outcome", "deriv", "scale"])
     for name in x_peers:
         own = replace(curves, rows=curves.rows.filter(panel=name))
-        corner, headroom = free_corner(y_peers[name], looks, log_x=view.log_x)
+        corner, headroom = free_corner(y_peers[name], looks, printed, log_x=view.log_x)
         sharing = replace(curves, rows=curves.rows.filter(pl.col("panel").is_in(x_peers[name]["panel"].implode())))
         x = scales.x_scale(x_peers[name], sharing, view, style, looks, titles.x_title(own))
         y = scales.y_scale(y_peers[name], view, style, looks, titles.y_title(own), headroom)
@@ -73,7 +86,7 @@ def _panels(curves: Curves, marks: Marks, view: View) -> dict[str, Panel]:
 
 def _legend(marks: Marks, title: str | None) -> Legend | None:
     style, keys = marks.style, marks.looks.keys
-    if style.legend is False or (len(keys) == 1 and not marks.counts()):
+    if style.legend is False or (len(keys) == 1 and not marks.counts()) or marks.is_all_thin:
         return None
     side: Side | None = None if isinstance(style.legend, bool) else style.legend
     if side is None and (
@@ -85,7 +98,7 @@ def _legend(marks: Marks, title: str | None) -> Legend | None:
         columns = min(max(int(marks.looks.width / entry), 1), len(keys))
     else:
         columns = math.ceil(len(keys) / _MOST_KEYS_A_COLUMN)
-    lines = marks.everything.filter(pl.col("layer").is_in(["line", "poly"]))
+    lines = marks.everything.filter(pl.col("layer").is_in(["line", "poly", "thin"]))
     return Legend(
         title=title if style.legend_title is None else style.legend_title or None,
         side=side,
@@ -100,13 +113,17 @@ def _legend(marks: Marks, title: str | None) -> Legend | None:
 
 def compose(curves: Curves, style: Style, theme: Theme) -> Scene:
     view = choose_view(curves, style)
-    has_dots = curves.layer("dots", "ci").height > 0
-    levels = round(curves.rows.drop_nulls("level")["x"].to_numpy().max(initial=0))
-    looks = choose_looks(curves.distinct("key"), curves.names, style, theme, has_dots=has_dots, levels=levels)
+    thin = thin_series(curves, style)
+    looks = _looks(curves, thin, style, theme)
+    if thin and curves.layer("line", "poly").is_empty():
+        style = replace(style, connect=True)  # as the thin series' dots are
     raw = curves.rows.clear() if style.data is None else raw_points(curves, style)
     notes, slopes = place_slopes(curves, looks, style) if style.slope or style.jump else (raw.clear(), "")
-    marks = Marks(_rows(curves, view, style, looks, [view.inside(raw), notes]), looks, style)
-    panels = _panels(curves, marks, view)
+    rows = thinned(
+        _rows(curves, view, style, [view.inside(raw), notes]), thin, as_others=looks.keys != curves.distinct("key")
+    )
+    marks = Marks(with_tips(with_shifts(rows, looks.width, log_x=view.log_x), curves.ruler), looks, style)
+    panels = _panels(curves, marks, view, theme.printed)
     key = "" if style.legend is False else captions.key(marks)
     key = " ".join(filter(None, [key, *captions.methods(curves)]))
     explanation = [] if style.note == "" else [key, captions.omissions(curves, marks, raw, view, panels)]

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,8 +15,13 @@ from binsframe.output.figures.naming import Names, unknown_label
 from binsframe.output.figures.options import Style
 from binsframe.request import values
 
-# Okabe and Ito's palette, less its yellow, which is faint on white. With eight shapes, 56 series differ.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+Corner = Literal["left", "right"]
+
+# Okabe and Ito's palette, less its yellow, which is faint on white, and then four of Tol's muted colours.
+COLOURS: tuple[str, ...] = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS += ("#882255", "#999933", "#332288", "#44AA99")
+_RAMP = ((68, 1, 84), (65, 68, 135), (42, 120, 142), (34, 168, 132), (122, 209, 81), (189, 200, 38))  # about viridis
+_FEWEST_ORDERED = 4  # series that take colours along the ramp
 SHAPES = ("circle", "triangle-up", "square", "diamond", "triangle-down", "cross", "triangle-left", "triangle-right")
 DASHES = ([1, 0], [6, 3], [2, 2], [8, 3, 2, 3], [12, 4], [6, 2, 2, 2, 2, 2])
 _SIZE, _FACET_SIZE = (480, 320), (280, 220)
@@ -32,6 +37,8 @@ class Theme:
     width: float | None  # of a panel; None if the user has set none
     height: float | None
     font_size: float  # of text inside a panel
+    earlier: Sequence[str] = ()  # the keys of the series that are already on the axes
+    printed: Sequence[Corner] = ()  # and the corner of each line of text there
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,15 @@ class Looks:
     @property
     def letter_width(self) -> float:
         return 0.56 * self.font_size
+
+    def with_key(self, key: str, colour: str) -> Looks:
+        """One more series, which is a plain line."""
+        count, colours = len(self.keys), itertools.cycle(self.colours or COLOURS)
+        lists: dict[str, Any] = {
+            "shapes": [*self.shapes[:count], SHAPES[0]],
+            "dashes": [*self.dashes[:count], DASHES[0]],
+        }
+        return replace(self, keys=[*self.keys, key], colours=[*itertools.islice(colours, count), colour], **lists)
 
 
 def _name(option: str, value: object) -> str:
@@ -110,6 +126,23 @@ def _filled(given: dict[str, Any], keys: list[str], defaults: Sequence[Any]) -> 
     chosen = [given.get(key, default) for key, default in zip(keys, itertools.cycle(defaults), strict=False)]
     # Charts set side by side share the first one's scale, and the others' series then take the spare entries.
     return chosen + [spare for spare in defaults if spare not in chosen]
+
+
+def ramp(count: int) -> list[str]:
+    channels = (np.interp(np.linspace(0, len(_RAMP) - 1, count), range(len(_RAMP)), own) for own in np.transpose(_RAMP))
+    return ["#" + "".join(f"{round(part):02x}" for part in colour) for colour in zip(*channels, strict=True)]
+
+
+def with_palette(theme: Theme, keys: list[str], *, is_ordered: bool, is_thin: bool) -> Theme:
+    """The theme with these series' colours first. A palette of the user's stands, unless the series are too many."""
+    if is_ordered and len(keys) >= _FEWEST_ORDERED and (is_thin or tuple(theme.colours or ()) == COLOURS):
+        return replace(theme, colours=ramp(len(keys)))
+    if not is_thin and not theme.earlier:
+        return theme
+    # The palette goes on from where earlier plots left it, and a series that they named keeps its colour.
+    palette, fresh = theme.colours or COLOURS, itertools.count(len(theme.earlier), 0 if is_thin else 1)
+    places = [theme.earlier.index(key) if key and key in theme.earlier else next(fresh) for key in keys]
+    return replace(theme, colours=[palette[place % len(palette)] for place in places])
 
 
 def choose_looks(

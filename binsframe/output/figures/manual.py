@@ -22,6 +22,7 @@ OPTIONS = {
         'A mapping from a series\' label, or a part of it between commas, to the text to show, as in `{"g = a": '
         '"Treated"}`. It applies to the legend, tooltips, panel titles and printed slopes.'
     ),
+    "highlight": "Series to colour and name, by label or by a group's value. The others are thin and grey.",
     "colors shapes dashes": (
         "One value, a list with one for each series, or a mapping from a series' label, with or without `labels` "
         'applied. A colour is a CSS colour or an RGB tuple, a shape a name such as `"square"`, and a dash a list of '
@@ -75,7 +76,7 @@ HEAT_MAP_OPTIONS = {
     "diagonal bin_edges histogram": (
         "The line x2 = x1; lines between the cells; a histogram of x1, from the frame's cells."
     ),
-    "line_colors shapes dashes dot_size hollow connect": "Ignored.",
+    "line_colors shapes dashes dot_size hollow connect highlight": "Ignored.",
     "slope poly_limits data": (
         'Refused, with `dot_size="count"`, as `ranks`, `excluding`, `annotate` and `color_range` are for a curve.'
     ),

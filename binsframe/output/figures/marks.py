@@ -6,12 +6,11 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import polars as pl
 
-from binsframe.output.figures.looks import DASHES, Looks
+from binsframe.output.figures.looks import DASHES, Corner, Looks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS
 from binsframe.output.figures.ruler import NUMBERS, Ruler
@@ -23,6 +22,8 @@ _BIN_TIPS = {"bin": "Bin", "range": "Range", "n": "Rows"}
 _DOT_TIPS = _BIN_TIPS | {"x_text": "x", "estimate_text": "Estimate"}
 _LARGEST_AREA = 260
 _TOUCHING = 4  # intervals that are nearer than this many pixels overprint
+_FARTHEST, _FARTHEST_FROM_A_VALUE = 3, 6  # pixels that a dot may move: farther from an x that the series share
+FEW_ROWS = 5  # a dot of fewer is small
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,11 @@ def with_shifts(rows: pl.DataFrame, width: float, *, log_x: bool) -> pl.DataFram
     has_room = (pl.col("gap").min() >= _TOUCHING).fill_null(True)
     crowded = intervals.filter(((touches.mean() > 0.25) & has_room).over("panel"))
     # A series that already lies to the left moves left, so that the shift never closes a gap.
-    series = crowded.group_by("panel", "key", maintain_order=True).agg(pl.col("pixels").mean())
-    place = pl.col("pixels").rank("ordinal") - (pl.len() + 1) / 2
-    shifts = series.select("panel", "key", shift=(place * (24 / pl.len()).clip(1.5, 6)).over("panel"))
+    is_shared = (pl.col("pixels").diff() < 1e-6).mean().over("panel") > 0.25
+    crowded = crowded.with_columns(farthest=pl.when(is_shared).then(_FARTHEST_FROM_A_VALUE).otherwise(_FARTHEST))
+    series = crowded.group_by("panel", "key", maintain_order=True).agg(pl.mean("pixels", "farthest"))
+    place, step = pl.col("pixels").rank("ordinal") - (pl.len() + 1) / 2, 2 * pl.col("farthest") / (pl.len() - 1)
+    shifts = series.select("panel", "key", shift=pl.when(step > 1.5).then(place * step.clip(0, 6)).over("panel"))
     rows = rows.join(shifts, on=["panel", "key"], how="left", maintain_order="left")
     return rows.with_columns(shift=pl.when(pl.col("layer").is_in(["dots", "ci"])).then("shift"))
 
@@ -116,9 +119,16 @@ class Marks:
         dots = self.everything.filter(pl.col("layer") == pl.when(has_dots).then(pl.lit("dots")).otherwise(pl.lit("ci")))
         if self.style.dot_size == "count":
             count = pl.col("n").fill_null(1)
-            return dots.with_columns(area=count / count.max() * _LARGEST_AREA)
+            return dots.with_columns(area=count / count.max() * _LARGEST_AREA, is_small=False)
         crowd = dots.group_by("panel").len()["len"].to_numpy().max(initial=1)
-        return dots.with_columns(area=pl.lit(self.style.dot_size or float(np.clip(round(330 / crowd**0.5), 12, 55))))
+        area = self.style.dot_size or float(np.clip(round(330 / crowd**0.5), 12, 55))
+        # In a table of means, every dot is one row.
+        is_small = (pl.col("n") < FEW_ROWS) & (pl.max("n") >= FEW_ROWS) & (self.style.dot_size is None)
+        return dots.with_columns(area=pl.when(is_small).then(area / 4).otherwise(area), is_small=is_small)
+
+    @cached_property
+    def is_all_thin(self) -> bool:
+        return self.everything.filter(layer="thin")["key"].n_unique() == len(self.looks.keys)
 
     @cached_property
     def centres(self) -> pl.DataFrame:
@@ -165,6 +175,14 @@ class Marks:
             marks += self._recoloured(Mark("ribbon", "poly limits", limits, opacity=opacity * 0.7))
         return marks
 
+    def _thin(self, rows: pl.DataFrame) -> list[Mark]:
+        thin, is_alone = rows.filter(layer="thin"), pl.len().over("piece") == 1
+        opacity = float(np.clip(4 / max(thin["piece"].n_unique(), 1) ** 0.5, 0.25, 0.8 if self.is_all_thin else 0.5))
+        return [
+            Mark("line", "thin", thin.filter(~is_alone), opacity=opacity, width=0.9, tips={"name": "Name"}),
+            Mark("speck", "thin dots", thin.filter(is_alone), opacity=opacity),
+        ]
+
     def _references(self, rows: pl.DataFrame) -> list[Mark]:
         knots, dashed = rows.filter(layer="knot"), (4, 3)
         return [
@@ -195,10 +213,10 @@ class Marks:
             Mark("dot", "dots", self.dots.filter(panel=panel), width=1.2, hollow=self.style.hollow, tips=_DOT_TIPS),
         ]
 
-    def plot(self, panel: str, corner: Literal["left", "right"], guides: list[Mark]) -> list[Mark]:
+    def plot(self, panel: str, corner: Corner, guides: list[Mark]) -> list[Mark]:
         """From back to front. The `guides` go with the reference lines."""
         rows = self.everything.filter(panel=panel)
-        marks = self._background(rows) + self._references(rows) + guides
+        marks = self._background(rows) + self._thin(rows) + self._references(rows) + guides
         marks += self._lines(rows, panel) + self._points(rows, panel)
         marks.append(Mark("text", "note", rows.filter(layer="note"), align=corner))
         return [mark for mark in marks if mark.rows.height]

@@ -64,6 +64,7 @@ class ChartOptions(TypedDict, total=False):
     color_range: tuple[float | None, float | None] | None
     annotate: bool
     free: Free | None
+    highlight: Hashable | Iterable[Hashable] | None
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ class Style:
     color_range: Any = None
     annotate: bool = False
     free: Free | None = None
+    highlight: Any = None
 
     def frees(self, axis: str) -> bool:
         return self.free in (axis, "both")
@@ -156,7 +158,7 @@ def parse_style(method: str, options: Mapping[str, Any]) -> Style:
         given[name] = values.flag(name, given[name])
     given["slope"] = _flag_or_choice("slope", given["slope"], ("full",)) if "slope" in options else None
     given["legend"] = _flag_or_choice("legend", given["legend"], get_args(Side))
-    for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range", "color_range"):
+    for name in ("x_ticks", "y_ticks", "hlines", "vlines", "x_range", "y_range", "color_range", "highlight"):
         given[name] = None if given[name] is None else values.several(given[name])
     for name in ("width", "height", "facet_columns"):
         given[name] = values.optional_integer(name, given[name], 1)

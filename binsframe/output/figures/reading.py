@@ -44,6 +44,7 @@ class Curves:
     baseline: str | None = None  # in words, if every series has the same
     jumps: pl.DataFrame = field(default_factory=pl.DataFrame)  # a fit's, if they are to be printed
     background: Background = field(default_factory=Background)
+    is_ordered: bool = False  # whether the series run in an order that means something
 
     @property
     def is_relative(self) -> bool:
@@ -174,6 +175,19 @@ def _stacked(rows: pl.DataFrame, by: dict[str, str], facets: dict[str, str]) -> 
     return {"specification": ""} | by, panels | facets
 
 
+def _is_ordered(groups: list[pl.Series], rows: pl.DataFrame) -> bool:
+    """Whether the series are the rising values of one grouping column."""
+    for column in groups:
+        values = pl.DataFrame({"key": rows["key"], "value": column[rows["order"]]}).unique(maintain_order=True)
+        labels = text_of(values["value"])
+        # Categories in the order of the alphabet, and without numbers, may never have been given an order.
+        is_scale = column.dtype == pl.Enum and (not labels.is_sorted() or labels.str.contains(r"\d").all())
+        is_one_to_one = values["key"].n_unique() == labels.n_unique() == len(labels)
+        if is_one_to_one and (is_scale or column.dtype.is_numeric() or column.dtype.is_temporal()):
+            return values["value"].drop_nulls().is_sorted()
+    return False
+
+
 def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
     names = column_names(frame)
     if absent := [name for name in ("layer", "x", "estimate") if name not in names]:
@@ -199,15 +213,18 @@ def read_curves(frame: Frame, style: Style, background: Background) -> Curves:
         columns["model"] = model
     # Only polynomials come in several degrees within one series.
     power = pl.when(pl.col("layer") == "poly").then("degree")
-    rows = pl.DataFrame(columns).filter(pl.col("layer").is_in([*LAYERS, "jump"])).with_columns(power=power)
-    rows = with_keys(rows, *_stacked(rows, by, facets)).with_row_index("order")
+    rows = pl.DataFrame(columns).with_row_index("order").filter(pl.col("layer").is_in([*LAYERS, "jump"]))
+    rows = with_keys(rows.with_columns(power=power), *_stacked(rows, by, facets))
     if not rows.select((pl.col("x") + pl.col("estimate")).is_finite().any()).item():
         raise BinsError("The frame has no row with an x and an estimate to draw. Was it filtered to nothing?")
     _refuse_repeats(rows.filter(~(is_jump := pl.col("layer") == "jump")))
     is_difference = {"group", "reference"} <= set(names) and bool(rows["series"].str.contains(" vs ").any())
     naming = Names.of(rows, style.labels or {})
+    is_ordered = _is_ordered(read_columns(frame, range(len(groups))) if groups else [], rows)
     rows = at_levels(naming.applied(rows))
     curves = Curves(
         _with_pieces(rows.filter(~is_jump)), rulers["x"], groups, is_difference, naming, background=background
     )
-    return replace(curves, baseline=baseline[0] if has_one_baseline else None, jumps=rows.filter(is_jump))
+    return replace(
+        curves, baseline=baseline[0] if has_one_baseline else None, jumps=rows.filter(is_jump), is_ordered=is_ordered
+    )

@@ -93,7 +93,7 @@ class Ruler:
         text: str = self.readable(pl.Series([position]), span, digits=3).item()
         if self.is_date:
             return text
-        return signed(text if looks_like_year(position) else f"{float(text):,.12g}")
+        return signed(text if looks_like_year(position) else f"{float(text):,.{12 if abs(position) < 1e12 else 4}g}")
 
 
 NUMBERS = Ruler(Axis("estimate", pl.Float64()))

@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -27,6 +28,7 @@ from binsframe.output.figures.window import View
 Ends = tuple[float | None, float | None]
 
 _MARGIN = 0.03
+_TITLE_SIZE = 1.1  # of an axis title's letters, against those inside a panel
 _LONGEST_DATE = dt.datetime(2000, 9, 27, 12)  # a Wednesday
 
 
@@ -126,8 +128,10 @@ def title_lines(name: str, default: str, style: Style, looks: Looks) -> list[str
     given: str | None = getattr(style, f"{name}_title")
     if given is not None:
         return given.splitlines()
-    letters = (looks.width if name == "x" else looks.height) / looks.letter_width
-    return textwrap.wrap(default, max(int(letters), 10), break_long_words=False, break_on_hyphens=False)
+    room = max(int((looks.width if name == "x" else looks.height) / (_TITLE_SIZE * looks.letter_width)), 10)
+    wrap = partial(textwrap.wrap, default, break_long_words=False, break_on_hyphens=False)
+    # The narrowest that takes no more lines leaves no word alone on the last.
+    return next(lines for letters in range(10, room + 1) if len(lines := wrap(letters)) <= len(wrap(room)))
 
 
 def values_of(rows: pl.DataFrame, names: Sequence[str]) -> Array:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from binsframe.errors import BinsError
 from binsframe.output import wording
-from binsframe.output.figures.looks import Looks
+from binsframe.output.figures.looks import Corner, Looks
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.reading import HEIGHTS, Curves
 from binsframe.output.figures.scales import values_of
@@ -49,6 +49,7 @@ def place_slopes(curves: Curves, looks: Looks, style: Style) -> tuple[pl.DataFra
     found = (_jumps(curves) if style.jump else []) + (
         _slopes(curves, full=style.slope == "full") if style.slope else []
     )
+    found = [each for each in found if each[0]["key"] in looks.keys] or found  # of highlighted series only
     texts = [f"{wording.joined(name, row['key'])}: {value}" for row, name, value in found]
     notes = pl.DataFrame({name: [row[name] for row, _, _ in found] for name in ("panel", "key")})
     notes = notes.with_columns(layer=pl.lit("note"), text=pl.Series(texts), line=pl.int_range(pl.len()).over("panel"))
@@ -61,8 +62,11 @@ def place_slopes(curves: Curves, looks: Looks, style: Style) -> tuple[pl.DataFra
     return notes.clear(), "\n".join("; ".join(items[start : start + across]) for start in range(0, len(items), across))
 
 
-def free_corner(rows: pl.DataFrame, looks: Looks, *, log_x: bool) -> tuple[Literal["left", "right"], float]:
-    """The upper corner with more room, and by what share of its span the y axis must grow to clear the slopes."""
+def free_corner(rows: pl.DataFrame, looks: Looks, printed: Sequence[Corner], *, log_x: bool) -> tuple[Corner, float]:
+    """The upper corner with more room, and by what share of its span the y axis must grow to clear the slopes.
+
+    They go under any that are `printed` already.
+    """
     notes, drawn = rows.filter(layer="note"), rows.drop_nulls(["x", "estimate"]).filter(pl.col("layer") != "raw")
     if notes.is_empty() or drawn.is_empty():
         return "left", 0.0
@@ -74,5 +78,6 @@ def free_corner(rows: pl.DataFrame, looks: Looks, *, log_x: bool) -> tuple[Liter
         (tops[side].max(initial=heights.min()) - heights.min()) / (np.ptp(heights) or 1)
         for side in (across <= reach, across >= 1 - reach)
     )
-    needed = min((notes["line"].to_numpy().max() + 1) * looks.line_height / looks.height, 0.6)
-    return "right" if right < left else "left", max(float(min(left, right) / (1 - needed) - 1), 0.0)
+    needed = min((notes["line"].to_numpy().max() + 1 + len(printed)) * looks.line_height / looks.height, 0.6)
+    corner = printed[0] if printed else "right" if right < left else "left"
+    return corner, max(float((left if corner == "left" else right) / (1 - needed) - 1), 0.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 from binsframe.errors import BinsError
 from binsframe.output.figures.mpl import marks, words
 from binsframe.output.figures.mpl.axes import scaled
-from binsframe.output.figures.mpl.legend import add_legend
+from binsframe.output.figures.mpl.legend import add_legend, hides_marks
 from binsframe.output.figures.mpl.shades import add_colour_bars
 from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, points, sets_figure_size
@@ -90,6 +91,8 @@ def _add_words(axes: list[Axes], scene: Scene, *, owns_figure: bool) -> None:
     legend, figure, gap = scene.legend, axes[0].figure, 0.0
     if legend is not None:
         add_legend(_legend_axes(axes, scene, legend.side), legend, scene.looks, _top(scene.panels[0]))
+        if legend.side is None and hides_marks(axes[0]):
+            add_legend(axes[0], replace(legend, side="right"), scene.looks, _top(scene.panels[0]))
         rows = math.ceil(len(scene.looks.keys) / legend.columns) + bool(legend.title) + len(legend.counts)
         gap = (1.5 * rows + 0.5) * points(mpl.rcParams["legend.fontsize"]) if legend.side == "top" else 0
     for ax, panel in zip(axes, scene.panels, strict=True):
@@ -117,6 +120,8 @@ def render(scene: Scene, given: list[Axes]) -> Any:
     for ax, panel in zip(given, scene.panels, strict=False):
         check_units(ax.xaxis, panel.x)
         check_units(ax.yaxis, panel.y)
+    if not given and scene.legend is not None and scene.legend.side is None:
+        scene = replace(scene, legend=replace(scene.legend, side="right"))  # a new figure makes room for it
     axes = given[:count] or _new_axes(scene)
     for ax, panel in zip(axes, scene.panels, strict=True):
         _draw_panel(ax, panel, scene)

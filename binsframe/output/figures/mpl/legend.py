@@ -16,6 +16,8 @@ from binsframe.output.figures.mpl.text import plain
 from binsframe.output.figures.mpl.theme import points
 from binsframe.output.figures.scene import GREY, Legend
 
+_CLEARANCE = 8  # pixels around a legend, since the layout may yet shrink the axes
+
 
 def _handle(index: int, legend: Legend, looks: Looks) -> Line2D:
     assert looks.colours is not None
@@ -65,6 +67,17 @@ def _look(label: str, handle: Line2D) -> tuple[Any, ...]:
 def _free_side(ax: Axes, taken: list[Any]) -> str:
     """Outside the axes, since matplotlib does not keep one legend clear of another."""
     return "bottom" if any(each.get_window_extent().x1 > ax.bbox.x1 for each in taken) else "right"
+
+
+def hides_marks(ax: Axes) -> bool:
+    """matplotlib's best place for a legend takes no account of bars, and may be over dots if no place is free."""
+    legend, marks = ax.get_legend(), [each for each in ax.collections if each.get_gid() in ("dots", "ci")]
+    if legend is None or legend.get_gid() != "legend":
+        return False
+    box = legend.get_window_extent().padded(_CLEARANCE)
+    dots = (each.get_offset_transform().transform(each.get_offsets()) for each in marks if each.get_gid() == "dots")
+    bars = (path.transformed(own.get_transform()) for own in marks if own.get_gid() == "ci" for path in own.get_paths())
+    return any(map(box.count_contains, dots)) or any(bar.intersects_bbox(box, filled=False) for bar in bars)
 
 
 def add_legend(ax: Axes, legend: Legend, looks: Looks, top: float) -> None:

@@ -18,7 +18,7 @@ from binsframe.errors import BinsError
 from binsframe.output.figures.looks import Looks
 from binsframe.output.figures.mpl.shades import colour_scale, inks_over
 from binsframe.output.figures.mpl.text import plain
-from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, relative
+from binsframe.output.figures.mpl.theme import PIXELS_AN_INCH, POINTS_A_PIXEL, SERIES_KEY, printed_corners, relative
 from binsframe.output.figures.mpl.units import on_axis
 from binsframe.output.figures.scene import FLAG_FILL, SPECK_AREA, TICK_LENGTH, Kind, Mark, Panel, Shades
 
@@ -67,7 +67,7 @@ class _Series:
     rows: pl.DataFrame
     looks: Looks
     shades: Shades | None
-    earlier_notes: list[str]  # the corner of each line that other plots on these axes have printed
+    earlier_notes: int  # the lines that other plots on these axes have printed
 
     def __getitem__(self, column: str) -> Array:
         return self.rows[column].to_numpy()
@@ -164,7 +164,7 @@ def _text(own: _Series) -> list[Any]:
         "fontsize": "small",
         "textcoords": "offset points",
     }
-    lines = own["line"] + own.earlier_notes.count(own.mark.align)
+    lines = own["line"] + own.earlier_notes
     heights = -(lines * own.looks.line_height + 6) * POINTS_A_PIXEL
     texts = zip(own.rows["text"], heights, strict=True)
     return [plain(own.ax.annotate(text, corner, (dx, dy), "axes fraction", **looks)) for text, dy in texts]
@@ -216,7 +216,7 @@ _DRAW: dict[Kind, Callable[[_Series], list[Any]]] = {
 
 
 def draw(ax: Axes, marks: list[Mark], panel: Panel, looks: Looks) -> None:
-    foremost, notes = {}, [str(text.get_horizontalalignment()) for text in ax.texts if text.get_gid() == "note"]
+    foremost, notes = {}, len(printed_corners(ax))
     for depth, mark in enumerate(marks):
         rows = mark.rows.with_columns(
             pl.Series(name, on_axis(mark.rows[name], ax.xaxis if scale is panel.x else ax.yaxis, scale))
@@ -226,8 +226,9 @@ def draw(ax: Axes, marks: list[Mark], panel: Panel, looks: Looks) -> None:
             for artist in _DRAW[mark.kind](_Series(ax, mark, series, looks, panel.shades, notes)):
                 # Above the grid, and under any line that the user adds.
                 artist.set(gid=mark.name, zorder=1.6 + depth / 1000)
-                if mark.kind in ("dot", "line") and (key := series["key"][0]):
+                if mark.kind in ("dot", "line") and (key := series["key"][0]) is not None:
                     foremost[key] = artist
-    # For a legend of the user's own making.
+    # For a legend of the user's own making, and for later plots.
     for key, artist in foremost.items():
         artist.set_label(key.replace("$", r"\$"))
+        setattr(artist, SERIES_KEY, key)

@@ -12,11 +12,12 @@ from matplotlib.font_manager import FontProperties
 from PIL import ImageColor
 
 from binsframe.errors import BinsError, suggestion
-from binsframe.output.figures.looks import COLOURS, Theme
+from binsframe.output.figures.looks import COLOURS, Corner, Theme
 from binsframe.request.values import shown
 
 PIXELS_AN_INCH = 96
 POINTS_A_PIXEL = 72 / PIXELS_AN_INCH
+SERIES_KEY = "binsframe_series"  # an attribute of one artist of each series
 _AXES_SHARE = 0.75  # of a figure's width and height
 _CSS_ALPHA = re.compile(r"(rgb|hsl)a?\(([^,]+,[^,]+,[^,]+),\s*([\d.]+)(%?)\s*\)")
 
@@ -65,10 +66,23 @@ def size_of(ax: Axes) -> tuple[float, float]:
     return ax.bbox.width * scale, ax.bbox.height * scale
 
 
+def printed_corners(ax: Axes) -> list[Corner]:
+    notes = [text for text in ax.texts if text.get_gid() == "note"]
+    return ["right" if note.get_horizontalalignment() == "right" else "left" for note in notes]
+
+
+def _earlier_series(axes: list[Axes]) -> list[str]:
+    """A series with a name counts once."""
+    found = ([getattr(each, SERIES_KEY) for each in ax.get_children() if hasattr(each, SERIES_KEY)] for ax in axes)
+    keys: list[str] = max(found, key=len, default=[])
+    return [key for index, key in enumerate(keys) if not key or key not in keys[:index]]
+
+
 def active_theme(axes: list[Axes], *, has_facets: bool) -> Theme:
     width = height = None
     if axes:
         width, height = size_of(axes[0])
     elif not has_facets and sets_figure_size():
         width, height = (inches * PIXELS_AN_INCH * _AXES_SHARE for inches in mpl.rcParams["figure.figsize"])
-    return Theme(_colours(), _read_colour, width, height, points("small") / POINTS_A_PIXEL)
+    font_size, printed = points("small") / POINTS_A_PIXEL, printed_corners(axes[0]) if axes else []
+    return Theme(_colours(), _read_colour, width, height, font_size, _earlier_series(axes), printed)

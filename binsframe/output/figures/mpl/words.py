@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -83,9 +84,10 @@ def _legend_depth(ax: Axes) -> float:
 
 def add_caption(ax: Axes, scene: Scene) -> None:
     """Each caption hangs from the one before, and the first clears a legend, which this plot may have lengthened."""
-    text = "\n".join(caption_lines(scene, size_of(ax)[0]))
     captions: list[Any] = [each for each in ax.texts if each.get_gid() == "caption"]
-    if text and all(Text.get_text(each) != text for each in captions):
+    said = " ".join(" ".join(map(Text.get_text, captions)).split())
+    new = [paragraph for paragraph in scene.caption if f" {' '.join(paragraph.split())} " not in f" {said} "]
+    if text := "\n".join(caption_lines(replace(scene, caption=new), size_of(ax)[0])):
         above: Any = ("axes fraction", partial(_taken, ax, list(captions)))
         looks: dict[str, Any] = {"va": "top", "fontsize": CAPTION_SIZE, "gid": "caption", "annotation_clip": False}
         captions.append(plain(ax.annotate(text, (0, 0), (0, -_CAPTION_GAP), above, "offset points", **looks)))

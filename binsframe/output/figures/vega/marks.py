@@ -50,6 +50,7 @@ def _ribbon(mark: Mark, to: Channels) -> Layer:
 
 def _line(mark: Mark, to: Channels) -> Layer:
     layer = _base(mark, "line", strokeWidth=mark.width)
+    layer = layer.encode(tooltip=to.tooltip(mark)) if mark.tips else layer
     return layer.encode(to.x, to.y("estimate"), strokeDash=to.dash(mark), detail="piece:N", **to.colour(mark))
 
 

@@ -38,7 +38,7 @@ def on_axis(x: Any, scale: Scale) -> Any:
 def _records(mark: Mark, panel: Panel) -> list[dict[str, Any]]:
     rows = mark.rows.select(name for name in (*_KEPT, *mark.tips) if name in mark.rows.columns)
     rows = rows.with_columns(on_axis(pl.col(name), scale) for name, scale in panel.positions(mark).items())
-    for name in {"key", "text", "x_text", "range", "range1", "range2"} & set(rows.columns):
+    for name in rows.select(pl.col(pl.String)).columns:
         rows = rows.with_columns(pl.col(name).replace({text: inert(text) for text in rows[name].drop_nulls().unique()}))
     filled = [column.name for column in rows if column.null_count() < len(column)]
     return rows.select(pl.lit(mark.name).alias("layer"), *filled).to_dicts()
