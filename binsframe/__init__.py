@@ -26,6 +26,7 @@ from binsframe.errors import (
 )
 from binsframe.request.hypotheses import AtLeast, AtMost, Equals, Fitted, Poly
 from binsframe.request.losses import Huber, Lp, Trimmed
+from binsframe.request.variances import NeweyWest
 
 if TYPE_CHECKING:
     from binsframe.output.fit import Fit
@@ -63,6 +64,7 @@ __all__ = [
     "LabelWarning",
     "LimitError",
     "Lp",
+    "NeweyWest",
     "Poly",
     "Trimmed",
 ]

@@ -36,7 +36,7 @@ def _test(publisher: Publisher, sample: Sample, request: Request, method: Method
 
 
 def _pwc(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:
-    return results.pwc_frame(publisher, pwc.pwc(sample, request, method), sample.count, request.deriv or 0)
+    return results.pwc_frame(publisher, pwc.pwc(sample, request, method), sample.count)
 
 
 def _diff(publisher: Publisher, sample: Sample, request: Request, method: Method) -> Any:

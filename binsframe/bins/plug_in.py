@@ -11,7 +11,7 @@ from binsframe.core.splines import imse
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.imse import Constants
 from binsframe.core.splines.stack import stacks
-from binsframe.fitting.bases import full_bases
+from binsframe.fitting.bases import Shape, full_bases, with_level
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.fitting.losses.least_squares import LeastSquares, least_squares_fits, solution_at
@@ -19,25 +19,29 @@ from binsframe.fitting.variances.base import Covariance, Fitted, Variance
 from binsframe.fitting.variances.by_row import ByRow
 from binsframe.fitting.variances.by_value import ByValue
 from binsframe.fitting.variances.clustered import Clustered
+from binsframe.fitting.variances.serial import Serial
 from binsframe.groups import PerGroup
 from binsframe.sample.sample import Sample
 
 
 def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> PerGroup[GroupFit]:
-    fits = least_squares_fits(binned, full_bases(binned.partitions_of(groups), degree))
+    bases = full_bases(binned.partitions_of(groups), degree)
+    fits = least_squares_fits(binned, bases.map(partial(with_level, shape=Shape((), lifts=bool(binned.doses)))))
     return fits.only(group for group, fit in fits.results.items() if not fit.null_directions.size)
 
 
-def _kinds_of_variance(sample: Sample, distinct: Array) -> list[tuple[Array, Variance]]:
+def _kinds_of_variance(sample: Sample, distinct: Array, lags: int | None) -> list[tuple[Array, Variance]]:
     """Clustered on the user's clusters or on the values of x, whichever are fewer. Each comes with its groups."""
+    if sample.roles.has_periods:
+        return [(distinct > 0, Serial(lags, shares_periods=False))]
     by_cluster = np.zeros(len(distinct), dtype=bool) if sample.n_clusters is None else sample.n_clusters < distinct
     by_value = ~by_cluster & (distinct < sample.count)
     return [(by_cluster, Clustered()), (by_value, ByValue()), (~by_cluster & ~by_value, ByRow())]
 
 
-def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array) -> PerGroup[Covariance]:
+def _covariances(binned: Binned, fits: PerGroup[GroupFit], distinct: Array, lags: int | None) -> PerGroup[Covariance]:
     covariances: PerGroup[Covariance] = fits.failed()
-    for applies, kind in _kinds_of_variance(binned.sample, distinct):
+    for applies, kind in _kinds_of_variance(binned.sample, distinct, lags):
         if groups := [group for group in fits.results if applies[group]]:
             solution = solution_at(binned, fits.only(groups))
             covariances = covariances.updated(kind.estimate(Fitted(binned, LeastSquares(), solution))[0])
@@ -57,14 +61,14 @@ def _mean_errors(
     for stack in stacks({group: fits[group].regressors.basis for group in covariances}):
         bins, matrix = stack.among(binned.layout.bin_starts), stack.matrix([centred(group) for group in stack.groups])
         moments = binned.sums.products.moments[bins]
-        bias = imse.squared_bias(stack.basis, polynomials[bins], moments, deriv)
+        bias = imse.squared_bias(stack.basis, polynomials[bins, : stack.basis.degree.p + 2], moments, deriv)
         totals = stack.by_group(np.column_stack([bias, imse.variance(stack.basis, matrix, moments, deriv)]))
         found |= dict(zip(stack.groups, totals / stack.by_group(moments[:, :1]), strict=True))
     return found
 
 
 def plug_in(
-    binned: Binned, pilots: PerGroup[int], degree: Degree, deriv: int, size: Array, distinct: Array
+    binned: Binned, pilots: PerGroup[int], degree: Degree, deriv: int, size: Array, distinct: Array, lags: int | None
 ) -> PerGroup[Constants]:
     """`pilots` has the number of bins that each group was to have. A group whose pilot fails gets no constants."""
     richer = _identified_fits(binned, pilots.numbers(), degree.raised())
@@ -79,6 +83,8 @@ def plug_in(
             variance * size[group] / float(nbins) ** (1 + 2 * deriv),
         )
 
-    mean_errors = _covariances(binned, fits, distinct).together(partial(_mean_errors, binned, fits, richer, deriv))
+    mean_errors = _covariances(binned, fits, distinct, lags).together(
+        partial(_mean_errors, binned, fits, richer, deriv)
+    )
     found = mean_errors.map(constants, pilots, binned.groups)
     return found.only(group for group, own in found.results.items() if own.variance > 0)

@@ -28,7 +28,8 @@ from binsframe.sample.variables import Variable
 from binsframe.sources.frame import ROW_NUMBER
 
 _LEAST_SUBSAMPLE = 500  # rows of a group
-_OF_AN_EFFECT = Constants(1.0, 4.0)  # for its minimum: between two equal arms, it has four times a mean's variance
+# For an effect's minimum. Between equal arms it has four times a mean's variance, and it is taken to vary half as much.
+_OF_AN_EFFECT = Constants(0.25, 4.0)
 _FEWEST_FOR_AN_EFFECT, _VALUES_A_BIN = 3, 3  # its bins, and the values of x that they should have on average
 
 
@@ -140,6 +141,9 @@ class Selector:
         varied = np.flatnonzero(distinct >= least).tolist()
         if not varied:
             return sample.groups.failed()
+        if sample.roles.doses and binning.selector != "rot":
+            # What a global polynomial misses of y would pass for a bend in the effect, so its pilot is the minimum.
+            return sample.groups.only(varied).map(lambda _: self._least)
         binned = self._binned([1] * sample.n_groups, p + 2)
         return rule_of_thumb(binned, varied, p, self._deriv, is_even=binning.spacing == "even", announce=announce)
 
@@ -156,9 +160,19 @@ class Selector:
         if self._binning.selector == "rot" or not pilots.results:
             return pilots.only([]).failed()
         size = self._pilot_size.effective
-        binned = self._binned([pilots.get(group) or 1 for group in range(len(size))], self._degree.p + 1)
+        binned = self._binned(
+            [pilots.get(group) or 1 for group in range(len(size))], self._degree.p + 1 + bool(self._sample.roles.doses)
+        )
         pilots = pilots.only(g for g in pilots.results if self._bears_pilot(binned.partitions[g], size[g]))
-        return plug_in(binned, pilots, self._degree, self._deriv, size, distinct_values(self._pilot, self._binning))
+        return plug_in(
+            binned,
+            pilots,
+            self._degree,
+            self._deriv,
+            size,
+            distinct_values(self._pilot, self._binning),
+            self._binning.lags,
+        )
 
     def minimum(self, group: int) -> Selection:
         """J(1, 1), for where there is too little to select on."""
@@ -175,11 +189,11 @@ class Selector:
         def selection(group: int) -> Selection:
             if (constants := rot.get(group)) is None:
                 return replace(self.minimum(group), failure=rot.failures.get(group))
-            sizes = self._size.effective
+            sizes, rule = self._size.effective, None if constants is self._least else constants
             if (found := dpi.get(group)) is not None:
                 nbins, by_rule = self._nbins(found, group, sizes), self._by_rule(constants, group, sizes)
-                return Selection(self._degree, nbins, binning.selector, by_rule, constants, nbins, found)
+                return Selection(self._degree, nbins, binning.selector, by_rule, rule, nbins, found)
             nbins = self._by_rule(constants, group, self._sizes_for_rule(group, pilots[group]))
-            return Selection(self._degree, nbins, "rot", nbins, constants)
+            return Selection(self._degree, nbins, "rot" if rule else "minimum", nbins, rule)
 
         return list(map(selection, range(self._sample.n_groups)))

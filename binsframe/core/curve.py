@@ -42,6 +42,7 @@ class Curve:
     stream: int = 0  # which normal draws to use: curves that are compared need different ones
     average: Average | None = None  # over the rows' controls, whose coefficients then follow β in the covariance
     shared_root: Array | None = None  # its rows of the root of a covariance that it shares with another curve
+    means: Array | None = None  # each bin's mean of x, for a test
     parts: tuple[Stack, Sequence[Curve]] | None = None  # of many groups' curves as one
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,6 +80,49 @@ def jointly(one: Curve, other: Curve, cross: Array) -> tuple[Curve, Curve, Array
     return first, second, root[:size] @ root[size:].T
 
 
+def _dense(gradients: Sequence[Gradient], size: int) -> Array:
+    """Point × coefficient."""
+    dense = np.zeros((len(gradients[0].first), size))
+    for gradient in gradients:
+        dense[np.arange(len(dense))[:, None], gradient.columns] += np.nan_to_num(gradient.values)
+    return dense
+
+
+def _variance(loadings: list[Loading]) -> Array:
+    moved: dict[int, Array] = {}
+    for own in loadings:
+        moved[own.stream] = _dense(own.gradients, len(own.root)) @ own.root + moved.get(own.stream, 0.0)
+    return np.asarray(sum((own**2).sum(axis=1) for own in moved.values()))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Weighted sums of any estimand that has a variance. With `is_taken`, the estimand itself less those."""
+
+    estimand: Estimand
+    terms: Points
+    weights: Callable[[Points], Array]  # point × term
+    is_taken: bool = False
+
+    @cached_property
+    def _of_terms(self) -> list[tuple[Loading, Array]]:
+        return [(own, _dense(own.gradients, len(own.root))) for own in self.estimand.loadings(self.terms)]
+
+    def loadings(self, points: Points) -> list[Loading]:
+        weights, first = self.weights(points), np.zeros(len(points), dtype=np.intp)
+        sums = [replace(own, gradients=[Gradient(first, weights @ dense)]) for own, dense in self._of_terms]
+        if not self.is_taken:
+            return sums
+        return [*self.estimand.loadings(points), *(replace(own, gradients=[-own.gradients[0]]) for own in sums)]
+
+    def at(self, points: Points) -> Values:
+        blend = replace(self, is_taken=False) if self.is_taken else self
+        sums = self.estimand.at(self.terms).sums(self.weights(points), _variance(blend.loadings(points)))
+        if not self.is_taken:
+            return sums
+        return self.estimand.at(points).less(sums, _variance(self.loadings(points)), "same curve")
+
+
 @dataclass(frozen=True)
 class Combination:
     """Weighted sums of a curve at some points. The `bin` of a point where it is asked for says which sum."""
@@ -95,10 +139,7 @@ class Combination:
     def _of_terms(self) -> tuple[Values, Array]:
         """Each term's value, and its gradient in all coefficients."""
         points = self.curve.basis.partition.middles if self.terms is None else self.terms
-        dense = np.zeros((len(points), self.curve.size))
-        for gradient in self.curve.gradients(points):
-            dense[np.arange(len(points))[:, None], gradient.columns] += np.nan_to_num(gradient.values)
-        return self.curve.at(points), dense
+        return self.curve.at(points), _dense(self.curve.gradients(points), self.curve.size)
 
     def gradients(self, points: Points) -> list[Gradient]:
         return [Gradient(np.zeros(len(points), dtype=np.intp), self._weights(points) @ self._of_terms[1])]

@@ -163,6 +163,10 @@ class Values:
         """`weights` is sum × point, and `variance` is each sum's own."""
         return self._terms(np.column_stack)._combined(weights.T, variance)
 
+    def over_runs(self) -> Self:
+        """Of sums that are means over runs of bins."""
+        return self
+
     def less(self, other: Values, variance: Array, relation: Relation) -> Self:
         return self._terms(np.array, other)._combined(np.array([[1.0], [-1.0]]), variance)
 

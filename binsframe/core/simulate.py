@@ -72,7 +72,7 @@ def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> 
 class Extremes:
     """The law of the studentised process's supremum, or of its Lq norm, from draws.
 
-    In a stack, each group has a supremum of its own, over the points from its entry in `starts`.
+    Each group of a stack, or each scale of a test, has its own supremum, over the points from its entry in `starts`.
     """
 
     def __init__(
@@ -85,16 +85,17 @@ class Extremes:
         self._found: Array = np.concatenate(found, axis=2)  # group × extreme × draw
         self._nsims, self._q = nsims, q
 
-    def _greatest(self, side: Side) -> Array:
+    def greatest(self, side: Side) -> Array:
+        """Group × draw."""
         return np.asarray(self._found[:, _SIGNS[side]].max(axis=1))
 
     def critical_values(self, conf_level: float) -> Array:
         """For each group, the value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._nsims) - 1
-        return np.partition(self._greatest("equal"), rank)[:, rank]
+        return np.partition(self.greatest("equal"), rank)[:, rank]
 
     def p_value(self, statistic: float, side: Side) -> float:
-        draws = self._found[:, 2] if side == "equal" and self._q < math.inf else self._greatest(side)
+        draws = self._found[:, 2] if side == "equal" and self._q < math.inf else self.greatest(side).max(axis=0)
         return float((1 + (draws >= (-statistic if side == "at_least" else statistic)).sum()) / (1 + self._nsims))
 
 
@@ -107,6 +108,19 @@ def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:
     if q == math.inf:
         return float(departure.max()), worst
     return float(_power_mean(departure, np.full(len(t), 1 / len(t)), q)), worst
+
+
+def least_p_value(observed: Array, draws: Array) -> tuple[float, int]:
+    """Of the least of several scales' p-values, which their draws calibrate in turn. With that scale.
+
+    `draws` is scale × draw, of the largest departure.
+    """
+    beyond = (draws >= observed[:, None]).sum(axis=1)
+    scale = int(np.lexsort((-observed, beyond))[0])
+    if not (rank := beyond[scale]):
+        return 1 / (1 + draws.shape[1]), scale
+    as_extreme = (draws >= np.partition(draws, -rank, axis=1)[:, [-rank]]).any(axis=0)
+    return float((1 + as_extreme.sum()) / (1 + draws.shape[1])), scale
 
 
 def holm(p_values: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,8 @@ from binsframe.correction import runs
 from binsframe.correction.hypotheses import CorrectedProcess, CorrectedTester, index_of
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.functions import evaluate
-from binsframe.inference.process import Simulation, Verdict
+from binsframe.inference.process import Verdict
+from binsframe.inference.simulation import Simulation
 from binsframe.sample.variables import Variable
 
 
@@ -46,12 +47,7 @@ class AtValues(OnGrid):
     def against_number(self, bound: float, side: Side) -> Verdict:
         if not self.deriv:
             return super().against_number(bound, side)
-        bins = runs.usable_bins(self._curve, self._simulation.x_range)
-        sums, x = runs.divided_differences(self._partition, bins, self.deriv)
-        if not len(x):
-            raise self._too_few(f"a derivative of order {self.deriv}: that takes {self.deriv + 1} bins with errors.")
-        points, view = loose_points(x, np.arange(len(x))), partial(Combination, weights=sums)
-        return CorrectedTester(self._simulation, (self._curve,), points, view, self.deriv).against_values(bound, side)
+        return self._tester.of_differences(self.deriv).against_values(bound, side)
 
     def against_function(self, function: Callable[[Any], Any], side: Side) -> Verdict:
         values, bins = self._partition.values, self._tester.points.bin
@@ -69,13 +65,16 @@ class AtValues(OnGrid):
         partition, judged = self._partition, None
         assert partition.values is not None
         bound = self._averages(polynomial.at(loose_points(partition.values)).estimate) + shift
-        sums, x = runs.polynomial_residuals(partition, runs.usable_bins(self._curve), polynomial.basis.degree.p)
-        points = loose_points(x, np.arange(len(x))).where(self._simulation.in_range(x))
-        if len(points) and not shift:
+        bins = runs.usable_bins(self._curve)
+        sums, points, lengths = runs.polynomial_residuals(partition, bins, polynomial.basis.degree.p)
+        if (keep := self._simulation.in_range(points.x)).any() and not shift:
             # With so few bins the polynomial follows their noise, and a test that took it as known would seldom reject.
             curve = self._curve.on_index if side == "equal" else self._curve
             if curve.link is None:
-                judged = CorrectedProcess(self._simulation, Combination(curve, sums), points).judged(0.0, side)
+                process = CorrectedProcess(
+                    self._simulation, Combination(curve, sums), points.where(keep), lengths[keep]
+                )
+                judged = process.judged(0.0, side)
         return self._tester.against_values(bound[self._tester.points.bin], side, judged)
 
     def against_fitted(self, x: Array, columns: Array, side: Side) -> list[Verdict]:

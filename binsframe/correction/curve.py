@@ -23,6 +23,7 @@ from binsframe.correction.windows import Noise
 @dataclass(frozen=True, kw_only=True)
 class CorrectedCurve(Curve):
     df: Array  # bin × place; NaN where the curve rests on one cluster
+    shortfall: Array  # of each bin's variance, as a factor
     overall_df: float
     noise: Noise | None = None  # a global polynomial has none
 
@@ -63,6 +64,10 @@ class CorrectedCurve(Curve):
                 # At most the family's own variance: an overdispersed neighbour says nothing of a lone event here.
                 found["least"] = np.minimum(found["pooled"], unit) * self.basis.along(noise.sure_share).at(bins, t)
                 found["drift"] = THRESHOLDS.drift * skew
+        if self.shortfall.max() > 1:
+            shortfall = self.basis.along(self.shortfall).at(bins, t)
+            found["pooled"] = shortfall * np.maximum(variance, found["pooled"])
+            found["least"] = shortfall * np.maximum(variance * (1 + THRESHOLDS.doubt / df) ** 2, found["least"])
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
         return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, **found)
 
@@ -96,4 +101,4 @@ class CorrectedCurve(Curve):
     def stacked(self, stack: Stack, curves: Sequence[Self]) -> Self:
         noises = [curve.noise for curve in curves if curve.noise is not None]
         noise = Noise.stacked(stack, noises) if noises else None
-        return replace(super().stacked(stack, curves), noise=noise, **joined(curves, ["df"]))
+        return replace(super().stacked(stack, curves), noise=noise, **joined(curves, ["df", "shortfall"]))

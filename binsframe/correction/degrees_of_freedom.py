@@ -47,6 +47,7 @@ class DegreesOfFreedom:
         self._binned = binned
         self._ends = np.concatenate(list(map(self._near_a_doubtful_end, binned.partitions)))
         self._units = variance.units(binned, self._ends)
+        self.advice = self._units.advice
 
     def _near_a_doubtful_end(self, partition: Partition) -> Array:
         """A cutoff makes two ends. Without clusters, only a thin tail can rest on few rows."""
@@ -55,23 +56,23 @@ class DegreesOfFreedom:
         return np.asarray((partition.neighbours(THRESHOLDS.bins_of_an_end) < 0).any(axis=1))
 
     @cached_property
-    def overall(self) -> list[float]:
-        """Of each group."""
-        return list(self._units.df(runs_table(self._binned.layout.bin_starts)).tolist())
+    def overall(self) -> list[list[float]]:
+        """Of each group, with its shortfall."""
+        return list(np.transpose(self._units.df(runs_table(self._binned.layout.bin_starts))).tolist())
 
     def rests_on_one_cluster(self, pools: Sparse) -> Array:
         return self._units.largest_share(pools) > THRESHOLDS.most_of_one_cluster
 
-    def of_polynomials(self) -> tuple[Array, Array]:
-        """For all groups' bins, from each side of the cutoffs. With the bins whose side rests on one cluster."""
+    def of_polynomials(self) -> tuple[Array, Array, Array]:
+        """For all groups' bins, by side of the cutoffs. With the shortfall, and the bins that rest on one cluster."""
         bins = end_to_end(self._binned.partitions)
-        df = np.tile(self._units.df(bins.sides())[bins.side, None], len(PLACES))
-        return df, self.rests_on_one_cluster(bins.sides())[bins.side]
+        df, shortfall = (own[bins.side] for own in self._units.df(bins.sides()))
+        return np.tile(df[:, None], len(PLACES)), shortfall, self.rests_on_one_cluster(bins.sides())[bins.side]
 
-    def of_spline(self, basis: Basis, bins: Array) -> Array:
-        """A continuous spline leans on the bins on either side."""
-        along = basis.along(self._units.df(basis.partition.windows(min(basis.degree.s, 1)), bins))
-        return along.at(np.arange(len(basis.partition))[:, None], PLACES)
+    def of_spline(self, basis: Basis, bins: Array) -> tuple[Array, Array]:
+        """With each bin's shortfall. A continuous spline leans on the bins on either side."""
+        df, shortfall = self._units.df(basis.partition.windows(min(basis.degree.s, 1)), bins)
+        return basis.along(df).at(np.arange(len(basis.partition))[:, None], PLACES), shortfall
 
     def at_the_ends(self, df: Array, group: int, curve: Curve, unit_covariance: Array) -> Array:
         """A few far rows can carry a spline's end, so there the units count by their share of its variance."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -122,7 +123,7 @@ class CorrectedFitter(Fitter):
         """The arms of a treatment need not share a density."""
         return None if shape.is_global or self.binned.doses else within_windows
 
-    def _overall_df(self, group: int) -> float:
+    def _overall_df(self, group: int) -> Sequence[float]:
         return self.df.overall[group]
 
     def _finished(self, curves: PerGroup[Curve], shape: Shape, ridden: Any) -> PerGroup[Curve]:
@@ -133,11 +134,14 @@ class CorrectedFitter(Fitter):
 
     def _corrected(self, group: int, curve: Curve, one_cluster: Array, **added: Any) -> CorrectedCurve:
         without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins(group)]}
-        return CorrectedCurve.of(curve, without_error=without_error, overall_df=self.df.overall[group], **added)
+        return CorrectedCurve.of(curve, without_error=without_error, overall_df=self.df.overall[group][0], **added)
 
     def _polynomials(self, curves: dict[int, Curve]) -> dict[int, Curve]:
-        (df, one_cluster), bins = self.df.of_polynomials(), self.binned.layout.bins
-        return {group: self._corrected(group, own, one_cluster, df=df[bins(group)]) for group, own in curves.items()}
+        (df, shortfall, one_cluster), bins = self.df.of_polynomials(), self.binned.layout.bins
+        return {
+            group: self._corrected(group, own, one_cluster, df=df[bins(group)], shortfall=shortfall[bins(group)])
+            for group, own in curves.items()
+        }
 
     def _splines(self, sums: ScoreSums, curves: dict[int, Curve]) -> dict[int, Curve]:
         binned, layout, link = self.binned, self.binned.layout, self.loss.link
@@ -145,7 +149,7 @@ class CorrectedFitter(Fitter):
         found: dict[int, Curve] = {}
         for stack in stacks({group: curve.basis for group, curve in curves.items()}):
             bins, basis = stack.among(layout.bin_starts), stack.basis
-            moments, df = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
+            moments, (df, shortfall) = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
             unit = basis.factor(moments).solve(basis.identity())
             noise = _noise(binned, moments, bins, basis, unit, sums, not is_identity(link))
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
@@ -153,7 +157,8 @@ class CorrectedFitter(Fitter):
                 curve, partition = curves[group], curves[group].basis.partition
                 own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins(group)))
                 own_df = self.df.at_the_ends(df[own], group, curve, own_unit)
-                curve = self._corrected(group, curve, one_cluster, df=own_df, noise=own_noise, reach=partition.reach)
+                added = {"df": own_df, "shortfall": shortfall[own], "noise": own_noise, "reach": partition.reach}
+                curve = self._corrected(group, curve, one_cluster, **added)
                 stops, dots = self.binning.is_selected and basis.degree.p, partial(binned.mean_x, group)
                 of_rows = own_unit * binned.dose_spread[group] ** 2
                 found[group] = reach.on_enough_rows(curve, of_rows, dots) if stops else curve

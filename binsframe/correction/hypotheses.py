@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -12,8 +11,6 @@ from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.estimand import Link
 from binsframe.core.sides import Side, departures
-from binsframe.core.simulate import statistic
-from binsframe.core.student import as_gaussian
 from binsframe.correction.curve import CorrectedCurve
 from binsframe.correction.lack_of_fit import less_polynomial
 from binsframe.correction.thresholds import THRESHOLDS
@@ -39,26 +36,12 @@ class CorrectedProcess(Process):
     _values: CorrectedValues
 
     def departures(self, bound: Array | float) -> Array:
-        """Each point's distance from the bound in se*, as the band measures it, and its degrees of freedom."""
+        """In se*, as the band measures them."""
         self._check(bound)
         return np.array([self._values.t_against(bound), self._values.df])
 
     def papers_p_value(self, bound: Array | float, side: Side) -> float:
-        return super().judged(bound, side).p_value
-
-    def judged(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> Judged:
-        """`elsewhere` stands in for departures that it lacks."""
-        own, norm = self.departures(bound), self._simulation.norm
-        own = own if elsewhere is None else np.where(np.isnan(own[0]), elsewhere, own)
-        t, df, x = found = np.vstack([own, self._points.x])[:, ~np.isnan(own[0])]
-        if norm == math.inf or side != "equal":
-            # No value grows on the way to the normal scale, so only the larger can be the supremum there.
-            departure = departures(t, side)
-            top = np.argmax(departure, keepdims=True)
-            if (least := as_gaussian(departure[top], df[top])[0]) > 0:
-                t, df, x = found[:, departure >= least]
-        value, worst = statistic(as_gaussian(t, df), side, norm)
-        return Judged(self.extremes.p_value(value, side), float(x[worst]))
+        return self.extremes.p_value(self._largest(super().departures(bound), side)[0], side)
 
     def test(self, bound: Array | float, side: Side, judged: Judged | None = None) -> Verdict:
         verdict = super().test(bound, side, judged)
@@ -89,7 +72,8 @@ class CorrectedTester(Tester):
 
     @cached_property
     def _on_index(self) -> CorrectedProcess:
-        return CorrectedProcess(self._simulation, self._view(*(curve.on_index for curve in self._curves)), self.points)
+        on_index = self._view(*(curve.on_index for curve in self._curves))
+        return CorrectedProcess(self._simulation, on_index, self.points, self._scales)
 
     def _verdict(self, bound: Array | float, index_bound: Array | float | None, side: Side) -> Verdict:
         if self._link is None or index_bound is None:
@@ -124,11 +108,10 @@ class CorrectedTester(Tester):
         if not np.isfinite(index).all():
             return self._verdict(bound, None, side)
         if side == "equal" and (rest := less_polynomial(self._curves[0], polynomial.basis.degree.p)) is not None:
-            # The correction never finds more than the papers' test does.
+            # The corrected supremum never finds more than the papers' does.
             process = self._process if self._link is None else self._on_index
-            papers = process.papers_p_value(index, side)
-            judged = CorrectedProcess(self._simulation, rest, self.points).judged(0.0, side)
-            if papers >= judged.p_value:
-                judged = Judged(papers, process.judged(index, side).x_at_max)
+            judged = CorrectedProcess(self._simulation, rest, self.points, self._scales).judged(0.0, side)
+            if self._simulation.scales != "all" and (papers := process.papers_p_value(index, side)) >= judged.p_value:
+                judged = judged._replace(p_value=papers, x_at_max=process.judged(index, side).x_at_max)
             return self._process.test(bound, side, judged)
         return self._verdict(bound, index, side)

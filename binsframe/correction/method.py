@@ -29,7 +29,7 @@ from binsframe.fitting.variances.base import Variance
 from binsframe.groups import PerGroup
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.pairs import Pair
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.limits import MAX_DEGREE
 from binsframe.request.records import Binning, Layers, Request
 from binsframe.sample.sample import Sample
@@ -83,11 +83,11 @@ class Corrected(Method):
         if len(partition := curve.basis.partition) == 1 and partition.is_pooled and fitter.binning.is_selected:
             text = f"The values of {fitter.binned.x.name!r} have too few rows for limits apart, and share one bin. "
             warn(BinningWarning, "one bin", text + "Pass nbins='distinct' to see each.")
-        if isinstance(curve, CorrectedCurve):
-            _about_errors(curve, is_clustered=bool(fitter.binned.sample.clusters))
+        if isinstance(curve, CorrectedCurve) and isinstance(fitter, CorrectedFitter):
+            _about_errors(curve, fitter.df.advice)
 
 
-def _about_errors(curve: CorrectedCurve, is_clustered: bool) -> None:
+def _about_errors(curve: CorrectedCurve, advice: str) -> None:
     partition, fewest = curve.basis.partition, THRESHOLDS.fewest_effective
     may_join = partition.has_knots and curve.overall_df >= fewest  # fewer bins help only if all the rows would do
     is_known = remarks.about_errors(curve, may_join)
@@ -106,8 +106,8 @@ def _about_errors(curve: CorrectedCurve, is_clustered: bool) -> None:
         warn(InferenceWarning, "end", text)
     if (few := (np.fmax.reduce(curve.df, axis=1) < fewest) & is_known).any():
         where = "" if few.all() else f" in {remarks.named_bins(partition, few)}"
-        remedy = f"clusters. {'Use fewer bins, or c' if may_join else 'C'}luster on a finer column."
-        if not is_clustered:
-            remedy = "rows. Use fewer bins." if may_join else "rows."
-        text = f"The limits{where} are rough, resting on under {fewest + 1} effective {remedy}"
+        remedy = advice.format(
+            fewer="Use fewer bins, or c" if may_join else "C", only_fewer="Use fewer bins." * may_join
+        )
+        text = f"The limits{where} are rough, resting on under {fewest + 1} effective {remedy.strip()}"
         warn(InferenceWarning, "few degrees of freedom", text)

@@ -102,6 +102,10 @@ class CorrectedValues(Values):
             misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
         )
 
+    def over_runs(self) -> Self:
+        """A run holds its own neighbours, so their noise is no bound on the skew. Nor has it more units than all."""
+        return replace(self, df=np.minimum(self.df, self.overall_df), skew=0 * self.skew, drift=self.drift + self.skew)
+
     def less(self, other: Values, variance: Array, relation: Relation) -> Self:
         assert isinstance(other, CorrectedValues)
         found = super().less(other, variance, relation)

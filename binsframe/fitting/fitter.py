@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Fitter:
             binned = self.binned
             bases = bearable_bases(binned.partitions_of(binned.groups), shape, self.binning, binned.x)
             if binned.doses:
-                bases = bases.map(with_level, [shape] * binned.layout.n_groups)
+                bases = bases.map(partial(with_level, shape=shape))
             if binned.has_effects or binned.doses:
                 check_size(bases, len(binned.doses))
             solution = self._solved(bases, shape) if bases.results else Solution(bases.failed())
@@ -79,8 +80,9 @@ class Fitter:
         """For a curve's variance, if not the loss's own."""
         return None
 
-    def _overall_df(self, group: int) -> float:
-        return np.inf
+    def _overall_df(self, group: int) -> Sequence[float]:
+        """With the factor by which a variance falls short."""
+        return np.inf, 1.0
 
     def _estimated(self, shape: Shape, with_controls: bool, density: DensityRule | None) -> Estimated:
         solution = self.solution(shape)
@@ -135,6 +137,8 @@ class Fitter:
         """`derivs` has the derivative that each group's curve gives."""
         fits, groups = self.solution(shape).fits, self.binned.groups
         curves = fits.map(self._curve, self.binned.origin.tolist(), derivs)
+        if self.request.testing.hypotheses:
+            curves = curves.map(lambda curve, group: replace(curve, means=self.binned.mean_x(group)), groups)
         if not with_variance:
             return self._finished(curves, shape, None)
         covariances, ridden = self._estimated(shape, self.request.inference.control_variance, self._density(shape))
@@ -150,7 +154,7 @@ class Fitter:
         """`units` converts each group's from standardised controls. Their variance is always the full sandwich."""
         fits = self.solution(shape).fits
         if not any(map(len, units)):
-            return fits.map(lambda fit: Coefficients((), np.zeros(0), np.zeros(0), np.inf))
+            return fits.map(lambda fit: Coefficients((), np.zeros(0), np.zeros(0), np.inf, 1.0))
         try:
             covariances, _ = self._estimated(shape, with_controls=True, density=None)
         except LimitError as error:
@@ -160,7 +164,7 @@ class Fitter:
             own = fit.regressors.of_controls
             unit = np.where(fit.system.left_out[own], np.nan, units[group])
             std_error = np.sqrt(np.maximum(covariance.controls, 0.0))
-            df = self._overall_df(group)
-            return Coefficients(fit.regressors.controls.names, fit.theta[own] / unit, std_error / unit, df)
+            names = fit.regressors.controls.names
+            return Coefficients(names, fit.theta[own] / unit, std_error / unit, *self._overall_df(group))
 
         return fits.map(of_group, covariances, fits.numbers())

@@ -13,7 +13,8 @@ from binsframe.core.splines.grids import loose_points
 from binsframe.groups import Failure
 from binsframe.inference.functions import evaluate
 from binsframe.inference.hypotheses import Tester
-from binsframe.inference.process import Simulation, Verdict
+from binsframe.inference.process import Verdict
+from binsframe.inference.simulation import Simulation
 from binsframe.sample.variables import Variable
 
 

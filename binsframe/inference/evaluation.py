@@ -13,7 +13,7 @@ from binsframe.core.bundles import Bundle, in_bundles
 from binsframe.core.derived import Contrast
 from binsframe.errors import InferenceWarning, concerning, warn
 from binsframe.inference.layers import Layer, Numbers, Series
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 
 
 def _numbers(critical: dict[int, float | None], name: str, bundle: Bundle) -> dict[int, Numbers]:

@@ -16,7 +16,7 @@ from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points, bin_grid, loose_points
 from binsframe.core.splines.partition import Partition, clipped_edges
 from binsframe.errors import InferenceWarning, warn
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.request.records import Layers
 from binsframe.sample.numbers import Axis
 

@@ -115,8 +115,8 @@ def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:
     return curves.map(lambda curve, group: replace(curve, stream=group + 1), curves.numbers())
 
 
-def refuse_incomparable(sample: Sample, deriv: int, has_unreachable_shares: bool = False) -> None:
-    if not deriv and (text := incomparable_levels(sample, has_unreachable_shares)):
+def refuse_incomparable(sample: Sample, has_level: bool, has_unreachable_shares: bool = False) -> None:
+    if has_level and (text := incomparable_levels(sample, has_unreachable_shares)):
         raise BinsError(text)
 
 
@@ -134,10 +134,10 @@ def _indices(sample: Sample, reference: Any) -> list[tuple[int, int]]:
     return [(group, other) for group in range(count) if group != other]
 
 
-def find_pairs(sample: Sample, reference: Any, deriv: int) -> PerGroup[Pair]:
+def find_pairs(sample: Sample, reference: Any, has_level: bool) -> PerGroup[Pair]:
     """All of them, whether they overlap or not. It is an error if none does."""
     indices = _indices(sample, reference)
-    refuse_incomparable(sample, deriv)
+    refuse_incomparable(sample, has_level)
     names, x = [", ".join(map(as_text, key)) for key in sample.group_keys], sample.summary(sample.roles.x)
     title = ", ".join(variable.name for variable in sample.roles.by)
     pairs = PerGroup.of(

@@ -3,97 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from binsframe.core.arrays import Array, starts_of
-from binsframe.core.bundles import Bundle, in_bundles
+from binsframe.core.arrays import Array, divide, slices_of, starts_of
+from binsframe.core.curve import Curve
+from binsframe.core.derived import Blend
 from binsframe.core.estimand import Estimand
 from binsframe.core.linear_process import LinearProcess
-from binsframe.core.sides import Side
-from binsframe.core.simulate import Extremes, statistic
-from binsframe.core.splines.grids import Points, loose_points, supremum_grid
-from binsframe.errors import BinsError, InferenceWarning, warn
+from binsframe.core.runs import Runs
+from binsframe.core.sides import Side, departures
+from binsframe.core.simulate import Extremes, least_p_value, statistic
+from binsframe.core.splines.grids import Points, loose_points
+from binsframe.core.student import as_gaussian
+from binsframe.errors import InferenceWarning, warn
 from binsframe.groups import Failure
+from binsframe.inference.simulation import NO_POINTS, Simulation
 from binsframe.request.conflicts import check_simulation
-from binsframe.request.records import Inference, Testing
-from binsframe.sample.numbers import Axis
 
-_NO_POINTS = "No point of the grid lies in the range of x. Check sim_grid, x_range or the Fitted frame."
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """The draws, and the points over which suprema run, with positions on x as floats."""
-
-    nsims: int
-    seed: int
-    grid: int | Array
-    x_range: tuple[float, float]
-    norm: float
-
-    @classmethod
-    def of(cls, inference: Inference, testing: Testing, axis: Axis) -> Simulation:
-        low, high = (
-            open_end if end is None else axis.floats([end], "x_range")[0]
-            for end, open_end in zip(testing.x_range or (None, None), (-np.inf, np.inf), strict=True)
-        )
-        if not low < high:
-            raise BinsError(f"x_range must run from low to high, not {testing.x_range!r}.")
-        grid = inference.sim_grid
-        points = grid if isinstance(grid, int) else np.sort(axis.floats(grid, "sim_grid"))
-        return cls(inference.nsims, inference.seed, points, (low, high), testing.norm)
-
-    def admits(self, x: Array, edges: Array, what: str) -> Array:
-        """Which of the user's own points lie within the edges and in `x_range`."""
-        inside = (x >= edges[0]) & (x <= edges[-1])
-        if inside.any() and not inside.all():
-            text = (
-                f"{(~inside).sum():,} of the {len(x):,} points of {what} lie outside the range of x, and are left out."
-            )
-            warn(InferenceWarning, "outside", text)
-        return np.asarray(inside & self.in_range(x))
-
-    def in_range(self, x: Array) -> Array:
-        return np.asarray((x >= self.x_range[0]) & (x <= self.x_range[1]))
-
-    def points(self, edges: Array, support: Array | None) -> Points:
-        """`support` is the only x there are, when each has its own bin."""
-        if not isinstance(self.grid, int):
-            return loose_points(self.grid[self.admits(self.grid, edges, "sim_grid")])
-        if support is None:
-            check_simulation(self.nsims, self.grid * (len(edges) - 1))
-        points = supremum_grid(edges, self.grid) if support is None else loose_points(support)
-        return points if self.x_range == (-np.inf, np.inf) else points.where(self.in_range(points.x))
-
-    def has_points(self, points: Points) -> bool:
-        """For a band, which is null without any."""
-        if not len(points):
-            warn(InferenceWarning, "null", f"The band's limits are null. {_NO_POINTS}")
-        return bool(len(points))
-
-    def critical_values(self, wanted: Mapping[int, tuple[Estimand, Points]], conf_level: float) -> dict[int, float]:
-        """The Gaussian ones, of a band for each estimand over its points."""
-        return in_bundles(partial(self._critical_values, conf_level), wanted, self.nsims)
-
-    def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
-        """Where every standard error is 0 or null, any multiple of it is the same, and 0 is given."""
-        std_error = bundle.estimand.at(bundle.points).std_error
-        if not (usable := std_error > 0).any():
-            return dict.fromkeys(bundle.keys, 0.0)
-        starts = starts_of(usable)[bundle.starts]
-        check_simulation(self.nsims, int(np.diff(starts).max()))
-        loadings = bundle.estimand.loadings(bundle.points.where(usable))
-        process = LinearProcess.of(loadings, std_error[usable], bundle.coefficients)
-        found = Extremes(process, self.nsims, self.seed, starts=starts).critical_values(conf_level)
-        return dict(zip(bundle.keys, np.maximum(found, 0.0).tolist(), strict=True))
-
-    def metric(self, side: Side) -> str:
-        return f"L{self.norm:g}" if side == "equal" and self.norm < math.inf else "sup"
+_ACCEPTED, _PLAIN = 0.05, 0.005  # the p-values, of the supremum and at every scale, that together are warned of
+_LEAST_PLAIN = 2.57  # no smaller departure has that p-value, even alone
 
 
 @dataclass(frozen=True)
@@ -104,17 +37,31 @@ class Verdict:
 
 
 class Judged(NamedTuple):
+    """By the supremum or the norm."""
+
     p_value: float
     x_at_max: float  # where it comes from
+    at_every_scale: Callable[[float], Verdict | None]  # None unless some departure is over the given size
+
+
+class _Worst(NamedTuple):
+    """The point of one scale that speaks most against the null."""
+
+    departure: float
+    statistic: float
+    x: float
 
 
 class Process:
     """Only the points that have an estimate and a positive standard error are simulated."""
 
-    def __init__(self, simulation: Simulation, estimand: Estimand, points: Points) -> None:
+    def __init__(
+        self, simulation: Simulation, estimand: Estimand, points: Points, scales: Sequence[Curve] | Array
+    ) -> None:
+        """`scales` has the curves whose bins make the runs or, where the points are runs, their lengths in order."""
         if not len(points):
-            raise Failure(_NO_POINTS)
-        self._simulation, self._estimand, self._points = simulation, estimand, points
+            raise Failure(NO_POINTS)
+        self._simulation, self._estimand, self._points, self._scales = simulation, estimand, points, scales
         self._values = estimand.at(points)
         self._usable = self._values.std_error > 0
         if np.isnan(self._values.std_error).all():
@@ -129,29 +76,108 @@ class Process:
             )
 
     @cached_property
+    def _scale_starts(self) -> Array:
+        """Where each scale's points begin."""
+        lengths = self._scales if isinstance(self._scales, np.ndarray) else np.zeros(len(self._points))
+        return np.append(lengths.searchsorted(np.unique(lengths[self._usable])), len(lengths))
+
+    @cached_property
     def extremes(self) -> Extremes:
         simulation, points = self._simulation, self._points.where(self._usable)
         check_simulation(simulation.nsims, len(points))
-        loadings, std_error = self._estimand.loadings(points), self._values.std_error[self._usable]
-        return Extremes(LinearProcess.of(loadings, std_error), simulation.nsims, simulation.seed, simulation.norm)
+        process = LinearProcess.of(self._estimand.loadings(points), self._values.std_error[self._usable])
+        starts = starts_of(self._usable)[self._scale_starts] if simulation.norm == math.inf else None
+        return Extremes(process, simulation.nsims, simulation.seed, simulation.norm, starts)
 
     def _check(self, bound: Array | float) -> None:
         if np.isnan(self._values.estimate - bound)[self._usable].any():
             raise Failure("The null's polynomial is not identified over the range of x. Use a lower degree.")
 
-    def judged(self, bound: Array | float, side: Side) -> Judged:
+    def departures(self, bound: Array | float) -> Array:
+        """Each point's distance from the bound in standard errors, and its degrees of freedom."""
         self._check(bound)
-        value, worst = self._statistic(bound, side)
-        return Judged(self.extremes.p_value(value, side), float(self._points.x[self._usable][worst]))
+        t = divide(self._values.estimate - bound, self._values.std_error, np.nan)
+        return np.array([t, np.full(len(t), np.inf)])
 
-    def _statistic(self, bound: Array | float, side: Side) -> tuple[float, int]:
-        values, usable = self._values, self._usable
-        return statistic((values.estimate - bound)[usable] / values.std_error[usable], side, self._simulation.norm)
+    def _largest(self, found: Array, side: Side, some: slice = slice(None)) -> tuple[float, int]:
+        """The statistic on the normal scale, from `departures` at some points, and the point that it comes from."""
+        places = np.arange(len(self._points))[some]
+        places, norm = places[~np.isnan(found[0, some])], self._simulation.norm
+        if norm == math.inf or side != "equal":
+            # No value grows on the way to the normal scale, so only the larger can be the supremum there.
+            departure = departures(found[0, places], side)
+            top = np.argmax(departure, keepdims=True)
+            if (least := as_gaussian(departure[top], found[1, places[top]])[0]) > 0:
+                places = places[departure >= least * (1 - 1e-9)]
+        value, worst = statistic(as_gaussian(*found[:, places]), side, norm)
+        return value, int(places[worst])
+
+    def judged(self, bound: Array | float, side: Side, elsewhere: Array | None = None) -> Judged:
+        """`elsewhere` stands in for departures that it lacks."""
+        found = self.departures(bound)
+        found = found if elsewhere is None else np.where(np.isnan(found[0]), elsewhere, found)
+        value, worst = self._largest(found, side)
+        at_every_scale = partial(self._at_every_scale, bound, side, found)
+        return Judged(self.extremes.p_value(value, side), float(self._points.x[worst]), at_every_scale)
+
+    @cached_property
+    def _over_runs(self) -> tuple[Runs, Self] | None:
+        if (
+            isinstance(self._scales, np.ndarray)
+            or (runs := Runs.of(self._scales, self._points.x, self._usable)) is None
+        ):
+            return None
+        terms = self._points.where(runs.terms)
+        means = Blend(self._estimand, terms, lambda points: runs.weights[points.bin])
+        points = loose_points(runs.weights @ terms.x, np.arange(len(runs.weights)))
+        try:
+            process = type(self)(self._simulation, means, points, runs.lengths)
+        except Failure:  # the null fits every run exactly
+            return None
+        process._values = process._values.over_runs()
+        return runs, process
+
+    def _worst(self, bound: Array | float, side: Side, found: Array) -> list[_Worst]:
+        """Of each scale."""
+        t, worst = Process.departures(self, bound)[0], []
+        for scale in slices_of(self._scale_starts):
+            value, place = self._largest(found, side, scale)
+            own = value if np.isnan(t[place]) else t[place]
+            worst.append(
+                _Worst(
+                    -value if side == "at_least" else value, abs(own) if side == "equal" else own, self._points.x[place]
+                )
+            )
+        return worst
+
+    def _at_every_scale(self, bound: Array | float, side: Side, found: Array, least: float) -> Verdict | None:
+        processes, worst = [self], self._worst(bound, side, found)
+        if self._over_runs is not None:
+            runs, process = self._over_runs
+            means = runs.weights @ np.broadcast_to(bound, len(self._points))[runs.terms]
+            processes.append(process)
+            worst += process._worst(means, side, process.departures(means))
+        observed = np.array([own.departure for own in worst])
+        if observed.max() < least:
+            return None
+        p_value, scale = least_p_value(observed, np.vstack([own.extremes.greatest(side) for own in processes]))
+        return Verdict(float(worst[scale].statistic), p_value, float(worst[scale].x))
 
     def test(self, bound: Array | float, side: Side, judged: Judged | None = None) -> Verdict:
         """`bound` is a number, or has a value for each point. What was `judged` on another scale saves the draws."""
         if (left_out := np.mean(~self._values.has_room)) > 0:
             text = f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0."
             warn(InferenceWarning, "gaps", text)
-        judged = judged or self.judged(bound, side)
-        return Verdict(self._statistic(bound, side)[0], *judged)
+        judged, scales = judged or self.judged(bound, side), self._simulation.scales
+        if scales == "all" and (verdict := judged.at_every_scale(-np.inf)) is not None:
+            return verdict
+        if scales == "points, and a warning" and judged.p_value > _ACCEPTED:
+            broad = judged.at_every_scale(_LEAST_PLAIN)
+            if broad is not None and broad.p_value < _PLAIN:
+                text = (
+                    f"The supremum's p-value is over {_ACCEPTED}, but it misses a departure that runs along x: "
+                    f'with norm="multiscale" the p-value is under {_PLAIN}.'
+                )
+                warn(InferenceWarning, "broad", text)
+        t = Process.departures(self, bound)[0, self._usable]
+        return Verdict(statistic(t, side, self._simulation.norm)[0], judged.p_value, judged.x_at_max)

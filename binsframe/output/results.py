@@ -34,7 +34,7 @@ def test_frame(publisher: Publisher, results: Sequence[TestResult], nobs: Array)
     return publisher.from_rows(schemas.TEST, rows, [result.group for result in results])
 
 
-def pwc_frame(publisher: Publisher, results: Sequence[Comparison], nobs: Array, deriv: int) -> Any:
+def pwc_frame(publisher: Publisher, results: Sequence[Comparison], nobs: Array) -> Any:
     rows = [
         {
             **_judged(result),
@@ -45,7 +45,7 @@ def pwc_frame(publisher: Publisher, results: Sequence[Comparison], nobs: Array, 
             "nbins_reference": result.nbins[1],
             "nobs_group": nobs[result.pair.group],
             "nobs_reference": nobs[result.pair.reference],
-            "deriv": deriv,
+            "deriv": result.deriv,
         }
         for result in results
     ]

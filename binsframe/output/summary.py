@@ -16,7 +16,7 @@ from binsframe.output.figures.ruler import Ruler
 from binsframe.output.formulas import formula
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import Term, Variable
+from binsframe.sample.variables import Roles, Term, Variable
 from binsframe.sources.projection import Column
 from binsframe.sources.zones import on_own_clock
 from binsframe.verbs.fit import FitResult
@@ -68,6 +68,14 @@ def _clustering(terms: Sequence[Term]) -> str:
     return f", clustered {ways} by {' and by '.join(names)}"
 
 
+def _variance(roles: Roles, fitted: FitResult) -> str:
+    names = list(dict.fromkeys(details.glance["vcov"] for details in fitted.details))
+    if not roles.has_periods:
+        return f"{names[0]}{_clustering(roles.clusters)}"
+    lags = " or ".join(name.partition(", ")[2] for name in names[:3]) + (" and others" if len(names) > 3 else "")
+    return f"Newey–West, {lags} of {_of_terms('', roles.clusters).text}"
+
+
 def _given_text(column: Any) -> str:
     if isinstance(column, pl.Expr):
         return formula(Column(column.meta.output_name(raise_if_undetermined=False) or "an expression", (), column))
@@ -99,7 +107,7 @@ def heading(sample: Sample, request: Request, fitted: FitResult) -> list[Fact]:
         _of_variables("Weights", roles.weights),
         *(Fact(role.title(), _given_text(getattr(request.columns, role))) for role in ("offset", "exposure")),
         Fact("Predictions", "averaged over the rows" if request.at == "average" else ""),
-        Fact("Variance", request.inference.vcov + _clustering(roles.clusters)),
+        Fact("Variance", _variance(roles, fitted)),
         Fact("Layers", ", ".join(dict.fromkeys(layer.name for layer in fitted.series[0].layers))),
         Fact("Note", _level_note(fitted)),
     ]

@@ -10,7 +10,7 @@ from binsframe.core.estimand import is_identity, is_log
 from binsframe.core.simulate import critical_rank
 from binsframe.errors import BinsError
 from binsframe.request import values
-from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
+from binsframe.request.hypotheses import Fitted, Hypothesis
 from binsframe.request.losses import Family, Mean
 from binsframe.request.options import ALL_DEFAULTS
 from binsframe.request.records import Binning, Request
@@ -47,8 +47,7 @@ def tested_derivative(request: Request, null: Hypothesis) -> int:
     # With controls the level depends on where they are held, and the slope does not.
     columns = request.columns
     adjusted = several(columns.controls) + several(columns.categorical) + several(columns.absorb)
-    exact = null.side == "equal" and isinstance(null.bound, Poly) and not null.bound.shift
-    return int(exact and len(adjusted) > 0 and columns.effect_of is None)
+    return int(null.is_a_form and len(adjusted) > 0 and columns.effect_of is None and not request.verb.compares)
 
 
 def _check_groups(request: Request, binning: Binning) -> None:
@@ -107,6 +106,10 @@ def _check_bins(request: Request, binning: Binning) -> None:
 def _check_variance(request: Request) -> None:
     inference, columns = request.inference, request.columns
     vcov = inference.vcov
+    _refuse(
+        several(columns.cluster) and columns.time is not None,
+        "NeweyWest and cluster exclude each other. It already clusters on the period, so remove cluster.",
+    )
     _refuse(
         several(columns.cluster) and vcov in ("HC2", "HC3", "iid"),
         f"vcov={vcov!r} and cluster exclude each other. Use vcov='robust' or 'bootstrap', or remove cluster.",

@@ -116,6 +116,11 @@ class Hypothesis:
         name = getattr(self.bound, "__name__", "")
         return f"{name}(x)" if name.isidentifier() else "the given function of x"
 
+    @property
+    def is_a_form(self) -> bool:
+        """Whether it says that the curve is a polynomial, which no constant can change."""
+        return self.side == "equal" and isinstance(self.bound, Poly) and not self.bound.shift
+
     def words(self, deriv: int, fitted_column: str = "", curve: str = "the curve", *, has_link: bool = False) -> str:
         """Under a link, a polynomial is one in the index, whatever scale it is compared on."""
         subject = (curve, *_DERIVATIVES)[deriv] if deriv <= len(_DERIVATIVES) else f"derivative {deriv}"
@@ -141,6 +146,8 @@ class Hypothesis:
     def words_for_pair(self, deriv: int) -> str:
         subject = ("the difference", "the difference in slopes")[deriv] if deriv < 2 else ""
         subject = subject or f"the difference in derivative {deriv}"
+        if self.shape is not None or isinstance(self.bound, Poly):
+            return self.words(deriv, curve="the difference (group less reference)")
         return f"{subject} (group less reference) {_RELATIONS[self.side]} {self._plain_bound}"
 
 
@@ -171,9 +178,14 @@ def parse_hypothesis(null: object) -> Hypothesis:
 
 
 def parse_comparison(null: object) -> Hypothesis:
-    if not isinstance(null, _Bounded):
-        name = values.choice("null", null, tuple(_COMPARISONS), "Equals, AtMost or AtLeast with a number")
-        return Hypothesis(_COMPARISONS[name], 0.0)
-    if isinstance(null.bound, Poly | Fitted):
-        raise BinsError("null: pwc compares the difference of two groups with a number or a function, as in AtMost(0).")
-    return Hypothesis(null.side, null.bound)
+    if not isinstance(null, _Bounded | Poly | Fitted):
+        name = values.choice(
+            "null", null, (*_COMPARISONS, *_POLYNOMIALS, *_SHAPES), "a Poly, Equals, AtMost or AtLeast"
+        )
+        if name in _COMPARISONS:
+            return Hypothesis(_COMPARISONS[name], 0.0)
+    if isinstance((hypothesis := parse_hypothesis(null)).bound, Fitted):
+        raise BinsError(
+            "null: pwc compares the difference of two groups with a number, a function or a Poly, not a Fitted."
+        )
+    return hypothesis

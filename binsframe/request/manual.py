@@ -104,8 +104,9 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "vcov": (
             '`"robust"`',
-            'Which is `"HC1"`; or `"HC0"`, `"HC2"`, `"HC3"`, `"iid"`, `"bootstrap"`. Clusters go with `"robust"`,'
-            ' `"HC0"` (no small-sample factor) and `"bootstrap"`.',
+            '`"robust"` or `"HC1"`, `"HC0"`, `"HC2"`, `"HC3"`, `"iid"`, `"bootstrap"`, or for a time series or panel '
+            '[`NeweyWest(time, lags=None)`](methods.md#serial-correlation). Clusters go with `"robust"`, `"HC0"` (no '
+            'small-sample factor) and `"bootstrap"`.',
         ),
         "finite_sample": (
             "`True`",
@@ -182,14 +183,18 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "effects, unless x has few values, and all else on the level.",
         ),
         "test_degree": ("`True`", "The (p, s) that is tested; by default (p + 1, s + 1)."),
-        "norm": ("`math.inf`", "The q of an Lq metric, for the hypotheses of equality."),
+        "norm": (
+            "`math.inf`",
+            'The supremum, which agrees with the band; `"multiscale"`, which [also finds a broad '
+            "departure](methods.md#a-test-at-every-scale); or the q of an Lq metric, for the hypotheses of equality.",
+        ),
         "x_range": ("", "`(low, high)`: test on part of the range. Either end may be `None`."),
     },
     "Comparisons": {
         "null": (
             '`"equal"`',
-            '`pwc`: of group less reference: `"at_most"`, `"at_least"`, or `Equals`, `AtMost` or `AtLeast` of a '
-            "number or a function; one or a list.",
+            '`pwc`: of group less reference: `"equal"`, `"at_most"`, `"at_least"`, or any null of `test` but a '
+            "`Fitted`; one or a list.",
         ),
         "reference": (
             "all pairs",

@@ -13,6 +13,7 @@ import pandas as pd
 import polars as pl
 
 from binsframe.request.hypotheses import Hypothesis, Null, parse_comparison, parse_hypothesis
+from binsframe.request.variances import NeweyWest
 
 Column: TypeAlias = str | pl.Expr | Hashable
 Columns: TypeAlias = Column | Sequence[Column] | None
@@ -81,7 +82,7 @@ class LossOptions(TypedDict, total=False):
     quantile: float | Sequence[float] | None
     scale: Scale
     at: At | Mapping[Any, Any]
-    vcov: Vcov
+    vcov: Vcov | NeweyWest
     nboot: int
     control_variance: bool
     conf_level: float
@@ -126,7 +127,7 @@ class DiffOptions(CurveOptions, total=False):
 class TestOptions(ModelOptions, total=False):
     null: Null | Sequence[Null]
     test_degree: LayerDegree
-    norm: float
+    norm: float | Literal["multiscale"]
     x_range: tuple[Position | None, Position | None] | None
 
 

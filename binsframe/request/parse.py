@@ -18,6 +18,7 @@ from binsframe.request.formulas import is_formula, parse_formula
 from binsframe.request.losses import Family, parse_losses
 from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
 from binsframe.request.spellings import refuse_level_as_degree, verb_hint
+from binsframe.request.variances import NeweyWest
 
 Arguments = Mapping[str, Any]
 
@@ -26,7 +27,7 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
     verb = options.VERBS[verb_name]
     _refuse_unknown(verb, given)
     arguments = {**options.ALL_DEFAULTS, **verb.keywords, **given}
-    deriv, at, progress, name = (arguments[key] for key in ("deriv", "at", "progress", "name"))
+    at, progress, name = (arguments[key] for key in ("at", "progress", "name"))
     if not isinstance(name, str):
         raise BinsError(f"name must be text, not {values.shown(name)}.")
     if not isinstance(at, Mapping):
@@ -35,12 +36,12 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
         verb=verb,
         columns=_columns(y, axes, arguments),
         binnings=tuple(map(_binning, _for_each_axis(arguments) if len(axes) > 1 else [arguments])),
-        inference=_inference(arguments),
+        inference=_inference(arguments, is_default="vcov" not in given),
         layers=_layers(arguments),
-        testing=_testing(verb, arguments),
+        testing=_testing(verb, arguments, is_default="norm" not in given),
         losses=parse_losses(arguments["family"], arguments["quantile"]),
         at=at,
-        deriv=verb.keywords.get("deriv", 0) if deriv is None else _order("deriv", deriv),
+        deriv=(None if verb.parse_null else 0) if given.get("deriv") is None else _order("deriv", given["deriv"]),
         scale=values.choice("scale", arguments["scale"], get_args(options.Scale)),
         reference=arguments["reference"],
         name=name,
@@ -87,6 +88,7 @@ def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
 def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster", "offset", "exposure")
     columns = {role: arguments[role] for role in (*roles, "effect_of", "at")}
+    columns["time"] = vcov.time if isinstance(vcov := arguments["vcov"], NeweyWest) else None
     given = GivenColumns(
         y, axes, **columns, drop_singletons=values.flag("drop_singletons", arguments["drop_singletons"])
     )
@@ -181,6 +183,7 @@ def _binning(arguments: Arguments) -> Binning:
         count_distinct=mass_points in ("on", "nolocalcheck"),
         check_bins=mass_points in ("on", "noadjust"),
         min_df=(min_df[0], min_df[1]),
+        lags=getattr(arguments["vcov"], "lags", None),
         seed=values.integer("seed", arguments["seed"], 0),
     )
 
@@ -204,15 +207,17 @@ def _for_each_axis(arguments: Arguments) -> list[Arguments]:
     return [{**arguments, "nbins": count, "spacing": own} for count, own in zip(counts, spacings, strict=True)]
 
 
-def _inference(arguments: Arguments) -> Inference:
+def _inference(arguments: Arguments, is_default: bool) -> Inference:
     grid = arguments["sim_grid"]
     if values.is_several(grid):
         grid = _not_empty("sim_grid", _positions("sim_grid", grid, limits.MAX_GRID))
     else:
         grid = values.integer("sim_grid", grid, 1, limits.MAX_GRID)
-    vcov = values.choice("vcov", arguments["vcov"], get_args(options.Vcov))
+    if not isinstance(vcov := arguments["vcov"], NeweyWest):
+        values.choice("vcov", vcov, get_args(options.Vcov), "NeweyWest(time)")
     return Inference(
         vcov="robust" if vcov == "HC1" else vcov,
+        is_default=is_default,
         nboot=values.integer("nboot", arguments["nboot"], 2, limits.MAX_BOOTSTRAP),
         control_variance=values.flag("control_variance", arguments["control_variance"]),
         conf_level=values.proportion("conf_level", arguments["conf_level"]),
@@ -254,15 +259,19 @@ def _layers(arguments: Arguments) -> Layers:
     )
 
 
-def _testing(verb: options.Verb, arguments: Arguments) -> Testing:
+def _testing(verb: options.Verb, arguments: Arguments, is_default: bool) -> Testing:
     nulls, norm, x_range = arguments["null"], arguments["norm"], arguments["x_range"]
     nulls = _not_empty("null", nulls) if isinstance(nulls, list | tuple) else (nulls,)
     parse = verb.parse_null
     degree = _layer("test_degree", arguments["test_degree"])
     if degree is None:
         raise BinsError("test_degree must be True, a degree or a pair (p, s): a test needs a fit.")
-    if not values.is_number(norm) or not 1 <= norm <= math.inf:
-        raise BinsError(f"norm must be a number of at least 1, or math.inf, not {values.shown(norm)}.")
+    is_multiscale = isinstance(norm, str) and norm == "multiscale"
+    if not is_multiscale and not (values.is_number(norm) and 1 <= norm <= math.inf):
+        raise BinsError(f"norm must be a number of at least 1, math.inf or 'multiscale', not {values.shown(norm)}.")
     if x_range is not None and len(x_range := values.several(x_range)) != 2:
         raise BinsError("x_range must be a pair (low, high). Use None for an open end.")
-    return Testing(tuple(map(parse, nulls)) if parse else (), degree, float(norm), x_range)
+    hypotheses = tuple(map(parse, nulls)) if parse else ()
+    if is_multiscale:
+        return Testing(hypotheses, degree, math.inf, "all", x_range)
+    return Testing(hypotheses, degree, float(norm), "points, and a warning" if is_default else "points", x_range)

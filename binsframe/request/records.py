@@ -13,6 +13,7 @@ from binsframe.errors import BinsError
 from binsframe.request.hypotheses import Hypothesis
 from binsframe.request.losses import LossChoice
 from binsframe.request.options import Verb
+from binsframe.request.variances import NeweyWest
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class GivenColumns:
     offset: Any
     exposure: Any
     effect_of: Any
+    time: Any  # of a Newey–West variance
     at: Any  # which may name columns that occur only inside the controls
     drop_singletons: bool
 
@@ -53,6 +55,7 @@ class Binning:
     check_bins: bool
     min_df: tuple[int, int]
     seed: int
+    lags: int | None  # of a Newey–West variance, with which bins are then selected
 
     @property
     def is_selected(self) -> bool:
@@ -79,7 +82,8 @@ class Binning:
 
 @dataclass(frozen=True)
 class Inference:
-    vcov: str
+    vcov: str | NeweyWest
+    is_default: bool  # the caller chose no variance
     nboot: int
     control_variance: bool
     conf_level: float
@@ -136,6 +140,7 @@ class Testing:
     hypotheses: tuple[Hypothesis, ...]
     degree: LayerChoice
     norm: float
+    scales: Literal["all", "points", "points, and a warning"]  # the last where the caller gave no norm
     x_range: tuple[Any, Any] | None
 
 

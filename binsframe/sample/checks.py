@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import polars as pl
 
 from binsframe import limits
 from binsframe.errors import BinningWarning, BinsError, warn
@@ -23,7 +24,7 @@ def check_sample(sample: Sample) -> None:
     for variable in sample.roles.axes:
         _check_axis(variable, sample.summary(variable))
     for factor in sample.clusterings:
-        _check_clusters(factor)
+        (_check_periods if sample.roles.has_periods else _check_clusters)(factor)
 
 
 def _check_dummies(factors: tuple[Factor, ...]) -> None:
@@ -45,6 +46,17 @@ def _check_axis(x: Variable, summary: Summary) -> None:
     if rounding > x.axis.resolution > 0 and high - low < 1e6 * rounding:
         text = f"{x.what} spans too little for its size, so nearby values merge. Subtract its minimum first."
         warn(BinningWarning, "rounding", text)
+
+
+def _check_periods(factor: Factor) -> None:
+    """Text is put in the order of the alphabet, which is that of time only if it begins with the year."""
+    [time], labels = factor.term, factor.table[factor.keys[0]]
+    if labels.dtype == pl.String and not (
+        labels.str.contains(r"^\d{4}").all() and labels.str.len_chars().n_unique() == 1
+    ):
+        raise BinsError(
+            f"{time.what} is text, such as {labels[0]!r}, whose order is unknown. Parse it as dates or numbers."
+        )
 
 
 def _check_clusters(factor: Factor) -> None:

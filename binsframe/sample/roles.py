@@ -21,7 +21,7 @@ from binsframe.sample.inputs import with_inputs
 from binsframe.sample.numbers import is_text
 from binsframe.sample.terms import Part, column_named
 from binsframe.sample.translation import product, translated
-from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, TREATMENT, WEIGHT, Roles, Term, Variable
+from binsframe.sample.variables import EXPOSURE, FREQUENCY, OFFSET, TIME, TREATMENT, WEIGHT, Roles, Term, Variable
 from binsframe.sources.expressions import selected
 from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.projection import Column, Translate
@@ -37,6 +37,8 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         raise BinsError("y names no column. Give one or more outcomes.")
     controls = _controls(frame, given.controls, given.categorical)
     clusters = _factors(frame, "cluster", given.cluster)
+    if given.time is not None:
+        clusters = ((resolve_one(frame, TIME, given.time),),)
     limits.check_limit(len(clusters), limits.MAX_CLUSTER_COLUMNS, "The number of cluster columns", "Use fewer.")
     if isinstance(given.absorb, tuple) and given.absorb and not _positions(frame, given.absorb):
         raise BinsError(
@@ -51,7 +53,7 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
         controls=controls,
         absorb=_terms("effect", "absorb", _factors(frame, "absorb", given.absorb)),
         by=_variables("by", "by", _numbered(_once(resolve(frame, "by", given.by))), is_key=True),
-        clusters=_terms("cluster", "cluster", clusters),
+        clusters=_terms("cluster", "cluster" if given.time is None else TIME, clusters),
         weights=tuple(
             Variable(alias, role, resolve_one(frame, role, spec)) for alias, role, spec in weights if spec is not None
         ),

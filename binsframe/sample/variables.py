@@ -16,6 +16,7 @@ from binsframe.sources.source import Step
 WEIGHT, FREQUENCY = "weight", "frequency"
 OFFSET, EXPOSURE = "offset", "exposure"
 TREATMENT = "effect_of"
+TIME = "NeweyWest"  # the role of a cluster column whose levels are periods
 INPUT = "input"  # the role of a column from which a control is computed
 
 
@@ -104,6 +105,10 @@ class Roles:
     @property
     def categorical(self) -> tuple[Term, ...]:
         return tuple(term for term in self.controls if term[0].is_key)
+
+    @property
+    def has_periods(self) -> bool:
+        return any(term[0].role == TIME for term in self.clusters)
 
     @property
     def arms(self) -> range:

@@ -56,7 +56,7 @@ _SINGLE_THREADED_BLAS = _SingleThreadedBlas()
 def _check_roles(request: Request, roles: Roles) -> None:
     if request.verb.compares and not roles.by:
         raise BinsError(f"by names no column, and {request.verb.name} compares groups. Name the grouping column.")
-    variance_for(request.inference, roles).check(roles)
+    variance_for(request, roles).check(roles)
 
 
 def _open(frame: Frame, request: Request, progress: Progress) -> Sample:

@@ -19,7 +19,7 @@ from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.inference.pair_bins import pair_geometries
 from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
@@ -83,11 +83,11 @@ def _series(sample: Sample, request: Request, method: Method, model: Model, pair
 
 def diff(sample: Sample, request: Request, method: Method) -> tuple[list[Pair], list[Series]]:
     deriv, series = request.deriv or 0, []
-    pairs = find_pairs(sample, request.reference, deriv)
+    pairs = find_pairs(sample, request.reference, not deriv)
     by_value = not deriv and needs_of(request).has_spline_limits and may_take_values(request, request.layers.splines)
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True, with_one_degree_up=True)
     about_strata(sample, (point := EvaluationPoint(sample, request.at)).controls[0], deriv)
     for model in models(sample, request, method, point, needs):
-        refuse_incomparable(sample, deriv, bool(model.binned.unreachable_shares))
+        refuse_incomparable(sample, not deriv, bool(model.binned.unreachable_shares))
         series += _series(sample, request, method, model, pairs)
     return list(pairs.results.values()), series

@@ -169,7 +169,7 @@ def _details(binscatter: Binscatter, request: Request, point: EvaluationPoint, g
             "degree": selection.degree.p,
             "smoothness": selection.degree.s,
             "deriv": request.deriv,
-            "vcov": request.inference.vcov,
+            "vcov": checked.fitter.variance.described(sample, group) or request.inference.vcov,
             "conf_level": request.inference.conf_level,
             "critical_value": next((layer.critical_value for layer in series.layers if layer.name == "band"), None),
             "converged": fit is not None,

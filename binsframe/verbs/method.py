@@ -18,7 +18,7 @@ from binsframe.groups import PerGroup
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.hypotheses import Tester
 from binsframe.inference.pairs import Pair
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.request.records import Binning, Layers, Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable

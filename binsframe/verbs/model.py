@@ -68,12 +68,13 @@ class CheckedFitter:
         binned, fits, scores = self.fitter.binned, self.fits(shape, max(derivs)), None
         if not fits.results:
             return fits.failed()
+        over_time = binned.x.dtype.is_temporal() and self.fitter.request.inference.is_default
         if with_variance and not any(has_variance for _, has_variance in self._curves):
-            scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms)
+            scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms, over_time)
         curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
         curves.map(partial(self.method.warn_of_curve, fitter=self.fitter))
         if scores is not None:
-            shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name)
+            shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name, over_time)
         self._curves[shape, with_variance] = curves
         return curves
 
@@ -98,7 +99,7 @@ class Rows:
         request, centred = self.request, loss_for(self.request.losses[0]).link is None
         bins = self.partitions, self.point.controls, request.stopping, self.order
         binned = Binned.of(self.sample, self.outcome, *bins, centred, self.binner, self.arm)
-        variance = variance_for(request.inference, self.sample.roles)
+        variance = variance_for(request, self.sample.roles)
         fitter = self.method.fitter_with_errors(binned, variance) if self.has_errors else Fitter
         return partial(fitter, binned, variance, request)
 

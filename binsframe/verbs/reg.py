@@ -21,7 +21,7 @@ from binsframe.groups import Failure, PerGroup, report
 from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, check_result_size, on_steps, placed_points
 from binsframe.inference.pairs import Across
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
 from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample

@@ -19,7 +19,7 @@ from binsframe.fitting.bases import Shape
 from binsframe.fitting.losses import loss_for
 from binsframe.fitting.point import EvaluationPoint, incomparable_levels
 from binsframe.groups import Failure, report
-from binsframe.inference.process import Simulation
+from binsframe.inference.simulation import Simulation
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method

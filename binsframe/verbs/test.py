@@ -14,7 +14,8 @@ from binsframe.fitting.remarks import relative_level
 from binsframe.groups import PerGroup, report
 from binsframe.inference.curve_tests import OnGrid
 from binsframe.inference.fitted_values import FittedValues
-from binsframe.inference.process import Simulation, Verdict
+from binsframe.inference.process import Verdict
+from binsframe.inference.simulation import Simulation
 from binsframe.request.conflicts import tested_derivative
 from binsframe.request.hypotheses import Fitted, Hypothesis, Poly
 from binsframe.request.records import Request

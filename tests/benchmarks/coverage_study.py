@@ -32,6 +32,10 @@ COLUMNS = {
     "test power": "test power",
     "pwc": "pwc size",
     "pwc power": "pwc power",
+    "multiscale": "multiscale test size",
+    "multiscale power": "multiscale test power",
+    "pwc multiscale": "multiscale pwc size",
+    "pwc multiscale power": "multiscale pwc power",
     "ci before": "Intervals cover, uncorrected",
     "band before": "Band covers, uncorrected",
     "test power before": "test power, uncorrected",
@@ -94,6 +98,10 @@ def is_in_full(design, seed):
     return seed < samples_for(design, 200)
 
 
+def norm_of(column):
+    return "multiscale" if "multiscale" in column else np.inf
+
+
 def with_binsframe(name, seeds):
     design, draws = DESIGNS[name], [DESIGNS[name].draw(seed) for seed in seeds]
     stacked = pl.concat(frame.with_columns(sample=index) for index, (frame, _) in enumerate(draws))
@@ -106,17 +114,21 @@ def with_binsframe(name, seeds):
             found[index] |= of_limits(name, *draws[index], curve, suffix)
         each |= {"null": design.null} | ({} if design.null == "linear" else {"deriv": None})
         tests = ({"test": "line"} if is_corrected else {}) | ({"test power": "bent"} if in_full else {})
+        tests |= {key.replace("test", "multiscale"): y for key, y in tests.items() if is_corrected}
         for key, y in tests.items():
-            for index, p_value in stacked.bins.test(y, "x", **each).drop_nulls("p_value")["sample", "p_value"].rows():
+            found_p = stacked.bins.test(y, "x", norm=norm_of(key), **each).drop_nulls("p_value")
+            for index, p_value in found_p["sample", "p_value"].rows():
                 found[index][key + suffix] = p_value <= LEVEL
         options |= {"by": "group"} | ({"deriv": 1} if design.is_nested else {})
         tests = {"pwc": "sine"} if is_corrected else {}
         tests |= {"pwc power": "shifted"} if in_full and (is_corrected or design.is_normal) else {}
+        tests |= {key.replace("pwc", "pwc multiscale"): y for key, y in tests.items() if is_corrected}
         for (key, y), (own, (frame, _), seed) in itertools.product(
             tests.items(), zip(found, draws, seeds, strict=True)
         ):
             with contextlib.suppress(BinsError):  # the table says how many samples remain
-                own[key + suffix] = frame.bins.pwc(y, "x", **options | {"seed": seed})["p_value"].item() <= LEVEL
+                compared = frame.bins.pwc(y, "x", norm=norm_of(key), **options | {"seed": seed})
+                own[key + suffix] = compared["p_value"].item() <= LEVEL
     return found
 
 
@@ -153,7 +165,10 @@ def with_pair(name, seed):
             found["pwc power" + suffix] = frame.bins.pwc("shifted", "x", **options)["p_value"].item() <= LEVEL
     at_points = partial(np.interp, np.linspace(0.1, 0.9, 100), band["x"].to_numpy())
     return found | {
-        "pwc": frame.bins.pwc("sine", "x", **options)["p_value"].item() <= LEVEL,
+        **{
+            key: frame.bins.pwc("sine", "x", norm=norm_of(key), **options)["p_value"].item() <= LEVEL
+            for key in ("pwc", "pwc multiscale")
+        },
         "null": band["conf_low"].is_null().mean(),
         "errors": at_points(band["estimate"].to_numpy()),
         "halves": at_points((band["conf_high"] - band["conf_low"]).to_numpy() / 2),

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 from scipy import stats
+from scipy.signal import lfilter
 from scipy.special import expit, logit, ndtr
 
 import binsframe
@@ -76,7 +77,7 @@ class Design:
     @property
     def is_normal(self):
         """Whether the uncorrected tests have about their size, so that their power is a fair standard."""
-        is_plain = not self.options.keys() & {"quantile", "family"} and not self.unequal and not self.rate
+        is_plain = not self.options.keys() & {"quantile", "family"} and not (self.unequal or self.rate or self.serial)
         return self.noise == "normal" and is_plain and not 0 < self.clusters < 100
 
     @property
@@ -91,6 +92,7 @@ class Design:
     @property
     def call(self):
         call = {"controls": "w", **self.options} if self.has_control else self.options
+        call = call | ({"vcov": binsframe.NeweyWest("period")} if self.serial else {})
         return call | ({"effect_of": "d"} if self.treated else {})
 
     def _clusters(self, rng):
@@ -103,6 +105,8 @@ class Design:
 
     def _x(self, rng, cluster):
         x = rng.beta(1, 4, self.rows) if self.x == "skewed" else rng.random(self.rows)
+        if self.serial:
+            return np.linspace(0, 1, self.rows) if self.x == "time" else ndtr(self._in_a_panel(rng))
         if self.x == "log-normal":
             own = rng.normal(size=self.rows)
             shared = rng.normal(size=self.clusters)[cluster] if self.clusters else own
@@ -119,7 +123,20 @@ class Design:
             return np.floor(x * int(self.x)) / (int(self.x) - 1)
         return (1 - self.between) * x + self.between * rng.random(self.clusters)[cluster] if self.clusters else x
 
+    def _over_time(self, rng, count=1):
+        """A series for each unit, of variance 1."""
+        shocks = rng.normal(size=(self.rows // self.units + 100, count))
+        if self.serial == "overlapping":
+            return lfilter(np.ones(12) / np.sqrt(12), 1, shocks, axis=0)[100:]
+        return lfilter([np.sqrt(1 - float(self.serial) ** 2)], [1, -float(self.serial)], shocks, axis=0)[100:]
+
+    def _in_a_panel(self, rng):
+        own = self._over_time(rng, self.units).ravel()
+        return own if self.units == 1 else (own + self._over_time(rng).repeat(self.units)) / np.sqrt(2)
+
     def _noise(self, rng):
+        if self.serial:
+            return self._in_a_panel(rng)
         if self.noise in REAL:
             values = real_values(self.noise)
             return (rng.choice(values, self.rows) - values.mean()) / values.std()
@@ -202,6 +219,7 @@ class Design:
             curves = {name: self.bend * np.cos(3 * np.pi * x) / 2 + dose * own / 2 for name, own in curves.items()}
         outcomes = {name: self._outcome(rng, self.mean(curve + jump + rest), noise) for name, curve in curves.items()}
         keys = {"group": group, "cluster": cluster, "firm": firm, "year": year, "d": dose}
+        keys["period"] = np.arange(self.rows) // self.units
         # With effects nested in the clusters, the curve is relative to the sample's mean.
         level = np.average(rest + self.is_nested * noise, weights=weight if "weights" in self.options else None)
         return pl.DataFrame({"x": x, "w": w + self.origin, "weight": weight} | keys | outcomes), level
@@ -298,6 +316,13 @@ DESIGNS = {
     "Poisson with effects": Design({"family": "poisson", **EFFECTS}),
     "median with effects": Design({"quantile": 0.5, "absorb": "year"}),
     "Huber with effects": Design({"family": "huber", "absorb": "firm"}, noise="t3"),
+    "serial, independent, T = 500": Design(serial="0", rows=500, signal=2),
+    "serial, overlapping 12-period sums, T = 600": Design(serial="overlapping", rows=600, signal=6),
+    "serial, AR(1) of 0.7, T = 2,000": Design(serial="0.7", signal=2),
+    "serial, AR(1) of 0.9, T = 2,000": Design(serial="0.9", signal=3),
+    "serial, x is time, AR(1) of 0.7, T = 1,000": Design(serial="0.7", x="time", rows=1000, signal=5),
+    "serial, 40 units with a common shock, T = 120": Design(serial="0.7", units=40, rows=4800, signal=4),
+    "serial, the same, T = 30": Design(serial="0.7", units=40, rows=1200, signal=8),
     "effect, half treated": Design(treated=0.5, signal=4),
     "effect, a tenth treated": Design(treated=0.1, signal=6),
     "effect, a tenth treated, log-normal noise": Design(treated=0.1, noise="log-normal", signal=6),

@@ -169,8 +169,12 @@ class Partition:
         """Each bin's mean of something that is given for each of `values`, along the first axis."""
         assert self.values is not None and self.mass is not None
         bins = self.locate(self.values)
-        shares = (self.mass / np.bincount(bins, self.mass)[bins]).reshape((-1,) + (1,) * (heights.ndim - 1))
+        shares = (self.mass / self.bin_mass[bins]).reshape((-1,) + (1,) * (heights.ndim - 1))
         return np.asarray(np.add.reduceat(shares * heights, np.flatnonzero(np.diff(bins, prepend=-1))))
+
+    @cached_property
+    def bin_mass(self) -> Array:
+        return self.count if self.values is None else np.bincount(self.locate(self.values), self.mass)
 
     @cached_property
     def mean_values(self) -> Array:

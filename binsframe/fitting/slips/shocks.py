@@ -1,4 +1,4 @@
-"""Warn when the rows that share an x also share a shock, which an unclustered variance leaves out."""
+"""Warn when the rows that share an x, or nearby times, share a shock, which an unclustered variance leaves out."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import frequencies, over
 from binsframe.fitting.losses.base import Terms
 from binsframe.groups import PerGroup
-from binsframe.sample.factors import GROUP
+from binsframe.sample.factors import GROUP, spread
 from binsframe.sample.order.distinct import is_sampled
+from binsframe.sample.profile import Summary
 from binsframe.sources.source import Later
 from binsframe.sources.totals import Table, tabulate
 
@@ -23,11 +24,15 @@ _LEAST_RATIO = 2.5  # of the variance clustered on x to the robust one
 _FEWEST_VALUES = 10
 _MOST_VALUES = 20_000  # of all groups; more are sampled
 _MEDIAN_OF_A_SQUARED_NORMAL = 0.455
+_STRETCHES, _FAR_APART, _FEWEST_TIMES = 16, 4, 40
 
 
-def _by_value(rates: Array, terms: Terms, batch: pl.DataFrame) -> Table:
-    if (rates < 1).any():
+def _by_value(rates: Array, time: Summary | None, terms: Terms, batch: pl.DataFrame) -> Table:
+    if (rates < 1).any() and time is None:
         batch = batch.filter(is_sampled(batch, "x", rates))
+    elif (rates < 1).any() and time is not None:  # times are taken in stretches, so that they keep their neighbours
+        place = (batch["x"].to_numpy() - spread(batch, time.low)) / spread(batch, time.scale)
+        batch = batch.filter(place * _STRETCHES % 1 < spread(batch, rates))
     score, frequency = terms(batch).score, frequencies(batch)
     rows = batch.with_columns(
         pl.Series("score", score),
@@ -58,25 +63,45 @@ def _variance_ratio(values: pl.DataFrame) -> float:
     return ratio if is_clear else 1.0
 
 
-def scores_by_value(binned: Binned, terms: Terms) -> Later[Table] | None:
+def _is_serial(values: pl.DataFrame) -> bool:
+    """Whether the mean scores of neighbouring times are plainly more alike than those further apart.
+
+    Second differences cancel a smooth curve that the fit misses.
+    """
+    if values.height < _FEWEST_TIMES:
+        return False
+    mean = (values["score"] / values["count"]).to_numpy()
+    near, far = (np.abs(mean[2 * lag :] - 2 * mean[lag:-lag] + mean[: -2 * lag]).mean() for lag in (1, _FAR_APART))
+    return bool(far > near * (1.1 + 3 / np.sqrt(len(mean))))
+
+
+def scores_by_value(binned: Binned, terms: Terms, over_time: bool) -> Later[Table] | None:
     """The scores of each value of x, from the next pass. None with clusters, few ties, or bins that are values."""
     sample = binned.sample
     are_values = all(own.values is not None or own.distinct.max() == 1 for own in binned.partitions)
     if sample.clusters or are_values or binned.doses:  # a shock to all arms leaves an effect alone
         return None
     rows_a_value = sample.order.rows_a_value()
-    if rows_a_value.max() < 2:
+    if rows_a_value.max() < 2 and not over_time:
         return None
     rates = np.minimum(max(_MOST_VALUES / sample.n_groups, 500) * rows_a_value / sample.sizes.rows, 1.0)
-    return binned.source.later("summing scores", partial(_by_value, rates, terms))
+    time = sample.summary(binned.x) if over_time else None
+    return binned.source.later("summing scores", partial(_by_value, rates, time, terms))
 
 
-def warn_of_shared_shocks(by_value: Table, groups: PerGroup[int], name: str) -> None:
+def warn_of_shared_shocks(by_value: Table, groups: PerGroup[int], name: str, over_time: bool) -> None:
     table, n_groups = by_value.sorted(), len(groups.labels)
     starts = starts_of(np.bincount(table[GROUP], minlength=n_groups) if n_groups > 1 else [table.height])
 
     def check(group: int) -> None:
-        if (ratio := _variance_ratio(table[starts[group] : starts[group + 1]])) > 1:
+        values = table[starts[group] : starts[group + 1]]
+        if over_time and _is_serial(values):
+            text = (
+                f"The residuals are correlated over {name!r}, so the limits are too narrow and the p-values too small. "
+                f"Pass vcov=NeweyWest({name!r}), or vcov='robust' if those movements are part of the curve."
+            )
+            warn(InferenceWarning, "serial", text)
+        elif (ratio := _variance_ratio(values)) > 1:
             text = (
                 f"Rows with the same {name!r} seem to share a shock: clustered on it, the standard errors would be "
                 f"about {np.sqrt(ratio):.1f} times as large. "

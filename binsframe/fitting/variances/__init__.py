@@ -6,11 +6,16 @@ from binsframe.fitting.variances.base import Variance
 from binsframe.fitting.variances.bootstrap import Bootstrap
 from binsframe.fitting.variances.by_row import ByRow, Classical
 from binsframe.fitting.variances.clustered import Clustered
-from binsframe.request.records import Inference
+from binsframe.fitting.variances.serial import Serial
+from binsframe.request.records import Request
+from binsframe.request.variances import NeweyWest
 from binsframe.sample.variables import Roles
 
 
-def variance_for(inference: Inference, roles: Roles) -> Variance:
+def variance_for(request: Request, roles: Roles) -> Variance:
+    inference = request.inference
+    if isinstance(inference.vcov, NeweyWest):
+        return Serial(inference.vcov.lags, shares_periods=request.verb.compares)
     if inference.vcov == "bootstrap":
         return Bootstrap(inference.nboot, inference.seed)
     if roles.clusters:

@@ -17,6 +17,7 @@ from binsframe.fitting.losses.base import DensityRule, Loss, RowTerms, Solution,
 from binsframe.fitting.variances.nested import NestedEffects
 from binsframe.fitting.variances.units import ClusterUnits, RowUnits, Units
 from binsframe.groups import Failure, PerGroup
+from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Roles
 from binsframe.sources.source import Source
 
@@ -72,6 +73,14 @@ class Variance(ABC):
     def check(self, roles: Roles) -> None:  # noqa: B027
         """Refuse a design that it is not built for."""
 
+    def require_clusters(self, sample: Sample, group: int) -> None:
+        if sample.n_clusters is not None and sample.n_clusters[group] < 2:
+            raise Failure("There is one cluster, and a clustered variance needs at least two. Cluster more finely.")
+
+    def described(self, sample: Sample, group: int) -> str | None:
+        """What a group's result should say of it, if the option's own text does not."""
+        return None
+
     def units(self, binned: Binned, ends: Array) -> Units:
         """What it takes to be independent, which sets its degrees of freedom."""
         return ClusterUnits(binned, ends) if binned.sample.clusters else RowUnits(binned, ends)
@@ -81,14 +90,12 @@ class Variance(ABC):
         """With the total of the rider."""
 
 
-def require_enough(count: float, n_coefficients: int, n_clusters: float | None) -> None:
+def require_enough(count: float, n_coefficients: int) -> None:
     if count <= n_coefficients:
         raise Failure(
             f"There is too little variation for a standard error: {count:,.0f} row(s) for "
             f"{n_coefficients:,} coefficient(s). Use more rows, or a model with fewer coefficients."
         )
-    if n_clusters is not None and n_clusters < 2:
-        raise Failure("There is one cluster, and a clustered variance needs at least two. Cluster more finely.")
 
 
 def sum_terms(source: Source, terms: Terms, tasks: Sequence[RowTask | None]) -> tuple[Any, ...]:

@@ -81,14 +81,15 @@ def _covariance(
     return Covariance(deviations.T @ deviations, np.zeros(size, dtype=bool), clusters)
 
 
-def _bootstrap(fitted: Fitted, nboot: int, seed: int) -> PerGroup[Covariance]:
+def _bootstrap(fitted: Fitted, variance: Bootstrap) -> PerGroup[Covariance]:
+    nboot, seed = variance.nboot, variance.seed
     binned, loss, solution, nested = fitted.binned, fitted.loss, fitted.solution, fitted.nested
     moments = [own.moments for own in binned.products]
     binned, sample = binned.in_memory("The bootstrap"), binned.sample
 
     def basis_of(fit: GroupFit, group: int) -> Basis:
-        n_clusters = None if sample.n_clusters is None else sample.n_clusters[group]
-        require_enough(sample.count[group], fit.system.rank + sum(fit.regressors.controls.absorbed[:1]), n_clusters)
+        require_enough(sample.count[group], fit.system.rank + sum(fit.regressors.controls.absorbed[:1]))
+        variance.require_clusters(sample, group)
         return fit.regressors.basis
 
     bases = solution.fits.map(basis_of, sample.groups)
@@ -124,7 +125,7 @@ class Bootstrap(Variance):
             raise BinsError("vcov='bootstrap' takes one cluster column at most. Use vcov='robust' for several.")
 
     def estimate(self, fitted: Fitted) -> tuple[PerGroup[Covariance], Any]:
-        covariances = _bootstrap(fitted, self.nboot, self.seed)
+        covariances = _bootstrap(fitted, self)
         if fitted.rider is None:
             return covariances, None
         # A solver's own terms need not have the loss's true curvature.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -30,7 +31,8 @@ class ClusterScores:
     factor: float
     clusterings: list[tuple[int, Array, KeyedTotals]]
 
-    def cross(self, other: ClusterScores) -> Array | None:
+    def meat(self, other: Self) -> Array | None:
+        """The covariance of the two groups' scores."""
         meat = None
         for (sign, labels, scores), (_, other_labels, other_scores) in zip(
             self.clusterings, other.clusterings, strict=True
@@ -40,13 +42,16 @@ class ClusterScores:
                 left = self.system.cluster_rows(scores[own[some]])
                 right = other.system.cluster_rows(other_scores[theirs[some]])
                 meat = sign * left.T @ right + (0 if meat is None else meat)
-        if meat is None:
+        return meat
+
+    def cross(self, other: Self) -> Array | None:
+        if (meat := self.meat(other)) is None:
             return None
         half = other.system.influence(other.system.solve(meat.T)).T
         return np.asarray(np.sqrt(self.factor * other.factor) * self.system.influence(self.system.solve(half)))
 
 
-def _cluster_scores(
+def cluster_scores(
     design: Design, sizes: list[int], nested: NestedEffects | None, batch: pl.DataFrame, row: RowTerms
 ) -> tuple[KeyedTotals, ...]:
     def score(index: int) -> Array:
@@ -74,7 +79,7 @@ class Clustered(SandwichVariance):
         sample, layout = sandwich.binned.sample, sandwich.binned.layout
         clusterings, is_shared = sample.clusterings, any(factor.is_shared for factor in sample.clusters)
         sizes = [own.table.height for own in clusterings]
-        scores = sandwich.sum(partial(_cluster_scores, sandwich.design, sizes, sandwich.nested))
+        scores = sandwich.sum(partial(cluster_scores, sandwich.design, sizes, sandwich.nested))
         signs = [1 if len(subset) % 2 else -1 for subset in cluster_subsets(len(sample.clusters))]
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:

@@ -135,12 +135,14 @@ class Sandwich:
             count -= self.binned.effects(group).n_components(counted[0], counted[1]) - 1
         return count
 
-    def covariances(self, middle_of: MiddleOf, is_clustered: bool) -> PerGroup[Covariance]:
-        n_clusters = self._sample.n_clusters if is_clustered else None
+    def covariances(self, variance: SandwichVariance) -> PerGroup[Covariance]:
+        middle_of, is_clustered = variance.middles(self), variance.is_clustered
 
         def covariance(system: System, fit: GroupFit, group: int) -> Covariance:
             n, k = self._sample.count[group], self._n_coefficients(group, is_clustered)
-            require_enough(n, k, None if n_clusters is None else n_clusters[group])
+            require_enough(n, k)
+            if is_clustered:
+                variance.require_clusters(self._sample, group)
             if system.has_lost_level:
                 raise Failure(_LOST_LEVEL)
             of_curve = system.regressors.of_curve
@@ -149,14 +151,14 @@ class Sandwich:
                 flat[of_curve] &= ~fit.infinite
             try:
                 middle = middle_of(system, group, n, k)
-                variance = middle.between(system)
+                matrix = middle.between(system)
             except ConvergenceError:
                 if self.solution.bread is not None:
                     raise
                 raise Failure(_TOO_FLAT) from None  # the rows with curvature leave some effects unconnected
-            if flat[system.regressors.of_controls].any() or flat[of_curve].all() or not np.isfinite(variance).all():
+            if flat[system.regressors.of_controls].any() or flat[of_curve].all() or not np.isfinite(matrix).all():
                 raise Failure(_TOO_FLAT)
-            whole = system.influence(system.influence(variance).T)
+            whole = system.influence(system.influence(matrix).T)
             without_curvature = moved_by(fit.centred(system.null_directions)) if flat.any() else flat[of_curve]
             found = Covariance((whole + whole.T) / 2, without_curvature, middle.shared)
             if not self._can_separate:
@@ -178,4 +180,4 @@ class SandwichVariance(Variance):
         sandwich = Sandwich(replace(fitted, solution=fitted.for_sandwich(self.has_even_noise)))
         if not sandwich.solution.fits.results:
             return sandwich.solution.fits.failed(), None
-        return sandwich.covariances(self.middles(sandwich), self.is_clustered), sandwich.ridden
+        return sandwich.covariances(self), sandwich.ridden

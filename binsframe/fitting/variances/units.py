@@ -17,13 +17,13 @@ from binsframe.fitting.keyed_sums import cross_table
 from binsframe.sample.factors import cluster_column
 
 
-def _effective(total: Array, squares: Array) -> Array:
+def effective(total: Array, squares: Array) -> Array:
     """From the sum of the units' weights and of their squares: their effective number, less one."""
     return np.asarray(np.maximum(divide(total**2, squares) - 1, 1.0))
 
 
 def _of_shares(total: Array, squares: Array) -> Array:
-    return np.where(total > 0, _effective(total, squares), np.inf)
+    return np.where(total > 0, effective(total, squares), np.inf)
 
 
 @dataclass(frozen=True)
@@ -41,11 +41,15 @@ class Units(ABC):
     A row of `pools` has ones at a set of bins. `shares` may be asked for in the bins that were marked as `ends`.
     """
 
+    advice: str  # their name, and what gives more of them
+
     def __init__(self, binned: Binned) -> None:
         self._binned = binned
 
-    def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> Array:
-        return _effective(pools @ self._binned.sums.products.moments[bins, 0], self._squares(pools, bins))
+    def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """With the factor by which a variance falls short, for what fitting takes out of correlated residuals."""
+        df = effective(pools @ self._binned.sums.products.moments[bins, 0], self._squares(pools, bins))
+        return df, np.ones(len(df))
 
     @abstractmethod
     def _squares(self, pools: Sparse, bins: Array | slice) -> Array:
@@ -66,6 +70,8 @@ def _squared_weights(design: Design, batch: pl.DataFrame) -> Array:
 
 
 class RowUnits(Units):
+    advice = "rows. {only_fewer}"
+
     def __init__(self, binned: Binned, ends: Array) -> None:
         super().__init__(binned)
         design, self._moments = binned.design(4 * binned.order if ends.any() else 0), None
@@ -105,6 +111,8 @@ def _cluster_weights(
 
 class ClusterUnits(Units):
     """With several cluster columns, the coarsest decides."""
+
+    advice = "clusters. {fewer}luster on a finer column."
 
     def __init__(self, binned: Binned, ends: Array) -> None:
         super().__init__(binned)

@@ -94,7 +94,8 @@ def _read(frame: Frame, schema: schemas.Schema) -> Result:
 
 
 def _statistic_note(result: Result) -> list[str]:
-    metrics = ["supremum" if name == "sup" else f"{name} norm" for name in result.distinct("metric")]
+    names = {"sup": "supremum", "multiscale": "the most telling, at a point or over a run of bins,"}
+    metrics = [names.get(name, f"{name} norm") for name in result.distinct("metric")]
     if not metrics:
         return []
     return [
