@@ -18,8 +18,10 @@ from binsframe.request.options import (
     Column,
     Columns,
     DiffOptions,
+    Outcomes,
     PwcOptions,
     RegOptions,
+    ScreenOptions,
     SelectOptions,
     SurfaceOptions,
     TestOptions,
@@ -61,7 +63,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         # A frame keeps its accessor and may be changed in place, so each verb looks at it afresh.
         self._data = frame
 
-    def reg(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> ResultT:
+    def reg(self, y: Outcomes, x: Columns = None, **options: Unpack[RegOptions]) -> ResultT:
         """Estimate y against x, and return a curve frame: dots, and any line, intervals, band or polynomial.
 
         The bins, controls and effects are fitted jointly. Unless `nbins` is given, the number of bins is the
@@ -73,7 +75,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("ResultT", self._run("reg", y, {"x": x}, options))
 
-    def fit(self, y: Columns, x: Column | None = None, **options: Unpack[RegOptions]) -> deferred.Fit[ResultT]:
+    def fit(self, y: Outcomes, x: Column | None = None, **options: Unpack[RegOptions]) -> deferred.Fit[ResultT]:
         """As `reg`, but return a `Fit`, which also gives coefficients, predictions and diagnostics.
 
         >>> df.bins.fit("y", "x", controls="w", nbins=10).coefficients()["estimate"].round(1).item()
@@ -81,7 +83,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("deferred.Fit[ResultT]", self._run("fit", y, {"x": x}, options))
 
-    def test(self, y: Columns, x: Column | None = None, **options: Unpack[TestOptions]) -> ResultT:
+    def test(self, y: Outcomes, x: Columns = None, **options: Unpack[TestOptions]) -> ResultT:
         """Test the curve's form or shape: a row for each group and hypothesis in `null`.
 
         >>> tests = df.bins.test("y", "x", null=["linear", "concave"], controls="w")
@@ -90,7 +92,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("ResultT", self._run("test", y, {"x": x}, options))
 
-    def pwc(self, y: Columns, x: Column | None = None, **options: Unpack[PwcOptions]) -> ResultT:
+    def pwc(self, y: Outcomes, x: Columns = None, **options: Unpack[PwcOptions]) -> ResultT:
         """Test the difference between the curves of the groups in `by`: a row for each pair.
 
         >>> df.bins.pwc("y", "x", by="g", controls="w").select("group", "reference").rows()
@@ -98,7 +100,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("ResultT", self._run("pwc", y, {"x": x}, options))
 
-    def diff(self, y: Columns, x: Column | None = None, **options: Unpack[DiffOptions]) -> ResultT:
+    def diff(self, y: Outcomes, x: Columns = None, **options: Unpack[DiffOptions]) -> ResultT:
         """Estimate the difference between the groups in `by` as a curve frame, by default with a band.
 
         >>> df.bins.diff("y", "x", by="g", controls="w")["series"][0]
@@ -106,13 +108,21 @@ class Bins(Display, Generic[InputT, ResultT]):
         """
         return cast("ResultT", self._run("diff", y, {"x": x}, options))
 
-    def select(self, y: Columns, x: Column | None = None, **options: Unpack[SelectOptions]) -> ResultT:
+    def select(self, y: Outcomes, x: Columns = None, **options: Unpack[SelectOptions]) -> ResultT:
         """Choose the number of bins: a row for each group and candidate degree, with the constants behind it.
 
         >>> df.bins.select("y", "x", controls="w")["method"].item()
         'dpi'
         """
         return cast("ResultT", self._run("select", y, {"x": x}, options))
+
+    def screen(self, y: Columns, x: Columns = None, **options: Unpack[ScreenOptions]) -> ResultT:
+        """Rank several x by the share of y's variance that their bins explain: a row for each group and x.
+
+        >>> df.bins.screen("y", pl.selectors.all())["term"].to_list()
+        ['w', 'x', 'g']
+        """
+        return cast("ResultT", self._run("screen", y, {"x": x}, options))
 
     def surface(
         self,
@@ -142,7 +152,7 @@ class Bins(Display, Generic[InputT, ResultT]):
         return cast("InputT", self._run("assign", None, {"x": x}, options))
 
     def _run(self, verb: str, y: Any, axes: dict[str, Any], options: Any) -> Any:
-        from binsframe.run import run
+        from binsframe.run.many import run
 
         return run(verb, self._data, y, axes, options)
 

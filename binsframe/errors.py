@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+_MOST_NAMES = 30  # of x or specifications, in one warning
+
 
 class BinsError(ValueError):
     """Raised for any input that cannot be used. The message gives the cause and a remedy.
@@ -110,13 +112,14 @@ def suggestion(wanted: object, known: Iterable[object]) -> str:
     return f" Did you mean {by_plain[nearest[0]]!r}?" if nearest else ""
 
 
-def about_groups(labels_by_text: dict[str, list[str]]) -> str:
+def about_groups(labels_by_text: dict[str, list[str]], most: int = 3) -> str:
     """Messages, each after the groups that it concerns."""
-    parts = [
-        f"For {listing((f'[{label}]' for label in labels), 3)}: {text}" if labels else text
-        for text, labels in labels_by_text.items()
-    ]
-    return " ".join(parts[:3]) + (f" There are {len(parts) - 3:,} more like it." if len(parts) > 3 else "")
+    named = [(text, [f"[{label}]" for label in labels]) for text, labels in labels_by_text.items()]
+    parts = [f"For {listing(labels, most)}: {text}" if labels else text for text, labels in named[:3]]
+    if rest := named[3:]:
+        others = listing((label for _, labels in rest for label in labels), most)
+        parts.append(f"There are {len(rest):,} more like it{f', for {others}' if others else ''}.")
+    return " ".join(parts)
 
 
 class Notes:
@@ -124,11 +127,18 @@ class Notes:
 
     def __init__(self) -> None:
         self._topics: dict[tuple[type[BinsWarning], str], dict[str, list[str]]] = {}
+        self.most = 3  # names to list
 
     def add(self, category: type[BinsWarning], topic: str, text: str, group: str | None = None) -> None:
         labels = self._topics.setdefault((category, topic), {}).setdefault(text, [])
         if group is not None and group not in labels:
             labels.append(group)
+
+    def merge(self, name: str) -> None:
+        """Add them to the warnings of the call under way, as those of one of its x or specifications."""
+        for (category, topic), labels_by_text in self._topics.items():
+            _NOTES.get().add(category, topic, about_groups(labels_by_text), name)
+            _NOTES.get().most = _MOST_NAMES
 
     def warn(self) -> None:
         """Give the warnings, at the first line outside this package."""
@@ -141,7 +151,7 @@ class Notes:
         ):
             frame, level = frame.f_back, level + 1
         for (category, _), labels_by_text in self._topics.items():
-            warnings.warn(about_groups(labels_by_text), category, stacklevel=level)
+            warnings.warn(about_groups(labels_by_text, self.most), category, stacklevel=level)
 
 
 _NOTES: ContextVar[Notes] = ContextVar("notes")

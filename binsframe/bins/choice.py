@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -109,7 +108,7 @@ class Chooser:
     sample: Sample
     binning: Binning
     needs: Needs = Needs()
-    outcome: Variable | None = None
+    outcomes: tuple[Variable, ...] = ()  # that are to share the bins
     stopping: Stopping | None = None
     _selected_for: dict[tuple[Degree, int], tuple[Selector, list[Selection]]] = field(default_factory=dict)
     selector: ClassVar[type[Selector]] = Selector
@@ -134,14 +133,17 @@ class Chooser:
         return [replace(own, nbins=int(count), method="distinct") if is_few else own for own, count, is_few in each]
 
     def _selected(self, degree: Degree) -> list[Selection]:
-        assert self.outcome is not None and self.stopping is not None
+        assert self.stopping is not None
         nbins, key = self.binning.nbins, (degree, self.needs.deriv)
         if key not in self._selected_for:
-            selector_of = partial(self.selector, self.chosen_on, self.outcome, self.binning, self.stopping, *key)
-            selectors = list(map(selector_of, self.sample.roles.arms))
-            by_arm = [own.select(announce=not self.needs.layers and self.needs.poly is None) for own in selectors]
-            # The arms are one regression, and share the bins of the one that needs most.
-            most = [max(each, key=lambda own: own.nbins) for each in zip(*by_arm, strict=True)]
+            selectors = [
+                self.selector(self.chosen_on, outcome, self.binning, self.stopping, *key, arm)
+                for outcome in self.outcomes
+                for arm in self.sample.roles.arms
+            ]
+            by_curve = [own.select(announce=not self.needs.layers and self.needs.poly is None) for own in selectors]
+            # Curves that share their bins take those of the one that needs most.
+            most = [max(each, key=lambda own: own.nbins) for each in zip(*by_curve, strict=True)]
             self._selected_for[key] = selectors[0], most
         selector, selections = self._selected_for[key]
         if isinstance(nbins, tuple):

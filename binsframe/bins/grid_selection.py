@@ -108,14 +108,14 @@ def _selected(sample: Sample, outcome: Variable, axes: list[_Axis], stopping: St
     return nbins
 
 
-def choose_grid(sample: Sample, outcome: Variable, binnings: Sequence[Binning], stopping: Stopping) -> Grid:
+def choose_grid(sample: Sample, outcomes: list[Variable], binnings: Sequence[Binning], stopping: Stopping) -> Grid:
     axes = [_Axis.of(sample, variable, own) for variable, own in zip(sample.roles.axes, binnings, strict=True)]
     nbins = np.zeros((sample.n_groups, 2), dtype=int)
     if any(axis.given is None for axis in axes):
         if binnings[0].same_bins:
             pooled, apart = sample.pooled, [replace(binning, same_bins=False) for binning in binnings]
             pilots = [_Axis.of(pooled, variable, own) for variable, own in zip(sample.roles.axes, apart, strict=True)]
-            nbins = _selected(pooled, outcome, pilots, stopping)
+            nbins = np.max([_selected(pooled, outcome, pilots, stopping) for outcome in outcomes], axis=0)
         else:
-            nbins = _selected(sample, outcome, axes, stopping)
+            nbins = _selected(sample, outcomes[0], axes, stopping)
     return occupied_cells(sample, [axis.partitions(own) for axis, own in zip(axes, nbins.T, strict=True)])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,21 +23,21 @@ DISTINCT = 0  # as a number of bins: one for each distinct x
 
 
 def _positions(
-    sample: Sample, x: Variable, order: Order, values: Sequence[object], what: str, *, is_cutoff: bool
+    sample: Sample, x: Variable, order: Order, values: Sequence[object], what: str, *, goes_right: bool, is_inner: bool
 ) -> Array:
     if not len(values):
         return np.zeros(0)
     axis, low, high = x.axis, sample.summary(x).low.min(), sample.summary(x).high.max()
     points = np.sort(axis.floats(values, what))
-    if not is_cutoff:
+    if not is_inner:
         points = points[~np.isinf(points)]  # the outer bins are open in any case
     if np.isfinite(points).all() and len(points):
         # Rows at 0.7 in single precision, or at 7 × 0.1, are not at the double 0.7, but the user means them.
         each = ([own] * sample.n_groups for own in (points, in_single(points, axis), slack_of(points, axis)))
         least, greatest = np.stack(reach(order, *each), axis=1)
-        on_rows = np.fmin.reduce(least) if is_cutoff else np.fmax.reduce(greatest)
+        on_rows = np.fmin.reduce(least) if goes_right else np.fmax.reduce(greatest)
         points = np.sort(np.where(np.isnan(on_rows), points, on_rows))
-    if is_cutoff and len(outside := points[(points <= low) | (points > high)]):
+    if is_inner and len(outside := points[(points <= low) | (points > high)]):
         raise BinsError(
             f"{what}: {listing(map(axis.show, outside))} must lie inside the range of {axis.name!r}, which runs "
             f"from {axis.show(low)} to {axis.show(high)} in the rows used. Give inner points only."
@@ -54,6 +55,8 @@ class Spacing:
     knots: Array | None
     least: int  # rows in a bin
     axis: Axis
+    closes_left: bool
+    outer: Array | None  # the edges to report for the outer bins, if not the least and greatest x
     # Of bins that are selected for limits:
     fewest: int = 1  # rows in any but those of single values
     parts_top_heap: bool = False  # a heap at the maximum that would fill a bin gets its own
@@ -62,14 +65,19 @@ class Spacing:
     @classmethod
     def of(cls, sample: Sample, binning: Binning) -> Spacing:
         order = sample.weighted_order if binning.spacing == "weighted" else sample.order
-        x, knots = sample.roles.x, binning.knots
+        x, knots, outer = sample.roles.x, binning.knots, None
+        if binning.calendar and knots:
+            knots, outer = knots[1:-1], x.axis.floats([knots[0], knots[-1]], "spacing")
+        positions = partial(_positions, sample, x, sample.order)
         return cls(
             sample.order,
             None if binning.spacing == "even" else order,
-            np.unique(_positions(sample, x, sample.order, binning.cutoffs, "cutoffs", is_cutoff=True)),
-            None if knots is None else _positions(sample, x, sample.order, knots, "spacing", is_cutoff=False),
+            np.unique(positions(binning.cutoffs, "cutoffs", goes_right=True, is_inner=not binning.are_inherited)),
+            None if knots is None else positions(knots, "spacing", goes_right=binning.closes_left, is_inner=False),
             binning.min_bin_size or 1,
             x.axis,
+            binning.closes_left and knots is not None,
+            outer,
         )
 
     def _segment_mass(self, order: Order) -> list[Array]:
@@ -157,7 +165,7 @@ class Spacing:
         """From each group's knots, cutoffs aside."""
         rows, by_value = rows or self._segment_mass(self.order), by_value or [False] * len(own_knots)
         drafts = [_Draft.of(knots, self.cutoffs, own) for knots, own in zip(own_knots, rows, strict=True)]
-        breaks = [thresholds(draft.knots, draft.is_cutoff) for draft in drafts]
+        breaks = [thresholds(draft.knots, draft.is_cutoff | self.closes_left) for draft in drafts]
         counts = self.order.mass_between(breaks)
         # Enough values for the richest pilot spline in each bin, and for the richest polynomial in each segment.
         enough = np.full(len(drafts), limits.MAX_DEGREE + 2)
@@ -208,15 +216,18 @@ class _Draft:
         first, last = filled[begins[:-1]], filled[begins[1:]]
         if shared is not None:
             # A draft has every cutoff, and the shared bins only those with rows on both sides.
-            pooled = np.searchsorted(shared.thresholds, np.append(thresholds(self.knots, self.is_cutoff), np.inf))
+            own = thresholds(self.knots, self.is_cutoff | spacing.closes_left)
+            pooled = np.searchsorted(shared.thresholds, np.append(own, np.inf))
             reported = shared.number[pooled[last]], shared.left[pooled[first]], shared.right[pooled[last]]
         elif spacing.knots is not None:  # a bin is the same interval in any frame, whichever others are empty
-            bounds = np.concatenate([buckets.low[:1], self.knots, buckets.high[-1:]])
+            low, high = edges[[0, -1]] if spacing.outer is None else spacing.outer
+            bounds = np.r_[low, self.knots, high]
             reported = last + 1, bounds[first], bounds[last + 1]
         else:
             reported = np.arange(1, len(edges)), edges[:-1], edges[1:]
         segment = starts_of(self.is_cutoff)[first] + 1
-        return Partition(edges, self.is_cutoff[keep], merged(counts, keep), merged(distinct, keep), segment, *reported)
+        sizes = merged(counts, keep), merged(distinct, keep)
+        return Partition(edges, self.is_cutoff[keep], *sizes, segment, *reported, closes_left=spacing.closes_left)
 
 
 def warn_of_bins(sample: Sample, spacing: Spacing, partitions: list[Partition], asked: Sequence[int]) -> None:

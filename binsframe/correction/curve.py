@@ -24,6 +24,7 @@ from binsframe.correction.windows import Noise
 class CorrectedCurve(Curve):
     df: Array  # bin × place; NaN where the curve rests on one cluster
     shortfall: Array  # of each bin's variance, as a factor
+    bounds: Array  # bin × 2: where limits stop
     overall_df: float
     noise: Noise | None = None  # a global polynomial has none
 
@@ -69,7 +70,8 @@ class CorrectedCurve(Curve):
             found["pooled"] = shortfall * np.maximum(variance, found["pooled"])
             found["least"] = shortfall * np.maximum(variance * (1 + THRESHOLDS.doubt / df) ** 2, found["least"])
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
-        return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, **found)
+        bounds = self.bounds[bins, 0], self.bounds[bins, 1]
+        return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, bounds=bounds, **found)
 
     def at(self, points: Points) -> Values:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
@@ -101,4 +103,4 @@ class CorrectedCurve(Curve):
     def stacked(self, stack: Stack, curves: Sequence[Self]) -> Self:
         noises = [curve.noise for curve in curves if curve.noise is not None]
         noise = Noise.stacked(stack, noises) if noises else None
-        return replace(super().stacked(stack, curves), noise=noise, **joined(curves, ["df", "shortfall"]))
+        return replace(super().stacked(stack, curves), noise=noise, **joined(curves, ["df", "shortfall", "bounds"]))

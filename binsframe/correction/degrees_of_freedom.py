@@ -40,6 +40,15 @@ def _influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, po
     return influence, squares
 
 
+def _continuous(df: Array, partition: Partition) -> Array:
+    """Where one side of a knot has fewer, the bin on its other side goes over to them, so that limits do not step."""
+    doubt, ramp = 1 / df, (PLACES + 1) / 2
+    step = np.nan_to_num(doubt[1:, :1] - doubt[:-1, -1:]) * ~partition.is_cutoff[:, None]
+    doubt[:-1] += np.maximum(step, 0) * ramp
+    doubt[1:] += np.maximum(-step, 0) * ramp[::-1]
+    return np.asarray(1 / doubt)
+
+
 class DegreesOfFreedom:
     """Make it before the rows are first summed, so that a scan takes its sums in the same pass."""
 
@@ -87,4 +96,4 @@ class DegreesOfFreedom:
             found = np.minimum(shares.df, np.maximum(shares.worst_df, THRESHOLDS.fewest_effective))
             found = np.where(shares.largest > THRESHOLDS.most_of_one_cluster, np.nan, found)
             df[ends] = np.minimum(df[ends], found.reshape(len(ends), -1))
-        return df
+        return _continuous(df, basis.partition) if basis.degree.s else df

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -130,10 +130,22 @@ class CorrectedFitter(Fitter):
         curves = curves.map(pooled_slopes.as_steps, shape.degrees)
         if all(curve.covariance is None for curve in curves.results.values()):
             return curves
-        return curves.together(self._polynomials if shape.is_global else partial(self._splines, ridden))
+        if shape.is_global:
+            return curves.together(self._polynomials)
+        return curves.together(partial(self._splines, ridden)).map(self._in_natural_range, curves.numbers())
+
+    def _in_natural_range(self, curve: Curve, group: int) -> Curve:
+        """Unadjusted, the curve of an amount cannot be under 0, nor that of a share over 1."""
+        assert isinstance(curve, CorrectedCurve)
+        roles, y = self.binned.sample.roles, self.binned.sample.summary(self.binned.outcome)
+        is_adjusted = roles.controls or roles.absorb or roles.doses or roles.offsets
+        if is_adjusted or curve.deriv or not is_identity(self.loss.link) or y.low[group] < 0:
+            return curve
+        return replace(curve, bounds=np.broadcast_to([0.0, 1.0 if y.high[group] <= 1 else np.inf], curve.bounds.shape))
 
     def _corrected(self, group: int, curve: Curve, one_cluster: Array, **added: Any) -> CorrectedCurve:
         without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins(group)]}
+        added["bounds"] = np.broadcast_to([-np.inf, np.inf], (len(curve.origin), 2))
         return CorrectedCurve.of(curve, without_error=without_error, overall_df=self.df.overall[group][0], **added)
 
     def _polynomials(self, curves: dict[int, Curve]) -> dict[int, Curve]:

@@ -26,7 +26,7 @@ class CorrectedValues(Values):
     drift: Array  # how that of a GLM's index does, which no neighbour bounds
     misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
     overall_df: float  # of all the rows
-    largest: float = np.inf  # that a limit can be in size
+    bounds: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # at which limits stop
     BY_POINT: ClassVar = (*Values.BY_POINT, "df", "pooled", "least", "skew", "drift", "misfit")
 
     @property
@@ -54,7 +54,7 @@ class CorrectedValues(Values):
             return np.asarray(half + np.sqrt(half**2 + t**2 * (variance + misfit)))
 
         below, above = np.minimum(distance(suggested, drift), distance(explained, skew + drift))
-        low, high = np.clip([self.estimate - below, self.estimate + above], -self.largest, self.largest)
+        low, high = np.clip([self.estimate - below, self.estimate + above], *self.bounds)
         return low, high
 
     def limits(self, gaussian: float | Array, *, uniform: bool) -> tuple[Array, Array]:
@@ -94,6 +94,7 @@ class CorrectedValues(Values):
         shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2))
         return replace(
             plain,
+            bounds=(-np.inf, np.inf),
             df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=0), np.inf),  # Welch's
             pooled=pooled * correlated,
             least=total(self.least, 2) * correlated,
@@ -110,7 +111,7 @@ class CorrectedValues(Values):
         assert isinstance(other, CorrectedValues)
         found = super().less(other, variance, relation)
         if self.index is not None and np.allclose(extreme_means(self.index[1]), [0, 1]) and np.isfinite(found.df).any():
-            found = replace(found, largest=1.0)
+            found = replace(found, bounds=(-1.0, 1.0))
         if relation == "same clusters":  # the two have no more of them than either has
             return replace(found, df=np.minimum(found.df, np.maximum(self.df, other.df)))
         if relation == "same curve":

@@ -56,6 +56,7 @@ def _pieces(dots: Geometry, edges: Array, spacing: Spacing, count: Array) -> Geo
     if spacing.knots is not None:
         number = dots.partition.number[dots.partition.locate(middles)]
     partition = Partition(edges, np.diff(segment) > 0, count, count, segment, number, edges[:-1], edges[1:])
+    partition = replace(partition, closes_left=spacing.closes_left)
     left, right = edges[:-1].copy(), edges[1:].copy()
     if np.isnan(dots.left[0]):
         left[0] = right[-1] = np.nan
@@ -101,7 +102,7 @@ def _geometries(
             edges = clipped_edges(pair.common.edges, edges[0], edges[-1])
         low, high = own.low[0], own.high[-1]
         all_edges.append(np.r_[low, edges[(edges > low) & (edges < high)], high] if conceal else edges)
-    breaks = [_breaks(edges, spacing.cutoffs) for edges in all_edges]
+    breaks = [_breaks(edges, spacing) for edges in all_edges]
     for own, edges, count in zip(dots, all_edges, order.mass_between(breaks), strict=True):
         yield own, _pieces(own, edges, spacing, count)
 
@@ -112,9 +113,9 @@ def _pooled_nbins(bins: ChosenBins, pair: Pair) -> int:
     return DISTINCT if all(choice.method == "distinct" for choice in choices) else min(c.nbins for c in choices)
 
 
-def _breaks(edges: Array, cutoffs: Array) -> Array:
+def _breaks(edges: Array, spacing: Spacing) -> Array:
     knots = edges[1:-1]
-    return thresholds(knots, np.isin(knots, cutoffs) & (edges[:-2] < knots))
+    return thresholds(knots, (np.isin(knots, spacing.cutoffs) | spacing.closes_left) & (edges[:-2] < knots))
 
 
 def _in_rounds(rows: Array, pairs: list[Pair]) -> Iterator[list[Pair]]:

@@ -28,7 +28,7 @@ from binsframe.output.display import Display
 from binsframe.output.figures.background import Background
 from binsframe.output.schemas import Publisher
 from binsframe.output.summary import Fact, Summary
-from binsframe.output.tables.fits import fit_sheet
+from binsframe.output.tables.fits import Part, fit_sheet
 from binsframe.output.tables.sheet import Sheet
 from binsframe.request import values
 from binsframe.sample.numbers import Axis, to_float
@@ -167,7 +167,7 @@ class Fit(Display, Generic[ResultT]):
             ends = {
                 index: values.choice(what, end, ("first", "last"), "a value of x")
                 for index, end in enumerate(own)
-                if isinstance(end, str) and not (axis.is_date and end.lstrip()[:1].isdigit())
+                if isinstance(end, str) and not (end in axis.levels or (axis.is_date and end.lstrip()[:1].isdigit()))
             }
             positions = self._positions([None if index in ends else each for index, each in enumerate(own)], what)
             positions[list(ends)] = geometry.means[[0 if end == "first" else -1 for end in ends.values()]]
@@ -205,7 +205,7 @@ class Fit(Display, Generic[ResultT]):
 
     def _positions(self, x: Any, what: str = "x") -> Array:
         axis = self._publisher.axis
-        if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date:
+        if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date and not axis.levels:
             return to_float(x, "x").to_numpy()
         if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
             return np.asarray(x, dtype=float)
@@ -253,10 +253,13 @@ class Fit(Display, Generic[ResultT]):
         return self._on_own_clock(self._curve())
 
     def _with_jumps(self) -> Frame:
+        return self._on_own_clock(self._curve_with_jumps())
+
+    def _curve_with_jumps(self) -> pl.DataFrame:
         rows, groups = self._jump_rows(None)
         columns = {name: [row.get(name) for row in rows] for name in schemas.CURVE}
         columns |= {"layer": ["jump"] * len(rows), "term": [self._publisher.axis.name] * len(rows)}
-        return self._on_own_clock(pl.concat([self._curve(), self._publisher.polars(schemas.CURVE, columns, groups)]))
+        return pl.concat([self._curve(), self._publisher.polars(schemas.CURVE, columns, groups)])
 
     def _background(self) -> Background:
         withheld = len(self._fitted.points) - len({series.unit for series in self._series})
@@ -268,10 +271,13 @@ class Fit(Display, Generic[ResultT]):
         return Summary(self._heading, self._curve(), rows, self._publisher.axis.offset)
 
     def _sheet(self) -> Sheet:
+        return fit_sheet(self._parts())
+
+    def _parts(self) -> dict[str, Part]:
         labels = {series.unit: series.label for series in self._series}
         summary = self._summary()
         rows, groups = self._coefficient_rows(of_slope=bool(summary.slopes()))
-        return fit_sheet(summary, [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)])
+        return {"": Part(summary, [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)])}
 
     def __repr__(self) -> str:
         return self._summary().as_text()

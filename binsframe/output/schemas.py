@@ -15,13 +15,14 @@ from binsframe.sources.frame import Frame
 
 Kind = Literal["text", "int", "float", "bool", "x", "x2"]  # the last two are numbers in an axis's own type
 Schema = dict[str, Kind]
+SPECIFICATION, LEVEL = "specification", "level"  # a first column of several formulas, and a last one of a text x
 
 # A name has the same kind in every frame. Those not listed are floats.
 _NAMES_BY_KIND: dict[Kind, str] = {
     "text": ("layer scale series model outcome term group reference null metric method vcov term1 term2"),
     "int": (
         "bin n segment degree smoothness deriv nbins nobs nbins_group nbins_reference nobs_group nobs_reference "
-        "nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons iterations bin1 bin2"
+        "nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons n_missing iterations bin1 bin2"
     ),
     "bool": ("chosen n_distinct_estimated ties_skipped converged"),
     "x": ("x x_reference bin_left bin_right x_at_max x1 bin1_left bin1_right"),
@@ -61,6 +62,7 @@ CONTRAST = _schema(
     "scale series model outcome term"
 )
 COEFFICIENTS = _schema("term estimate std_error statistic p_value conf_low conf_high model outcome")
+SCREEN = _schema("term r2 r2_linear r2_missing p_constant p_linear p_holm nbins nobs n_missing outcome")
 AT = _schema("term value")
 GRID = _schema("x")
 
@@ -73,9 +75,10 @@ class Publisher:
     groups: dict[str, pl.Series]  # the series keep internal names, which polars cannot take for patterns
     export_grouped: Callable[[pl.DataFrame], Any]
     export_plain: Callable[[pl.DataFrame], Any]
+    reserved: tuple[str, ...]  # names that a grouping column must leave to one that may be added
 
     @classmethod
-    def of(cls, frame: Frame, sample: Sample) -> Publisher:
+    def of(cls, frame: Frame, sample: Sample, reserved: tuple[str, ...] = ()) -> Publisher:
         by = sample.roles.by
         groups = {variable.name: sample.keys[variable.alias].cast(variable.dtype) for variable in by}
         return cls(
@@ -83,6 +86,7 @@ class Publisher:
             groups,
             frame.exporter([variable.column for variable in by]),
             frame.exporter([]),
+            (*reserved, LEVEL) if sample.roles.x.levels else reserved,
         )
 
     @property
@@ -103,18 +107,26 @@ class Publisher:
 
     def polars(self, schema: Schema, columns: Mapping[str, Any], groups: Any | None) -> pl.DataFrame:
         """`groups` gives each row's group, and None leaves the grouping columns out."""
-        result = {}
+        result: dict[str, pl.Series] = {}
         for given, labels in self.groups.items() if groups is not None else ():
             name = given
-            while name in schema or name in result or (name != given and name in self.groups):
+            while name in (*schema, *self.reserved, *result) or (name != given and name in self.groups):
                 name += "_by"
             result[name] = labels.gather(np.asarray(groups, dtype=np.int64))
-        return pl.DataFrame(result | {name: self._column(kind, columns[name]) for name, kind in schema.items()})
+        result |= {name: self._column(kind, columns[name]) for name, kind in schema.items()}
+        if self.axis.levels and "layer" in schema:
+            places = result["bin" if "bin" in schema else "x"].cast(pl.Int64)
+            result[LEVEL] = places.replace_strict(
+                dict(enumerate(self.axis.levels, 1)), default=None, return_dtype=pl.String
+            )
+        return pl.DataFrame(result)
 
     def frame(self, schema: Schema, columns: Mapping[str, Any], groups: Any | None) -> Any:
         return (self.export_plain if groups is None else self.export_grouped)(self.polars(schema, columns, groups))
 
-    def from_rows(self, schema: Schema, rows: Sequence[Mapping[str, Any]], groups: Sequence[int] | None) -> Any:
+    def columns(self, schema: Schema, rows: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         """Every result names x in `term`, unless its rows give that column another meaning."""
-        columns = {name: [row.get(name, self.axis.name if name == "term" else None) for row in rows] for name in schema}
-        return self.frame(schema, columns, groups)
+        return {name: [row.get(name, self.axis.name if name == "term" else None) for row in rows] for name in schema}
+
+    def from_rows(self, schema: Schema, rows: Sequence[Mapping[str, Any]], groups: Sequence[int] | None) -> Any:
+        return self.frame(schema, self.columns(schema, rows), groups)

@@ -14,12 +14,14 @@ from binsframe.errors import listing
 from binsframe.output import wording
 from binsframe.output.figures.ruler import Ruler
 from binsframe.output.formulas import formula
+from binsframe.output.schemas import LEVEL
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Roles, Term, Variable
 from binsframe.sources.projection import Column
 from binsframe.sources.zones import on_own_clock
 from binsframe.verbs.fit import FitResult
+from binsframe.verbs.model import EFFECT_OF
 from binsframe.verbs.reg import RELATIVE_TO
 
 _MOST_ANSWERS = 8
@@ -45,14 +47,14 @@ class Fact:
     topic: str
     text: str
     formulas: dict[str, str] = field(default_factory=dict)  # of its columns, by their names in frames
+    items: tuple[str, ...] = ()  # each term, of which the text may list only some
 
 
 def _of_terms(topic: str, terms: Sequence[Term]) -> Fact:
     texts = (term[0].column.interaction or " × ".join(formula(own.column) for own in term) for term in terms)
+    items = tuple(dict.fromkeys(texts))
     return Fact(
-        topic,
-        listing(dict.fromkeys(texts), 10),
-        {own[0].name: formula(own[0].column) for own in terms if len(own) == 1},
+        topic, listing(items, 10), {own[0].name: formula(own[0].column) for own in terms if len(own) == 1}, items
     )
 
 
@@ -106,6 +108,14 @@ def heading(sample: Sample, request: Request, fitted: FitResult) -> list[Fact]:
         _of_terms("Absorbed", roles.absorb),
         _of_variables("Weights", roles.weights),
         *(Fact(role.title(), _given_text(getattr(request.columns, role))) for role in ("offset", "exposure")),
+        Fact(
+            "Trimmed",
+            " and ".join(
+                f"the {end} {wording.percent(share)} of x"
+                for end, share in zip(("lowest", "highest"), request.trim, strict=True)
+                if share
+            ),
+        ),
         Fact("Predictions", "averaged over the rows" if request.at == "average" else ""),
         Fact("Variance", _variance(roles, fitted)),
         Fact("Layers", ", ".join(dict.fromkeys(layer.name for layer in fitted.series[0].layers))),
@@ -125,6 +135,10 @@ class Summary:
     def title(self) -> str:
         return f"Binscatter of {self.facts[0].text} on {self.facts[1].text}"
 
+    @property
+    def has_levels(self) -> bool:
+        return self.curve.columns[-1] == LEVEL
+
     def formulas(self, topic: str) -> dict[str, str]:
         return next((fact.formulas for fact in self.facts if fact.topic == topic), {})
 
@@ -142,7 +156,7 @@ class Summary:
 
     def _overall_effects(self) -> list[tuple[str, wording.Row]]:
         """From the polynomials of degree 0, where no cutoff parts them."""
-        is_overall = pl.col("model").str.contains(", effect of ") & ~pl.col("model").str.contains(RELATIVE_TO)
+        is_overall = pl.col("model").str.contains(EFFECT_OF) & ~pl.col("model").str.contains(RELATIVE_TO)
         rows = self.curve.filter(is_overall, pl.col("segment").max() == 1, layer="poly", degree=0)
         rows = rows.drop_nulls("estimate").unique(["series", "outcome", "model"], keep="first", maintain_order=True)
         return [("Overall effect", row | {"n": None}) for row in rows.to_dicts()]
@@ -159,13 +173,19 @@ class Summary:
             x_low=pl.col("x").get(estimate.arg_min()),
             x_high=pl.col("x").get(estimate.arg_max()),
             span=pl.col("x").max() - pl.col("x").min(),
+            **(
+                {"levels": pl.col(LEVEL).gather(estimate.arg_min().append(estimate.arg_max()))}
+                if self.has_levels
+                else {}
+            ),
         )
         return [("Estimates", row, self._range(row, ruler)) for row in extremes.to_dicts()]
 
     def _range(self, row: wording.Row, ruler: Ruler) -> str:
         def at(end: str) -> str:
             estimate = wording.rounded(row[end], (row["high"] - row["low"]) / 10)
-            return f"{estimate} at {self.facts[1].text} = {ruler.in_words(row[f'x_{end}'], row['span'])}"
+            x = row["levels"][end == "high"] if self.has_levels else ruler.in_words(row[f"x_{end}"], row["span"])
+            return f"{estimate} at {self.facts[1].text} = {x}"
 
         low, high = at("low"), at("high")
         return low if low == high else f"lowest {low}, highest {high}"

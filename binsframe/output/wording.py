@@ -9,11 +9,11 @@ from typing import Any
 
 from scipy.special import ndtr, stdtr
 
+from binsframe.verbs.model import EFFECT_OF
 from binsframe.verbs.reg import RELATIVE_TO
 
 Row = Mapping[str, Any]
 
-EFFECT_OF = ", effect of "  # in the name of a model whose curve is a treatment's effect
 
 _ORDERS = ("constant", "linear", "quadratic", "cubic", "quartic", "quintic")
 _MOST_DECIMALS = 7

@@ -56,7 +56,6 @@ def _check_groups(request: Request, binning: Binning) -> None:
         request.verb.compares and not grouped,
         f"{request.verb.name} compares groups: name the grouping column with by=.",
     )
-    _refuse(binning.same_bins and not grouped, "same_bins=True shares bins between groups: add by=, or remove it.")
     if isinstance(binning.nbins, Mapping):
         _refuse(not grouped, "nbins maps groups to numbers, but there is no by=. Add it, or pass one number.")
         _refuse(binning.same_bins, "same_bins=True needs one nbins for all groups, not a mapping.")

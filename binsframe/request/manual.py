@@ -48,8 +48,19 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "spacing": (
             '`"quantile"`',
-            'Or `"weighted"` (quantiles of the weight), `"even"`, or a list of inner knots, which may lie outside the '
-            "data: bin j is always their j-th interval.",
+            'Where the knots lie: `"quantile"`, `"weighted"` (quantiles of the weight), `"even"`, or calendar periods '
+            'such as `"1mo"`, `"1w"` and `"1q"`. Or a list of inner knots, or a `Fit` or curve frame to take them and '
+            "its cutoffs from. Those may lie outside the data: bin j is always their j-th interval.",
+        ),
+        "closed": (
+            '`"right"`',
+            'With `"left"`, a row on a given knot is in the bin above it, as at a cutoff and in calendar periods. '
+            "A `Fit` as `spacing` passes this on, and a frame cannot.",
+        ),
+        "trim": (
+            "",
+            "The share of rows to drop at each end of x, or `(low, high)`: in each group, unless they share their "
+            "bins. Equal values stay together.",
         ),
         "cutoffs": (
             "",
@@ -57,7 +68,7 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         ),
         "same_bins": (
             "`False`",
-            "Choose the bins once, on all groups together. A group has no rows for bins that it leaves empty.",
+            "Choose the bins once, for all groups and outcomes. A group has no rows for bins that it leaves empty.",
         ),
         "degree smoothness": (
             "`deriv`, `degree`",
@@ -205,9 +216,15 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
 _COLUMNS = {
     "y": (
         'An outcome, or a list of them. Or a formula such as "log(wage) ~ educ + C(region) | firm + year", whose first '
-        "term on the right is x, whose other terms are controls, and whose terms after | are absorbed."
+        "term on the right is x, whose other terms are controls, and whose terms after | are absorbed. A mapping of "
+        "names to formulas gives a result for each, under a first column `specification`."
     ),
-    "x x1 x2": 'What is binned. Like any column, it is a name, a term such as "log(income)", or a polars expression.',
+    "x": (
+        'What is binned. Like any column, it is a name, a term such as "log(income)", or a polars expression. A list '
+        "or a selector gives a result for each, except in fit and assign. In reg, fit and screen, text has a dot for "
+        "each level."
+    ),
+    "x1 x2": "The two variables that are binned. In a formula, they are the first two terms on the right.",
 }
 
 

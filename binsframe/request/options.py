@@ -6,8 +6,8 @@ import datetime as dt
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, TypedDict
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import pandas as pd
 import polars as pl
@@ -17,6 +17,7 @@ from binsframe.request.variances import NeweyWest
 
 Column: TypeAlias = str | pl.Expr | Hashable
 Columns: TypeAlias = Column | Sequence[Column] | None
+Outcomes: TypeAlias = Columns | Mapping[str, str]
 Position: TypeAlias = float | dt.date | dt.datetime | dt.timedelta | pd.Period
 LayerDegree: TypeAlias = bool | int | tuple[int, int]
 
@@ -26,6 +27,12 @@ MassPoints = Literal["noadjust", "nolocalcheck"]
 Vcov = Literal["robust", "HC0", "HC1", "HC2", "HC3", "iid", "bootstrap"]
 At = Literal["mean", "median", "zero", "group_mean", "average"]
 Scale = Literal["response", "link"]
+
+
+class Result(Protocol):
+    """A `Fit`. A curve frame counts among the iterables."""
+
+    def tidy(self) -> Any: ...
 
 
 class GroupOptions(TypedDict, total=False):
@@ -38,7 +45,8 @@ class GroupOptions(TypedDict, total=False):
 
 class BinOptions(GroupOptions, total=False):
     nbins: int | Sequence[int] | Mapping[Any, int] | Literal["distinct"] | None
-    spacing: Spacing | Iterable[Position]
+    spacing: Spacing | str | Iterable[Position] | Result
+    closed: Literal["left", "right"] | None
     cutoffs: Position | Iterable[Position] | None
 
 
@@ -63,6 +71,7 @@ class AdjustmentOptions(TypedDict, total=False):
 
 class SampleOptions(BinOptions, AdjustmentOptions, total=False):
     effect_of: Column | None
+    trim: float | tuple[float, float] | None
     deriv: int | None
     degree: int | Sequence[int] | None
     smoothness: int | Sequence[int] | None
@@ -135,6 +144,14 @@ class PwcOptions(TestOptions, total=False):
     reference: Any
 
 
+class ScreenOptions(GroupOptions, AdjustmentOptions, total=False):
+    nbins: int | None
+    trim: float | tuple[float, float] | None
+    vcov: Vcov | NeweyWest
+    nboot: int
+    nsims: int
+
+
 # Every other keyword defaults to None.
 _DEFAULTS: dict[str, Any] = {
     "same_bins": False,
@@ -182,6 +199,9 @@ class Verb:
     compares: bool = False  # the groups of `by`
     has_outcome: bool = True
     only_selects: bool = False  # it chooses bins, and fits no curve
+    takes_many_x: bool = True
+    takes_levels: bool = False  # as x
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # options that are not the caller's to choose
     sections: tuple[str, ...] = ()  # of the manual, which explain an option otherwise than for `reg`
 
     @property
@@ -189,17 +209,19 @@ class Verb:
         return "ci" in self.keywords
 
 
+_OF_SCREEN = {"null": ["constant", "linear"], "norm": "multiscale"}
 VERBS = {
     verb.name: verb
     for verb in (
-        Verb("reg", _keywords(RegOptions)),
-        Verb("fit", _keywords(RegOptions)),
+        Verb("reg", _keywords(RegOptions), takes_levels=True),
+        Verb("fit", _keywords(RegOptions), takes_many_x=False, takes_levels=True),
         Verb("diff", _keywords(DiffOptions, band=True), compares=True),
         Verb("test", _keywords(TestOptions, null="linear", deriv=None), parse_hypothesis, sections=("Tests",)),
         Verb("pwc", _keywords(PwcOptions, null="equal"), parse_comparison, compares=True, sections=("Comparisons",)),
         Verb("select", _keywords(SelectOptions), only_selects=True),
-        Verb("surface", _keywords(SurfaceOptions, nbins=None), sections=("Surface",)),
-        Verb("assign", _keywords(AssignOptions), has_outcome=False),
+        Verb("screen", _keywords(ScreenOptions), parse_hypothesis, takes_levels=True, fixed=_OF_SCREEN),
+        Verb("surface", _keywords(SurfaceOptions, nbins=None), takes_many_x=False, sections=("Surface",)),
+        Verb("assign", _keywords(AssignOptions), has_outcome=False, takes_many_x=False),
     )
 }
 KEYWORDS = {name: verb.keywords for name, verb in VERBS.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, get_args
@@ -16,17 +17,18 @@ from binsframe.request import options, values
 from binsframe.request.conflicts import refuse_conflicts
 from binsframe.request.formulas import is_formula, parse_formula
 from binsframe.request.losses import Family, parse_losses
-from binsframe.request.records import Binning, GivenColumns, Inference, LayerChoice, Layers, Request, Testing
+from binsframe.request.records import Binning, GivenColumns, Inference, Inherited, LayerChoice, Layers, Request, Testing
 from binsframe.request.spellings import refuse_level_as_degree, verb_hint
 from binsframe.request.variances import NeweyWest
 
 Arguments = Mapping[str, Any]
+_DURATION = re.compile(r"[1-9]\d{0,8}(ms|s|m|h|d|w|mo|q|y)")
 
 
 def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> Request:
     verb = options.VERBS[verb_name]
     _refuse_unknown(verb, given)
-    arguments = {**options.ALL_DEFAULTS, **verb.keywords, **given}
+    arguments = {**options.ALL_DEFAULTS, **verb.keywords, **given, **verb.fixed}
     at, progress, name = (arguments[key] for key in ("at", "progress", "name"))
     if not isinstance(name, str):
         raise BinsError(f"name must be text, not {values.shown(name)}.")
@@ -34,7 +36,7 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
         at = values.choice("at", at, get_args(options.At), "a mapping from control to value")
     request = Request(
         verb=verb,
-        columns=_columns(y, axes, arguments),
+        columns=parse_columns(y, axes, arguments),
         binnings=tuple(map(_binning, _for_each_axis(arguments) if len(axes) > 1 else [arguments])),
         inference=_inference(arguments, is_default="vcov" not in given),
         layers=_layers(arguments),
@@ -52,6 +54,7 @@ def parse_request(verb_name: str, y: Any, axes: Arguments, given: Arguments) -> 
         finite_sample=values.flag("finite_sample", arguments["finite_sample"]),
         residualize=values.flag("residualize", arguments["residualize"]),
         baseline=arguments["baseline"],
+        trim=_trim(arguments["trim"]),
         progress=None if progress is None else values.flag("progress", progress),
     )
     request = request if request.columns.effect_of is None else _of_an_effect(request, given)
@@ -85,7 +88,8 @@ def _refuse_unknown(verb: options.Verb, given: Arguments) -> None:
         raise UnknownOptionError(f"{verb.name} has no option {name!r}.{verb_hint(name, known)}")
 
 
-def _columns(y: Any, axes: Arguments, arguments: Arguments) -> GivenColumns:
+def parse_columns(y: Any, axes: Arguments, given_options: Arguments) -> GivenColumns:
+    arguments = {**options.ALL_DEFAULTS, **given_options}
     roles = ("controls", "categorical", "absorb", "by", "weights", "freq_weights", "cluster", "offset", "exposure")
     columns = {role: arguments[role] for role in (*roles, "effect_of", "at")}
     columns["time"] = vcov.time if isinstance(vcov := arguments["vcov"], NeweyWest) else None
@@ -118,6 +122,15 @@ def _from_formula(given: GivenColumns) -> GivenColumns:
         absorb=joined(formula.effects, given.absorb),
         offset=formula.offset or given.offset,
     )
+
+
+def _trim(value: Any) -> tuple[float, float]:
+    shares = [values.number("trim", share) for share in values.several(value)]
+    if value is not None and (len(shares) not in (1, 2) or min(shares) < 0 or shares[0] + shares[-1] >= 1):
+        raise BinsError(
+            f"trim must be the share of rows to drop at each end, as in 0.01 or (0, 0.05), not {values.shown(value)}."
+        )
+    return (shares[0], shares[-1]) if shares else (0.0, 0.0)
 
 
 def _order(name: str, value: object) -> int:
@@ -155,8 +168,21 @@ def _binning(arguments: Arguments) -> Binning:
     mass_points = arguments["mass_points"]
     subsample = arguments["subsample"]
     knots = _positions("spacing", spacing, limits.MAX_BINS - 1) if values.is_several(spacing) else None
-    if knots is None:
-        values.choice("spacing", spacing, get_args(options.Spacing), "a list of inner knots")
+    calendar, closed = (
+        (spacing if isinstance(spacing, str) and _DURATION.fullmatch(spacing) else None),
+        arguments["closed"],
+    )
+    if knots is None and calendar is None:
+        values.choice(
+            "spacing", spacing, get_args(options.Spacing), "inner knots, a result, or a duration such as '1mo'"
+        )
+    if (
+        closed is not None
+        and values.choice("closed", closed, ("left", "right")) != ("left" if calendar else "right")
+        and knots is None
+    ):
+        raise BinsError(f"closed={closed!r} is for knots that you give as spacing. Give some, or remove it.")
+    knots = () if calendar else knots
     if values.is_flag(mass_points):
         mass_points = "on" if mass_points else "off"
     else:
@@ -171,7 +197,10 @@ def _binning(arguments: Arguments) -> Binning:
         nbins=_nbins(arguments["nbins"]),
         spacing="quantile" if knots is not None else spacing,
         knots=knots,
+        closes_left=closed == "left" or calendar is not None,
+        calendar=calendar,
         cutoffs=_positions("cutoffs", arguments["cutoffs"], limits.MAX_BINS - 1),
+        are_inherited=isinstance(spacing, Inherited),
         same_bins=values.flag("same_bins", arguments["same_bins"]),
         min_bin_size=values.optional_integer("min_bin_size", arguments["min_bin_size"], 1),
         degrees=tuple(_order("degree", p) for p in _not_empty("degree", arguments["degree"])),
@@ -200,6 +229,8 @@ def _for_each_axis(arguments: Arguments) -> list[Arguments]:
         spacings = (spacings if values.is_several(spacing) else spacing,) * 2
     counts = values.several(nbins) if values.is_several(nbins) else (nbins, nbins)
     for name, pair in (("nbins", counts), ("spacing", spacings)):
+        if name == "spacing" and any(isinstance(own, str) and _DURATION.fullmatch(own) for own in pair):
+            raise BinsError("surface has no calendar bins. Give the periods' first days as knots.")
         if len(pair) != 2 or (name == "nbins" and any(map(values.is_several, pair))):
             raise BinsError(f"{name} must be one value, or a pair for x1 and x2, not {values.shown(arguments[name])}.")
     if not values.is_several(nbins) and sum(map(values.is_several, spacings)) == 1:

@@ -37,12 +37,19 @@ class GivenColumns:
     drop_singletons: bool
 
 
+class Inherited(tuple[Any, ...]):
+    """Knots that were read from a result."""
+
+
 @dataclass(frozen=True)
 class Binning:
     nbins: int | tuple[int, ...] | Mapping[Any, int] | Literal["distinct"] | None
     spacing: str
     knots: tuple[Any, ...] | None
+    closes_left: bool  # of given knots
+    calendar: str | None  # a duration. Once x is read, the knots are the edges of its periods, the outer ones too.
     cutoffs: tuple[Any, ...]
+    are_inherited: bool  # the knots and cutoffs are those of a result, and so may lie outside the data
     same_bins: bool
     min_bin_size: int | None
     degrees: tuple[int, ...]
@@ -162,6 +169,7 @@ class Request:
     finite_sample: bool
     residualize: bool
     baseline: Any
+    trim: tuple[float, float]  # the shares of rows to drop at each end of x
     progress: bool | None
 
     @property

@@ -21,7 +21,7 @@ def check_sample(sample: Sample) -> None:
         check_factor(factor)
     if sample.categorical:
         _check_dummies(sample.categorical)
-    for variable in sample.roles.axes:
+    for variable in sample.roles.axes if not sample.roles.x.is_presence else ():
         _check_axis(variable, sample.summary(variable))
     for factor in sample.clusterings:
         (_check_periods if sample.roles.has_periods else _check_clusters)(factor)

@@ -15,6 +15,7 @@ from binsframe.sample.numbers import STATA_MISSING, to_float
 from binsframe.sample.rounding import rounded
 from binsframe.sample.variables import FREQUENCY, WEIGHT, Roles, Variable, aliases
 from binsframe.sources.infinities import finite_dates
+from binsframe.sources.text import as_strings
 from binsframe.sources.totals import Table, tabulate
 
 
@@ -39,7 +40,18 @@ def _key(variable: Variable, column: pl.Series) -> pl.Series:
     return _without_stata_missing(column) if column.dtype in (pl.String, pl.Enum) else column
 
 
+def _is_missing(column: pl.Series) -> pl.Series:
+    try:
+        return to_float(column, "").is_nan().fill_null(True)
+    except BinsError:
+        return column.is_null()
+
+
 def _parsed(variable: Variable, column: pl.Series) -> pl.Series:
+    if variable.is_presence:
+        return _is_missing(column).cast(pl.Float64)
+    if variable.levels:
+        return as_strings(column).cast(pl.Enum(variable.levels), strict=False).to_physical().cast(pl.Float64) + 1
     column = _key(variable, column) if variable.is_key else to_float(column, variable.what)
     return column if variable.decimals is None else rounded(column, variable.decimals)
 

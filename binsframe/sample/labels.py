@@ -117,13 +117,18 @@ def check_value_labels(variable: Variable, labels: pl.Series) -> None:
     warn(ControlWarning, "value labels", text)
 
 
+def look_like_quantities(labels: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """Which of these texts are numbers, however they are written, and which are dates."""
+    numeric = labels.str.contains(r"^\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€)]?\s*$")
+    return numeric, labels.str.contains(r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})")
+
+
 def check_numbers_as_text(variable: Variable, labels: pl.Series, rows: pl.Series) -> None:
     """A text control that is mostly numbers or dates is more likely a misread file than a set of categories."""
     labels = as_strings(labels)
     present = ~spells_missing(labels)
     labels, rows = labels.filter(present), rows.filter(present)
-    numeric = labels.str.contains(r"^\s*[-+(]?\s*[$€£¥]?\s*[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%€)]?\s*$")
-    dated = labels.str.contains(r"^\s*(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})")
+    numeric, dated = look_like_quantities(labels)
     if rows.filter(dated).sum() > rows.sum() / 2:
         raise BinsError(
             f"{variable.what} is text but holds dates, such as {labels.filter(dated)[0]!r}, and would become "

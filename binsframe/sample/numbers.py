@@ -16,7 +16,7 @@ import pandas as pd
 import polars as pl
 
 from binsframe.core.arrays import Array
-from binsframe.errors import BinsError, listing
+from binsframe.errors import BinsError, listing, suggestion
 from binsframe.request.values import is_flag, is_number, shown
 from binsframe.sources.infinities import TICKS_A_DAY, infinite_dates
 from binsframe.sources.text import LABELS_REMEDY, as_strings
@@ -106,6 +106,7 @@ class Axis:
     name: str
     dtype: pl.DataType
     offset: dt.timedelta | None = None  # from UTC, if polars has no zone for the column's own
+    levels: tuple[str, ...] = ()  # of text, at positions 1, 2 and so on
 
     @property
     def is_date(self) -> bool:
@@ -136,6 +137,10 @@ class Axis:
         return moment.tz_convert(zone).tz_localize(None) if zone is not None and self._zone is None else moment
 
     def _one(self, value: Any, what: str) -> float:
+        if self.levels and isinstance(value, str):
+            if value not in self.levels:
+                raise BinsError(f"{what}: {self.name!r} has no level {value!r}.{suggestion(value, self.levels)}")
+            return self.levels.index(value) + 1.0
         if self.is_date:
             moment = self.moment(value, what)
             ticks = moment.as_unit("us") if moment.unit == "s" else moment
@@ -173,4 +178,6 @@ class Axis:
         return own if self.dtype.is_float() or own.cast(wide.dtype).equals(wide) else wide
 
     def show(self, value: float) -> str:
+        if value in range(1, len(self.levels) + 1):
+            return self.levels[int(value) - 1]
         return str(self.series(np.array([value])).item()) if self.is_date else f"{value:.10g}"

@@ -68,6 +68,23 @@ def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = Tr
     return with_inputs(frame, roles, given.at, partial(_described, frame, "controls"))
 
 
+def many_x(frame: Frame, given: GivenColumns) -> list[Column] | None:
+    """None unless x names several columns. A selector leaves out those that have another role."""
+    spec = given.axes["x"]
+    if not (is_several(spec) or isinstance(spec, pl.Expr)) or len(found := resolve(frame, "x", spec)) < 2:
+        return None
+    others = resolve_roles(frame, replace(given, axes={"x": Column("", (), pl.lit(0))})).variables
+    taken, named = {position for own in others for position in own.column.inputs}, []
+    for item in spec if isinstance(spec, list | tuple) else [spec]:
+        is_selector = isinstance(item, pl.Expr) and item.meta.has_multiple_outputs()
+        columns = found if item is spec else resolve(frame, "x", item)
+        named += [own for own in columns if not (is_selector and taken.issuperset(own.inputs))]
+    if not named:
+        raise BinsError("x names no column but those that have another role.")
+    limits.check_limit(len(named), limits.MAX_X, "The number of x", "Take them in several calls.")
+    return list(_numbered(_once(named)))
+
+
 def _with_treatment(roles: Roles, column: Column) -> Roles:
     """The effect's curve holds the treatment's own term, so a control that is the same column is left out."""
     if column.same_as(roles.x.column):
@@ -153,6 +170,8 @@ def resolve(frame: Frame, role: str, spec: Any) -> list[Column]:
 def _columns(frame: Frame, role: str, spec: Any) -> list[Column]:
     if spec is None:
         return []
+    if isinstance(spec, Column):  # one of several x, which were resolved together
+        return [spec]
     if isinstance(spec, pl.Expr):
         return _from_expression(frame, role, spec)
     if _is_data(spec, frame):

@@ -20,6 +20,7 @@ from binsframe.sample.encoder import Encoder
 from binsframe.sample.factors import GROUP, Factor, cluster_column, level_column, look_up
 from binsframe.sample.interactions import is_part, with_interactions
 from binsframe.sample.labels import check_factor, find_label
+from binsframe.sample.levels import with_levels
 from binsframe.sample.mistakes import warn_of_mistakes
 from binsframe.sample.order.buckets import count_cells
 from binsframe.sample.order.statistics import Order
@@ -246,10 +247,13 @@ def _with_columns(sample: Sample, step: Callable[[Roles, Source], tuple[Roles, S
     return replace(described, dropped=sample.dropped, unfiltered=sample.unfiltered, cell_counts=sample.cell_counts)
 
 
-def open_sample(frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool) -> Sample:
+def open_sample(
+    frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool, takes_levels: bool
+) -> Sample:
     read, schema = frame.open(roles.projection, progress, numbered)
     roles = roles.typed(schema)
     with evaluating():
+        roles = replace(roles, axes=(with_levels(roles.x, read),)) if takes_levels else roles
         sample, found = _first_pass(roles, read)
         if revised := revisions(roles, sample.keys, (*sample.factors, *sample.clusters), found.glimpse, read):
             sample, found = _first_pass(roles.changed(lambda variable: revised.get(variable.alias, variable)), read)

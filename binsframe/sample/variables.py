@@ -31,6 +31,8 @@ class Variable:
     is_inferred_key: bool = False  # a control that is a key only because it is text
     dtype: pl.DataType = field(default_factory=pl.Null)
     decimals: int | None = None  # at which its values are compared, if some differ by rounding alone
+    levels: tuple[str, ...] = ()  # of a text x, which is read as the position of its level
+    is_presence: bool = False  # it is read as whether it is missing
     made_of: tuple[Variable, ...] = ()  # the parts of the interaction, if it is one of its slopes
     step: Step | None = None  # which computes it from them
 
@@ -44,7 +46,7 @@ class Variable:
 
     @property
     def axis(self) -> Axis:
-        return Axis(self.name, self.dtype, self.column.offset)
+        return Axis(self.name, self.dtype, self.column.offset, self.levels)
 
     def typed(self, schema: pl.Schema) -> Variable:
         dtype = schema[self.alias]

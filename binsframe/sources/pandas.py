@@ -31,9 +31,12 @@ def column_at(frame: pd.DataFrame, position: int) -> pd.Series[Any]:
     return column.rename(list(frame.columns)[position]) if frame.columns.nlevels > 1 else column
 
 
-def _evaluate(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_rows: bool) -> pl.DataFrame:
+def _evaluate(
+    projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_rows: bool, converted: dict[int, pl.Series]
+) -> pl.DataFrame:
     names = named_apart(inputs[position].name for position in projection.inputs)
-    columns = {name: to_series(inputs[position]) for name, position in zip(names, projection.inputs, strict=True)}
+    converted |= {position: to_series(inputs[position]) for position in projection.inputs if position not in converted}
+    columns = {name: converted[position] for name, position in zip(names, projection.inputs, strict=True)}
     labelled = [
         name for name, at in zip(names, projection.inputs, strict=True) if mixes_numbers_and_text(inputs[at].dtype)
     ]
@@ -44,8 +47,17 @@ def _evaluate(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with
         return pl.DataFrame(schema=projection.select(outline).collect_schema())
 
 
-def select(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_rows: bool = True) -> pl.DataFrame:
-    """The projection, from its inputs by position. For its types alone, examples of the inputs will do."""
+def select(
+    projection: Projection,
+    inputs: Mapping[int, pd.Series[Any]],
+    with_rows: bool = True,
+    converted: dict[int, pl.Series] | None = None,
+) -> pl.DataFrame:
+    """The projection, from its inputs by position. For its types alone, examples of the inputs will do.
+
+    `converted` has any inputs that are already polars columns, and gains the others.
+    """
+    converted = {} if converted is None else converted
     inputs = {position: of_one_type(column) for position, column in inputs.items()}
     apart = {}
     for name, column in projection.columns.items():
@@ -54,11 +66,11 @@ def select(projection: Projection, inputs: Mapping[int, pd.Series[Any]], with_ro
             apart[name] = labels if with_rows else labels.clear()
         elif projection.context is not None and max(column.inputs) >= len(projection.context):
             # Selectors must not see the index.
-            apart[name] = _evaluate(Projection({name: column}), inputs, with_rows).to_series()
+            apart[name] = _evaluate(Projection({name: column}), inputs, with_rows, converted).to_series()
     rest = Projection({name: column for name, column in projection.columns.items() if name not in apart})
     if not rest.columns:
         return pl.DataFrame(apart)
-    rows = _evaluate(rest, inputs, with_rows)
+    rows = _evaluate(rest, inputs, with_rows, converted)
     return rows.with_columns(**apart).select(*projection.columns) if apart else rows
 
 
@@ -73,6 +85,7 @@ class PandasFrame(Frame):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = frame
         self._offsets: dict[str, dt.timedelta | None] = {}
+        self._converted: dict[int, pl.Series] = {}  # a call with many x converts its other columns once
 
     @cached_property
     def labels(self) -> list[Hashable]:
@@ -106,7 +119,9 @@ class PandasFrame(Frame):
         return first if len(first) else column.dropna().head(20)
 
     def _select(self, projection: Projection) -> pl.DataFrame:
-        return select(projection, {position: column_at(self._frame, position) for position in projection.inputs})
+        self._converted = {position: own for position, own in self._converted.items() if position in projection.inputs}
+        inputs = {position: column_at(self._frame, position) for position in projection.inputs}
+        return select(projection, inputs, converted=self._converted)
 
     def _source(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:
         return memory_source(self._select(projection), progress, numbered)

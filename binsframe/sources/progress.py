@@ -36,12 +36,12 @@ class Progress:
 
     def count(self, label: str, steps: int) -> Iterator[int]:
         """Count steps of known number, such as bootstrap draws, in place of the passes inside them."""
-        self._counting = True
+        is_inner, self._counting = self._counting, True
         for step in range(steps):
-            self._state = (label, step, steps)
+            self._state = self._state if is_inner else (label, step, steps)
             self._show()
             yield step
-        self._counting = False
+        self._counting = is_inner
 
     def _keep_fresh(self) -> None:
         while not self._closed.wait(0.5):

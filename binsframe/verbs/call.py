@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -20,6 +21,7 @@ from binsframe.sample.mistakes import warn_of_outcome_among_controls
 from binsframe.sample.offsets import with_offset
 from binsframe.sample.roles import resolve_roles
 from binsframe.sample.sample import Sample, open_sample
+from binsframe.sample.trimming import trimmed
 from binsframe.sample.variables import Roles
 from binsframe.sources.frame import Frame
 from binsframe.sources.progress import Progress
@@ -56,17 +58,25 @@ _SINGLE_THREADED_BLAS = _SingleThreadedBlas()
 def _check_roles(request: Request, roles: Roles) -> None:
     if request.verb.compares and not roles.by:
         raise BinsError(f"by names no column, and {request.verb.name} compares groups. Name the grouping column.")
+    if request.binning.same_bins and not roles.by and len(roles.outcomes) < 2:
+        raise BinsError("same_bins=True shares bins between groups or outcomes: add by=, or remove it.")
     variance_for(request, roles).check(roles)
 
 
-def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
+def open_request(frame: Frame, request: Request, progress: Progress, *, of_presence: bool = False) -> Sample:
+    """With `of_presence`, x is read as whether it is missing."""
     is_assign, loss = not request.verb.has_outcome, loss_for(request.losses[0])
     roles = resolve_roles(frame, request.columns, needs_outcome=not is_assign)
+    roles = replace(roles, axes=(replace(roles.x, is_presence=True),)) if of_presence else roles
     _check_roles(request, roles)
     warn_of_outcome_among_controls(frame, roles)
     # assign keeps every row, so it has no drops to announce.
-    is_numbered = request.binning.subsample is not None
-    sample = open_sample(frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign)
+    is_numbered, takes_levels = request.binning.subsample is not None, request.verb.takes_levels
+    sample = open_sample(
+        frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign, takes_levels=takes_levels
+    )
+    if not (sample.roles.x.levels or of_presence):
+        sample = trimmed(sample, request.trim, is_pooled=request.binning.same_bins)
     for outcome in sample.roles.outcomes:
         loss.check_outcome(outcome, sample.summary(outcome))
     sample = without_idle_levels(with_offset(sample, loss.link), request.columns.drop_singletons, loss.bounds)
@@ -78,7 +88,7 @@ def _open(frame: Frame, request: Request, progress: Progress) -> Sample:
 
 
 @contextmanager
-def opened(frame: Frame, request: Request) -> Iterator[Sample]:
-    """The sample of a request. The call's warnings are given when it succeeds."""
-    with gathering_warnings(), closing(Progress(request.progress)) as progress, _SINGLE_THREADED_BLAS:
-        yield _open(frame, request, progress)
+def calling(shows_progress: bool | None) -> Iterator[Progress]:
+    """The call's warnings are given when it succeeds."""
+    with gathering_warnings(), closing(Progress(shows_progress)) as progress, _SINGLE_THREADED_BLAS:
+        yield progress

@@ -25,7 +25,7 @@ from binsframe.fitting.variances.by_value import ties_skipped
 from binsframe.groups import Failure, PerGroup
 from binsframe.inference.contrasts import Contrastable
 from binsframe.inference.layers import Series
-from binsframe.request.records import Request
+from binsframe.request.records import Binning, Request
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
 from binsframe.verbs.model import CheckedFitter, Model, Rows
@@ -55,6 +55,7 @@ class FitResult:
     series: list[Series]
     details: list[Details]  # one for each series
     points: list[list[tuple[str, float]]]  # each group's evaluation point
+    binning: Binning
 
 
 def binscatters(
@@ -188,7 +189,7 @@ def fit(sample: Sample, request: Request, method: Method) -> FitResult:
         needs, layers=(*needs.layers, DOTS), with_errors=True, with_one_degree_up=bool(request.binning.cutoffs)
     )
     point, found = binscatters(sample, request, method, needs)
-    fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)])
+    fitted = FitResult([], [], [point.described(group) for group in range(sample.n_groups)], request.binning)
     for binscatter in found:
         fitted.series.extend(binscatter.series)
         fitted.details.extend(_details(binscatter, request, point, sample))

@@ -23,9 +23,10 @@ from binsframe.groups import PerGroup
 from binsframe.inference.pairs import Across
 from binsframe.request.records import Binning, LayerChoice, Request
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import Variable
+from binsframe.sample.variables import Variable, aliases
 from binsframe.verbs.method import Method
 
+EFFECT_OF = ", effect of "  # in the name of a model whose curve is a treatment's effect
 _ONE_UP = LayerChoice("ci", None, corrects_bias=True)
 
 
@@ -156,10 +157,16 @@ class Model:
 def models(sample: Sample, request: Request, method: Method, point: EvaluationPoint, needs: Needs) -> Iterator[Model]:
     """For each outcome, arm and loss."""
     doses, needs_level = sample.roles.doses, not (needs.deriv or needs.fits_exactly) and needs.baseline is None
-    for outcome in sample.roles.outcomes:
+    outcomes = sample.roles.outcomes
+
+    @cache
+    def bins_for(chosen: tuple[str, ...]) -> ChosenBins:
+        selected_on = tuple(sample.roles.selected_on(own) for own in outcomes if own.alias in chosen)
+        return method.chooser(sample, request.binning, needs, selected_on, request.stopping).bins()
+
+    for outcome in outcomes:
         # 1. Partition the range of x, with the number of bins that minimises the dots' mean squared error.
-        selected_on = sample.roles.selected_on(outcome)
-        bins = method.chooser(sample, request.binning, needs, selected_on, request.stopping).bins()
+        bins = bins_for(aliases(outcomes if request.binning.same_bins else [outcome]))
         # 2. Put each row in its bin. Controls and effects need the moments of x itself, to see if they explain it.
         degrees = [degree.p + bins.lifts(layer) for layer in needs.layers for degree in bins.shape(layer).degrees]
         degrees += [own.degree.p + 1 + bins.lifts(_ONE_UP) for own in bins.selections if needs.with_one_degree_up]
@@ -182,5 +189,5 @@ def _of_each_loss(rows: Rows, bins: ChosenBins, needs_level: bool) -> Iterator[M
         plain = cache(partial(rows.fitter, loss, binning, needs_level))
         for_limits = plain if bins.finer is None else cache(partial(finer.fitter, loss, binning, needs_level))
         for_controls = plain if bins.without_limits is None else cache(partial(bare.fitter, loss, binning))
-        name = f"{loss.name}, effect of {doses[rows.arm].name}" if doses else loss.name
+        name = f"{loss.name}{EFFECT_OF}{doses[rows.arm].name}" if doses else loss.name
         yield Model(bins, loss, name, rows.outcome, binning, plain, for_limits, for_controls)

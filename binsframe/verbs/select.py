@@ -34,7 +34,8 @@ def select(sample: Sample, request: Request, method: Method) -> list[SelectResul
     rows = sample.pooled if binning.same_bins else sample
     results = []
     for outcome in sample.roles.outcomes:
-        chooser = method.chooser(sample, binning, Needs(request.deriv or 0, shows_dots=True), outcome, request.stopping)
+        sharing = sample.roles.outcomes if binning.same_bins else (outcome,)
+        chooser = method.chooser(sample, binning, Needs(request.deriv or 0, shows_dots=True), sharing, request.stopping)
         by_group, distinct = chooser.candidates(), distinct_values(rows, binning)
         for group in range(sample.n_groups):
             own = 0 if binning.same_bins else group

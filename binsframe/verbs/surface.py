@@ -94,7 +94,8 @@ def surface(sample: Sample, request: Request, method: Method) -> list[Surface]:
 
     results: list[Surface] = []
     for outcome in sample.roles.outcomes:
-        grid = choose_grid(sample, sample.roles.selected_on(outcome), binnings, request.stopping)
+        sharing = sample.roles.outcomes if request.binning.same_bins else (outcome,)
+        grid = choose_grid(sample, list(map(sample.roles.selected_on, sharing)), binnings, request.stopping)
         shown = sample.groups.map(
             lambda group, cells: _large_enough(cells, request.binning.min_bin_size or 1), grid.cells
         )

@@ -38,7 +38,7 @@ class TestResult:
     outcome: str
 
 
-def _verdicts(
+def verdicts_on(
     model: Model, tests: PerGroup[OnGrid], null: Hypothesis, fitted: FittedValues | None
 ) -> list[tuple[str, PerGroup[Verdict]]]:
     """With the name of each column of a `Fitted`."""
@@ -93,7 +93,7 @@ def test(sample: Sample, request: Request, method: Method) -> list[TestResult]:
             for position in positions:
                 null = nulls[position]
                 derivs = model.bins.derivs if isinstance(null.bound, Poly) else [deriv] * sample.n_groups
-                for name, verdicts in _verdicts(model, tests, null, fitted[position]):
+                for name, verdicts in verdicts_on(model, tests, null, fitted[position]):
                     outcomes.append(verdicts)
                     results += [
                         TestResult(

@@ -15,7 +15,7 @@ from binsframe.core.splines.grids import Points, loose_points
 
 
 def thresholds(knots: Array, is_cutoff: Array) -> Array:
-    """The largest x left of each knot. Bins close on the right, but a row at a cutoff goes right."""
+    """The largest x left of each knot. A row on a knot goes left, unless that is marked, as a cutoff is."""
     return np.where(is_cutoff, np.nextafter(knots, -np.inf), knots) if np.count_nonzero(is_cutoff) else knots
 
 
@@ -67,6 +67,7 @@ class Partition:
     values: Array | None = None
     mass: Array | None = None
     reach: tuple[float, float] = (-np.inf, np.inf)  # of a derivative's limits, in bins that were split for a thin tail
+    closes_left: bool = False
     noun: ClassVar[str] = "bin"
     can_stack: ClassVar[bool] = True
 
@@ -75,7 +76,7 @@ class Partition:
 
     @cached_property
     def thresholds(self) -> Array:
-        return thresholds(self.edges[1:-1], self.is_cutoff)
+        return thresholds(self.edges[1:-1], self.is_cutoff | self.closes_left)
 
     @property
     def lows(self) -> Array:
@@ -199,7 +200,9 @@ class Partition:
     def lacks_rows(self, x: Array) -> Array:
         """Whether each x lies in an empty interval, between given or shared knots, that has joined a bin."""
         bins = self.locate(x)
-        return np.asarray(((x <= self.left[bins]) & (self.left > self.lows)[bins]) | (x > self.right[bins]))
+        x = np.nextafter(x, np.inf) if self.closes_left else x
+        is_below, is_above = (x <= self.left[bins]) & (self.left > self.lows)[bins], x > self.right[bins]
+        return np.asarray(is_below | is_above & (self.right < self.highs)[bins])
 
     def joined(self, keep: Array) -> Partition:
         """With only the kept inner edges, and the bins numbered anew."""

@@ -10,7 +10,8 @@ from typing import Self
 import polars as pl
 
 from binsframe.errors import BinsError, listing, suggestion
-from binsframe.output.wording import EFFECT_OF, is_quantile, joined, loss_of, percentile_name, treatment_of
+from binsframe.output.wording import is_quantile, joined, loss_of, percentile_name, treatment_of
+from binsframe.verbs.model import EFFECT_OF
 
 
 def _replaced(label: str, texts: Mapping[str, str]) -> str:

@@ -17,11 +17,11 @@ from binsframe.output.figures.naming import Names
 from binsframe.output.figures.options import Style
 from binsframe.output.figures.ruler import Ruler
 from binsframe.output.stored import column_names, text_of
-from binsframe.output.wording import EFFECT_OF
 from binsframe.sample.numbers import to_float
 from binsframe.sample.roles import resolve
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import read_columns
+from binsframe.verbs.model import EFFECT_OF
 from binsframe.verbs.reg import RELATIVE_TO
 
 IDENTITY = ("series", "model", "outcome")

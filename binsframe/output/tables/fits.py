@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import polars as pl
 
@@ -13,7 +14,15 @@ from binsframe.output.tables.sheet import Column, Sheet
 
 Line = tuple[str, str, str]  # a section, a term and which of its numbers, which together name a row
 
+_DIFFERING = {"y": "Outcome", "x": "Against", "Offset": "Offset", "Variance": "Variance"}
 _COUNTS = {"nobs": "Rows", "n_clusters": "Clusters", "nbins": "Bins"}
+
+
+class Part(NamedTuple):
+    """One specification."""
+
+    summary: Summary
+    coefficients: Sequence[wording.Row]
 
 
 def _estimate(section: str, term: str, row: wording.Row) -> dict[Line, str]:
@@ -44,28 +53,54 @@ def _cells(summary: Summary, coefficients: Sequence[wording.Row]) -> dict[str, d
     return cells
 
 
+def _differences(summary: Summary, every: Sequence[Summary]) -> dict[Line, str]:
+    """What sets one specification apart from the others, beyond its controls."""
+    facts = [{fact.topic: fact for fact in own.facts} for own in (summary, *every)]
+    effects = [own["Absorbed"].items if "Absorbed" in own else () for own in facts]
+    cells = {
+        ("fact", name, f"{name} effects"): "Yes" if name in effects[0] else "No" for own in effects[1:] for name in own
+    }
+    for topic, label in _DIFFERING.items():
+        if len(set(texts := [own[topic].text if topic in own else "" for own in facts])) > 1:
+            cells["fact", topic, label] = texts[0]
+    return cells
+
+
 def _in_order(cells: dict[str, dict[Line, str]]) -> list[Line]:
     """Each term's rows stay together, even if the first series lacks some of them."""
     lines = list(dict.fromkeys(line for own in cells.values() for line in own))
     terms = list(dict.fromkeys(line[:2] for line in lines))
-    return sorted(lines, key=lambda line: (("slope", "control", "count").index(line[0]), terms.index(line[:2])))
+    return sorted(lines, key=lambda line: (("slope", "control", "fact", "count").index(line[0]), terms.index(line[:2])))
 
 
-def fit_sheet(summary: Summary, coefficients: Sequence[wording.Row]) -> Sheet:
-    cells = _cells(summary, coefficients)
-    lines = _in_order(cells)
-    columns = [Column("", pl.Series("term", [line[2] for line in lines]))]
-    for index, (label, own) in enumerate(cells.items(), start=1):
-        values = pl.Series(f"series_{index}", [own.get(line) for line in lines], dtype=pl.String)
-        columns.append(Column(label or summary.facts[0].text, values, is_numeric=True))
-    left_out = ("Layers", "Note", "Controls") if coefficients else ("Layers", "Note")
+def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
+    summary, has_coefficients = next(iter(parts.values())).summary, any(part.coefficients for part in parts.values())
+    left_out = {"Layers", "Note", *["Controls"] * has_coefficients, *["Absorbed"] * ("" not in parts)}
+    left_out |= {topic for section, topic, _ in lines if section == "fact"}
     notes = [f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in left_out]
     if len(models := {row["model"] for row in summary.glance}) == 1 and models != {"mean"}:
         notes.insert(0, f"Model: {models.pop()}.")
     if any(line[2] == "" for line in lines):
         notes.append("Standard errors are in parentheses.")
-    if coefficients and summary.slopes():
+    if has_coefficients and summary.slopes():
         has_slope = any(row["layer"] == "slope" for _, row in summary.slopes())
         first, fit = ("slope", "linear fit") if has_slope else ("effect", "regression with one effect")
         notes.append(f"The {first} and the controls' coefficients are from the {fit}.")
-    return Sheet(summary.title, columns, [" ".join(notes)])
+    return notes
+
+
+def fit_sheet(parts: Mapping[str, Part]) -> Sheet:
+    """A single formula has no name."""
+    summaries = [part.summary for part in parts.values()]
+    cells = {
+        wording.joined(name, label): own | (_differences(part.summary, summaries) if name else {})
+        for name, part in parts.items()
+        for label, own in _cells(*part).items()
+    }
+    lines = _in_order(cells)
+    columns = [Column("", pl.Series("term", [line[2] for line in lines]))]
+    for index, (label, own) in enumerate(cells.items(), start=1):
+        values = pl.Series(f"series_{index}", [own.get(line) for line in lines], dtype=pl.String)
+        columns.append(Column(label or summaries[0].facts[0].text, values, is_numeric=True))
+    title = summaries[0].title if len({own.title for own in summaries}) == 1 else "Binscatters"
+    return Sheet(title, columns, [" ".join(_notes(parts, lines))])

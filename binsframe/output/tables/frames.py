@@ -31,6 +31,7 @@ class Result:
 
     rows: pl.DataFrame
     own: dict[str, str]  # the user's columns, such as those of `by`, with their labels
+    has_levels: bool = False  # of a text x
 
     def distinct(self, name: str) -> list[Any]:
         return self.rows[name].drop_nulls().unique(maintain_order=True).to_list()
@@ -90,7 +91,7 @@ def _read(frame: Frame, schema: schemas.Schema) -> Result:
         if name not in schema and name and not name.startswith("Unnamed: "):
             alias = name if name.isidentifier() and name not in columns else f"column {index}"
             own[alias], columns[alias] = name, text_of(stored[index])
-    return Result(pl.DataFrame(columns), own)
+    return Result(pl.DataFrame(columns), own, "layer" in names and schemas.LEVEL in names[names.index("layer") :])
 
 
 def _statistic_note(result: Result) -> list[str]:
@@ -158,6 +159,22 @@ def _glance(result: Result) -> Sheet:
     if not result.rows["converged"].cast(pl.Boolean).all():
         columns.append(Column("Converged", result.rows["converged"], lambda has: "yes" if has else "no"))
     return Sheet(result.title("Fit"), columns, [])
+
+
+def _screen(result: Result) -> Sheet:
+    columns = result.groups() + result.varying(outcome="Outcome") + result.words(term="Variable")
+    columns += result.numbers(
+        lambda share: wording.signed(f"{share:z.4f}"),
+        r2="R² of bins",
+        r2_linear="Of a line",
+        r2_missing="Of being missing",
+    )
+    columns += result.numbers(wording.p_value_text, p_constant="p, constant", p_holm="Holm's p", p_linear="p, linear")
+    columns += result.counts(nbins="Bins", nobs="Rows") + (
+        result.counts(n_missing="Missing") if any(result.distinct("n_missing")) else []
+    )
+    note = "Each R² is after the controls and effects, and less what noise would give. The p-values are multiscale."
+    return Sheet(result.title("Screening", against=False), columns, [note])
 
 
 def _coefficients(result: Result) -> Sheet:
@@ -235,6 +252,9 @@ def _curve(result: Result) -> Sheet:
     elif not points.own:
         columns = points.varying(series="Series") + columns
     x_text = x_formats(rows, "term", ["x", "bin_left", "bin_right"], points.series())
+    if result.has_levels:  # a label says all, and its position nothing
+        is_text = pl.col(schemas.LEVEL).is_not_null()
+        points = Result(rows.with_columns(pl.when(~is_text).then(pl.col("bin_left", "bin_right", "x"))), points.own)
     columns += points.numbers(x_text, bin_left="From", bin_right="To", x="x") + points.counts(n="Rows")
     columns += points.numbers(height, estimate="Estimate")
     if has_own_centres:
@@ -305,6 +325,7 @@ _KINDS: list[tuple[set[str], schemas.Schema, Callable[[Result], Sheet]]] = [
     ({"null", "p_value"}, schemas.TEST, _test),
     ({"nbins", "vcov", "converged"}, schemas.GLANCE, _glance),
     ({"nbins", "method", "chosen"}, schemas.SELECT, _select),
+    ({"term", "r2", "p_constant"}, schemas.SCREEN, _screen),
     ({"term", "value"}, schemas.AT, _evaluation_point),
 ]
 
@@ -319,6 +340,6 @@ def frame_sheet(frame: Frame) -> Sheet:
                 raise BinsError(f"The frame has no rows to put in a table. {cause}")
             return arrange(result)
     raise BinsError(
-        "table takes the frame that reg, diff, surface, test, pwc, select, contrast or jumps returns, "
+        "table takes the frame that reg, diff, surface, test, pwc, screen, select, contrast or jumps returns, "
         "or a Fit's coefficients, glance or at. Call one first."
     )

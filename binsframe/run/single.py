@@ -1,20 +1,20 @@
-"""Each verb from its arguments to its result. This loads scipy, so the accessor imports it at the first call."""
+"""A verb's result for one x and one formula. The method is chosen here."""
 
 from __future__ import annotations
 
-from contextlib import closing
 from typing import Any
 
+from binsframe.bins.given import for_its_x
 from binsframe.correction.method import Corrected
 from binsframe.output import curves, results, summary, surfaces
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import Publisher
-from binsframe.request.parse import parse_request
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
-from binsframe.sources.inputs import as_frame
+from binsframe.sources.frame import Frame
+from binsframe.sources.progress import Progress
 from binsframe.verbs import assign, diff, fit, pwc, select, surface, test
-from binsframe.verbs.call import opened
+from binsframe.verbs.call import open_request
 from binsframe.verbs.method import Method
 from binsframe.verbs.reg import needs_of
 
@@ -63,12 +63,16 @@ _RESULTS = {
 }
 
 
-def run(verb: str, data: Any, y: Any, axes: dict[str, Any], options: Any) -> Any:
-    request = parse_request(verb, y, axes, options)
-    with closing(as_frame(data)) as given:
-        frame = given if request.verb.has_outcome else assign.prepared(given, request)
-        with opened(frame, request) as sample:
-            if not request.verb.has_outcome:
-                return assign.assign(frame, sample, request)
-            method = Corrected() if request.finite_sample else Method()
-            return _RESULTS[verb](Publisher.of(frame, sample), sample, request, method)
+def method_of(request: Request) -> Method:
+    return Corrected() if request.finite_sample else Method()
+
+
+def run_one(frame: Frame, request: Request, progress: Progress, reserved: tuple[str, ...] = ()) -> Any:
+    """`reserved` has the columns that its result may gain, if it is one of many."""
+    if not request.verb.has_outcome:
+        frame = assign.prepared(frame, request)
+    sample = open_request(frame, request, progress)
+    request = for_its_x(request, sample, is_one_of_many=bool(reserved))
+    if not request.verb.has_outcome:
+        return assign.assign(frame, sample, request)
+    return _RESULTS[request.verb.name](Publisher.of(frame, sample, reserved), sample, request, method_of(request))

@@ -1,0 +1,44 @@
+"""Whether an x that is text has levels, or is numbers that were read as text."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import polars as pl
+
+from binsframe import limits
+from binsframe.errors import BinsError
+from binsframe.sample.labels import check_labels, look_like_quantities
+from binsframe.sample.numbers import STATA_MISSING, is_text, spells_missing, to_float
+from binsframe.sample.variables import Variable
+from binsframe.sources.source import Source
+from binsframe.sources.text import as_strings
+from binsframe.sources.totals import Table, tabulate
+
+
+def _some_labels(alias: str, batch: pl.DataFrame) -> Table:
+    """Enough to show that there are too many."""
+    table = tabulate(as_strings(batch[alias]).drop_nulls().to_frame(), [alias], {"rows": None})
+    return replace(table, frame=table.frame.head(2 * limits.MAX_LEVELS))
+
+
+def with_levels(x: Variable, read: Source) -> Variable:
+    """Without them it is parsed as numbers, which says what is wrong with it."""
+    if not is_text(x.dtype) or x.is_presence:
+        return x
+    table = read.reduce("finding levels", partial(_some_labels, x.alias)).sorted()
+    table = table.filter(~pl.col(x.alias).is_in(list(STATA_MISSING)))
+    labels, rows = table[x.alias], table["rows"]
+    with suppress(BinsError):
+        to_float(labels.cast(x.dtype) if x.dtype == pl.Enum else labels, "")
+        return x
+    numeric, dated = look_like_quantities(labels)
+    if (
+        len(labels) > limits.MAX_LEVELS
+        or rows.filter(numeric | dated).sum() > rows.filter(~spells_missing(labels)).sum() / 2
+    ):
+        return x
+    check_labels(x, labels)
+    return replace(x, levels=tuple(labels.cast(x.dtype).sort() if x.dtype == pl.Enum else labels))

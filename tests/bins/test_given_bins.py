@@ -1,0 +1,109 @@
+"""Bins that stay put: a result's knots, left-closed knots, calendars, and bins that outcomes share."""
+
+import datetime as dt
+import io
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from samples import as_polars, assert_same, layer, make_frame, quietly
+
+from binsframe import BinningWarning, BinsError, LimitError
+
+
+@pytest.mark.parametrize("cutoffs", [None, 0.4])
+@pytest.mark.parametrize(
+    "keep", [lambda fit: fit, lambda fit: fit.tidy(), lambda fit: pd.read_csv(io.StringIO(fit.tidy().write_csv()))]
+)
+def test_new_rows_go_into_a_results_bins(df, cutoffs, keep):
+    fit = df.bins.fit("y", "x", nbins=8, cutoffs=cutoffs, band=True)
+    assert_same(df.bins.reg("y", "x", spacing=keep(fit), band=True), fit.tidy())
+    knots = layer(fit.tidy(), "dots")["bin_right"].to_numpy()[:-1]
+    later = (
+        make_frame(seed=1)
+        .with_columns(pl.col("x") * 1.5)
+        .filter(pl.col("x") > 0.45, ~pl.col("x").is_between(*knots[5:7]))
+    )
+    with quietly(BinningWarning):
+        dots, assigned = later.bins.reg("y", "x", spacing=keep(fit)), later.bins.assign("x", spacing=keep(fit))
+    assert assigned["bin"].to_list() == list(knots.searchsorted(later["x"]) + 1)
+    assert_same(dots["bin", "estimate"], assigned.group_by("bin").agg(estimate=pl.col("y").mean()).sort("bin"))
+
+
+def test_a_fit_passes_on_knots_that_its_own_rows_left_empty(df):
+    first = df.filter(pl.col("x") < 0.5).bins.fit("y", "x", spacing=[0.2, 0.6, 0.7], closed="left")
+    assert_same(df.bins.reg("y", "x", spacing=first), df.bins.reg("y", "x", spacing=[0.2, 0.6, 0.7]))
+
+
+def test_each_x_takes_the_bins_of_its_term(df):
+    curve = df.bins.reg("y", ["x", "v"], nbins=4)
+    assert_same(df.bins.reg("y", ["x", "v"], spacing=curve), curve)
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "g", "same_bins": True}])
+def test_left_closed_bands_are_pandas_cut(df, options):
+    knots = [0, 6, 18, 24]
+    curve = df.bins.reg("y", "firm", spacing=knots, closed="left", **options)
+    data = df.to_pandas().assign(
+        bin=lambda own: pd.cut(own.firm, [-np.inf, *knots, np.inf], right=False, labels=False) + 1
+    )
+    means = data.groupby(["g", "bin"] if options else "bin").y.mean()
+    assert curve["bin"].to_list() == list(means.index.get_level_values("bin"))
+    np.testing.assert_allclose(curve["estimate"], means)
+    assert df.bins.assign("firm", spacing=knots, closed="left")["bin"].to_list() == list(data.bin)
+    fit = df.bins.fit("y", "firm", spacing=knots, closed="left")
+    assert fit.predict([6, 17, 18])["bin"].to_list() == [3, 3, 4]
+    difference = df.bins.diff("y", "firm", by="g", spacing=knots, closed="left", band=False)
+    np.testing.assert_allclose(difference["estimate"], data.groupby(["bin", "g"]).y.mean().unstack().eval("b - a"))
+
+
+@pytest.mark.parametrize("every", ["1mo", "1w", "1q", "10d"])
+@pytest.mark.parametrize("zone", [None, "America/New_York", "date", dt.timezone(dt.timedelta(hours=5, minutes=7))])
+def test_calendar_bins_are_each_periods_mean(every, zone):
+    moments = pd.date_range("2023-01-15", "2023-12-01", freq="6h", tz=None if zone == "date" else zone)
+    data = pd.DataFrame(
+        {"t": moments.date if zone == "date" else moments, "y": np.random.default_rng(0).normal(size=len(moments))}
+    )
+    clock = pl.DataFrame({"t": moments.tz_localize(None).to_numpy(), "y": data.y})
+    means = clock.group_by(pl.col("t").dt.truncate(every)).mean().sort("t")
+    curve = data.bins.reg("y", "t", spacing=every)
+    np.testing.assert_allclose(curve.estimate, means["y"])
+    assert list(curve.bin_left.dt.tz_localize(None)) == means["t"].to_list()
+    assert list(curve.bin) == list(range(1, means.height + 1))
+
+
+def test_outcomes_can_share_their_bins(df):
+    curve = df.bins.reg(["y", "v"], "x", same_bins=True)
+    most = df.bins.select(["y", "v"], "x")["nbins"].max()
+    assert_same(curve, df.bins.reg(["y", "v"], "x", nbins=most))
+    assert set(df.bins.select(["y", "v"], "x", same_bins=True)["nbins"]) == {most}
+    assert (
+        as_polars(df.bins.surface(["y", "v"], "x", "w", same_bins=True))["outcome"].value_counts()["count"].n_unique()
+        == 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda df: {"spacing": df.bins.reg("y", "x", by="g")}, "several sets of bins"),
+        (
+            lambda df: {"spacing": df.bins.reg("y", "x", nbins=8).filter(pl.col("bin") > 3)},
+            "does not hold all its knots",
+        ),
+        (lambda df: {"spacing": df}, "takes a curve frame"),
+        (lambda df: {"spacing": df.bins.fit("y", "x"), "cutoffs": 0.5}, "its own cutoffs"),
+        (lambda df: {"spacing": "1mo"}, "holds no dates"),
+        (lambda df: {"spacing": "monthly"}, "such as '1mo'"),
+        (lambda df: {"closed": "left"}, "for knots that you give"),
+    ],
+)
+def test_refusals(df, options, message):
+    with pytest.raises(BinsError, match=message):
+        df.bins.reg("y", "x", **options(df))
+
+
+def test_too_many_periods(df):
+    with pytest.raises(LimitError, match="periods of 1s"):
+        df.bins.reg("y", pl.col("school").cast(pl.Date), spacing="1s")
