@@ -14,6 +14,8 @@ from pathlib import Path
 
 import polars as pl
 
+from binsframe.request import manual
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
@@ -34,7 +36,23 @@ def with_output(page):
         return BLOCK.sub(run, page.read_text(encoding="utf-8"))
 
 
+def with_options(text):
+    """The reference, with the tables that help() prints."""
+
+    def table(_):
+        rows = (
+            f"| {', '.join(f'`{name}`' for name in names.split())} | {default} | {meaning} |\n".replace("|  |", "| |")
+            for names, (default, meaning) in next(sections).items()
+        )
+        return "".join(rows)
+
+    sections = iter(manual.SECTIONS.values())
+    return re.sub(r"(?<=\| Option \| Default \| Meaning \|\n\|---\|---\|---\|\n)(?:\|.*\n)+", table, text)
+
+
 def main():
+    reference = ROOT / "docs" / "reference.md"
+    reference.write_text(with_options(reference.read_text(encoding="utf-8")), encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for page in PAGES:
             page.write_text(with_output(page), encoding="utf-8")

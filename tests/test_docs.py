@@ -45,6 +45,7 @@ def test_the_reference_names_every_option_and_column():
         schemas.TEST,
         schemas.PWC,
         schemas.SELECT,
+        schemas.SCREEN,
         schemas.GLANCE,
         schemas.CONTRAST,
         schemas.COEFFICIENTS,
@@ -98,6 +99,6 @@ def test_the_reference_has_the_same_tables_as_the_help():
 @pytest.mark.parametrize("verb", KEYWORDS)
 def test_help_explains_every_option_of_its_verb_once_and_points_to_no_file(verb):
     method = getattr(binsframe.Bins, verb)
-    explained = ", ".join(re.findall(r"^([\w, ]+)\n    \S", method.__doc__, re.MULTILINE)).split(", ")
+    explained = ", ".join(re.findall(r"^(\w[\w, ]*)\n    \S", method.__doc__, re.MULTILINE)).split(", ")
     assert sorted(explained) == sorted(set(inspect.signature(method).parameters) - {"self"})
     assert ".md" not in method.__doc__ + binsframe.Bins.__doc__

@@ -10,18 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from binsframe.core.arrays import Array, hankel
+from binsframe.core.arrays import Array
 from binsframe.core.splines.basis import Basis, global_basis
 from binsframe.correction.curve import CorrectedCurve
 from binsframe.correction.thresholds import THRESHOLDS
-
-
-def _products(basis: Basis, polynomial: Basis, moments: Array) -> Array:
-    """Σ b p′ over the rows, from each bin's sums of powers."""
-    width = polynomial.degree.p + 1
-    powers = np.zeros((len(moments), width, polynomial.size))
-    np.put_along_axis(powers, polynomial.active[:, None], polynomial.maps.transpose(0, 2, 1), axis=2)
-    return basis.collect(hankel(moments, basis.degree.p + 1, width) @ powers)
 
 
 def _holds_more(basis: Basis, degree: int) -> bool:
@@ -42,9 +34,9 @@ def less_polynomial(curve: CorrectedCurve, degree: int) -> CorrectedCurve | None
     polynomial, noise = global_basis(basis.partition, degree), curve.on_index.pooled_noise
     if not noise.max() > 0:
         return None
-    in_basis = around.unit_covariance @ _products(basis, polynomial, around.moments)
-    weighted = _products(
-        basis, polynomial, around.moments / np.maximum(noise / noise.max(), THRESHOLDS.least_noise)[:, None]
+    in_basis = around.unit_covariance @ basis.products(polynomial, around.moments)
+    weighted = basis.products(
+        polynomial, around.moments / np.maximum(noise / noise.max(), THRESHOLDS.least_noise)[:, None]
     )
     fitting = np.linalg.lstsq(weighted.T @ in_basis, weighted.T, rcond=None)[0]
 

@@ -183,7 +183,7 @@ class Fit(Display, Generic[ResultT]):
         return frame
 
     def jumps(self, layer: str | None = None) -> ResultT:
-        """At each cutoff, the curve on the right less that on the left; with `deriv=1`, the kink.
+        """At each cutoff, the curve on the right less that on the left; if `fit` had `deriv=1`, the kink.
 
         `layer` is by default `poly` if there is one, and else a fit one degree above the dots, which reads `ci`.
 

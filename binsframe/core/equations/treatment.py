@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
-from binsframe.core.arrays import Array, Sparse, hankel
+from binsframe.core.arrays import Array, Sparse, slices_of, starts_of
 from binsframe.core.equations.cholesky import Arrow
 from binsframe.core.equations.regressors import Regressors
 from binsframe.core.equations.sums import Products
@@ -37,36 +38,36 @@ class TreatedRegressors(Regressors):
     def of_curve(self) -> slice:
         return slice(self.level.size, self.level.size + self.basis.size)
 
+    @property
+    def _lanes(self) -> list[Basis]:
+        """What multiplies 1, and each dose. Their raw columns take turns."""
+        return [self.level, *[self.basis] * self.n_doses]
+
     def operator(self, columns: int) -> Sparse:
-        lanes = 1 + self.n_doses
-        maps = [own.operator(columns // lanes) for own in (self.level, *[self.basis] * self.n_doses)]
+        maps = [own.operator(columns // len(self._lanes)) for own in self._lanes]
         whole = sparse.csr_array(sparse.block_diag(maps, format="csr"))
-        return whole[np.arange(whole.shape[0]).reshape(lanes, -1).T.ravel()]
+        return whole[np.arange(whole.shape[0]).reshape(len(maps), -1).T.ravel()]
 
     def collect(self, sums: Array) -> Array:
-        n_bins, columns = sums.shape[:2]
-        return np.asarray(self.operator(columns).T @ sums.reshape(n_bins * columns, *sums.shape[2:]))
+        return np.concatenate([own.collect(sums[:, lane :: len(self._lanes)]) for lane, own in enumerate(self._lanes)])
 
     def polynomials(self, theta: Array) -> Array:
-        return np.asarray(self.operator(self.raw_columns) @ theta[: self.n_splines]).reshape(-1, self.raw_columns)
+        found = np.zeros((len(self.basis.first), self.basis.order + 1, len(self._lanes)))
+        for lane, (own, run) in enumerate(zip(self._lanes, self._runs, strict=True)):
+            found[:, : own.degree.p + 1, lane] = own.polynomials(theta[run])
+        return found.reshape(len(found), -1)
 
-    def _of_splines(self, products: Products) -> Array:
-        """Their block of X' diag(c) X."""
-        n_bins, powers, lanes = len(products.moments), self.basis.order + 1, 1 + self.n_doses
-        raw = np.zeros((n_bins, powers, lanes, powers, lanes))
-        raw[:, :, 0, :, 0] = hankel(products.moments, powers, powers)
-        for lane, (first, second) in enumerate(products.doses.transpose(1, 2, 0, 3), start=1):
-            raw[:, :, 0, :, lane] = raw[:, :, lane, :, 0] = hankel(first, powers, powers)
-            raw[:, :, lane, :, lane] = hankel(second, powers, powers)
-        columns, operator = powers * lanes, self.operator(powers * lanes)
-        by_bin = sparse.bsr_array((raw.reshape(n_bins, columns, columns), np.arange(n_bins), np.arange(n_bins + 1)))
-        return np.asarray((operator.T @ by_bin @ operator).toarray())
+    @property
+    def _runs(self) -> list[slice]:
+        return slices_of(starts_of([own.size for own in self._lanes]))
 
     def gram(self, products: Products) -> Arrow:
         """The doses' splines are few, and join the controls in the dense part."""
-        plain, splines, size = super().gram(products), self._of_splines(products), self.level.size
-        corner = np.block([[splines[size:, size:], plain.border[size:]], [plain.border[size:].T, plain.corner]])
-        return Arrow(plain.band, np.hstack([splines[:size, size:], plain.border[:size]]), corner)
+        plain, size, by_dose = super().gram(products), self.level.size, products.doses.transpose(1, 2, 0, 3)
+        with_level = [self.level.products(self.basis, first) for first, _ in by_dose]
+        squares = block_diag(*(self.basis.products(self.basis, second) for _, second in by_dose))
+        corner = np.block([[squares, plain.border[size:]], [plain.border[size:].T, plain.corner]])
+        return Arrow(plain.band, np.hstack([*with_level, plain.border[:size]]), corner)
 
     def estimand(self, theta: Array, effects: Array | float = 0.0) -> Array:
         return theta[self.of_curve] / self.unit

@@ -115,6 +115,12 @@ class Basis:
         band = np.bincount(places.ravel(), blocks[:, row, column].ravel(), width * self.size)
         return band.reshape(width, self.size)
 
+    def products(self, other: Basis, moments: Array) -> Array:
+        """Σ b a′ with another basis on the same bins, dense."""
+        blocks = self.maps @ hankel(moments, self.degree.p + 1, other.degree.p + 1) @ other.maps.transpose(0, 2, 1)
+        places = self.active[:, :, None] * other.size + other.active[:, None]
+        return np.bincount(places.ravel(), blocks.ravel(), self.size * other.size).reshape(self.size, other.size)
+
     def mass_under(self, moments: Array) -> Array:
         """For each function, the weight of the bins where it is active. Its sum of squares rounds on that scale."""
         return np.bincount(self.active.ravel(), moments[:, 0].repeat(self.degree.p + 1), self.size)
