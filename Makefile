@@ -8,7 +8,7 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -rfEs -n 2 --dist loadgroup
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -34,7 +34,11 @@ class _Relation(Protocol):
     def sql_query(self) -> str: ...
 
 
-ArrowSource: TypeAlias = _TableOrDataset | _Relation
+class _SparkFrame(Protocol):
+    def toArrow(self) -> Any: ...
+
+
+ArrowSource: TypeAlias = _TableOrDataset | _Relation | _SparkFrame
 
 
 @contextmanager

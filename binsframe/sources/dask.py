@@ -17,7 +17,6 @@ from dask.dataframe.utils import make_meta
 from binsframe import limits
 from binsframe.errors import BinsError
 from binsframe.sources.conversion import as_categorical, is_ordered_dictionary, without_stata_missing
-from binsframe.sources.expressions import is_elementwise
 from binsframe.sources.frame import Frame, memory_source, with_row_numbers
 from binsframe.sources.pandas import PandasFrame, column_at, select, with_integers
 from binsframe.sources.progress import Progress
@@ -191,15 +190,6 @@ class DaskFrame(PandasFrame):
     def _reader(self, projection: Projection) -> _Reader:
         examples = {position: self._example(position) for position in projection.inputs}
         return _Reader(projection, self._inputs(projection), select(projection, examples, with_rows=False).schema)
-
-    def _needs_all_rows(self, projection: Projection) -> Column | None:
-        """The first column in which a row's value depends on other rows, as in a window or a lag."""
-        for column in projection.columns.values():
-            if column.expression is not None:
-                inputs = sorted(column.inputs) if column.context is None else range(len(self.labels))
-                if not is_elementwise(column.expression, self.outline(inputs)):
-                    return column
-        return None
 
     def _check_size(self, projection: Projection, culprit: Column) -> None:
         lengths = dask.compute(*map(dask.delayed(len), self._partitions(projection.inputs)))

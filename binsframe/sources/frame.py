@@ -11,6 +11,7 @@ from typing import Any
 import polars as pl
 
 from binsframe.errors import BinsError
+from binsframe.sources.expressions import is_elementwise
 from binsframe.sources.extensions import Extension
 from binsframe.sources.progress import Progress
 from binsframe.sources.projection import Column, Projection
@@ -34,6 +35,8 @@ def evaluating(advice: str = "") -> Iterator[None]:
 
 class Frame(ABC):
     """A user's frame. It is never changed, and columns not in use are never read or converted."""
+
+    has_row_order = True
 
     @property
     @abstractmethod
@@ -59,6 +62,15 @@ class Frame(ABC):
     @abstractmethod
     def outline(self, positions: Sequence[int]) -> pl.LazyFrame:
         """These columns, without rows: enough to expand a selector or name an expression."""
+
+    def _needs_all_rows(self, projection: Projection) -> Column | None:
+        """The first column in which a row's value depends on other rows, as in a window or a lag."""
+        for column in projection.columns.values():
+            if column.expression is not None:
+                inputs = sorted(column.inputs) if column.context is None else range(len(self.labels))
+                if not is_elementwise(column.expression, self.outline(inputs)):
+                    return column
+        return None
 
     @abstractmethod
     def open(self, projection: Projection, progress: Progress, numbered: bool) -> tuple[Source, pl.Schema]:

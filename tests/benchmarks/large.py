@@ -7,6 +7,7 @@ import argparse
 import json
 import pickle
 import statistics
+import sys
 import tempfile
 from dataclasses import dataclass
 from functools import partial
@@ -14,7 +15,10 @@ from pathlib import Path
 
 from measure import PeakMemory, in_own_process, in_turns, quietly, timed
 
+sys.path.append(str(Path(__file__).parents[1]))  # for local_spark
+
 ROWS_A_FILE = 2_500_000
+DRIVER_MEGABYTES = 1000
 BAND = {"controls": "w1", "band": True}
 
 
@@ -23,7 +27,7 @@ class Run:
     title: str
     millions: int
     options: dict
-    engine: str = "scan"  # or "group-by", "binscatter", or the number of Dask workers
+    engine: str = "scan"  # or "group-by", "binscatter", "spark", "spark-binscatter", or the number of Dask workers
     tied: bool = False  # each x occurs twice on average
     over: tuple | None = None  # an earlier run, and any most that this one may take over it
     repeats: int = 1
@@ -40,6 +44,10 @@ RUNS = {
     "plain": Run("20 bins", 30, {"nbins": 20}, over=("binscatter", 1 / 1.2), repeats=3),
     "median": Run("median, 50 bins, intervals", 100, {"controls": "w1", "quantile": 0.5, "nbins": 50, "ci": True}),
     "dask": Run("automatic bins and band, on two Dask workers", 30, BAND, "2", over=("30", None)),
+    "dask-50": Run("automatic bins and band, on two Dask workers", 50, BAND, "2"),
+    "spark": Run("automatic bins and band, on Spark", 50, BAND, "spark", over=("dask-50", None)),
+    "spark-binscatter": Run("20 bins, by binscatter on Spark", 50, {}, "spark-binscatter"),
+    "spark-plain": Run("20 bins, on Spark", 50, {"nbins": 20}, "spark", over=("spark-binscatter", None)),
     "billion": Run("automatic bins and band", 1000, BAND),
 }
 
@@ -93,7 +101,30 @@ def on_dask(run, files):
         PeakMemory(children=True) as memory,
     ):
         seconds, curve = timed(lambda: dd.read_parquet(files).bins.reg("y", "x", **run.options))
-    return seconds, memory.peak, curve
+    return seconds, memory.peak, curve, ""
+
+
+def on_spark(run, files, passes):
+    import binscatter
+    from local_spark import start_spark
+
+    from binsframe import Bins
+
+    def call(frame):
+        if run.engine == "spark":
+            return Bins(frame).reg("y", "x", **run.options)
+        return {"dots": binscatter.binscatter(frame, "x", "y", num_bins=20, return_type="native").collect()}
+
+    with start_spark({}) as spark:
+        call(spark.read.parquet(*files).sample(0.001, seed=0))  # starts the workers, as Dask's are before its call
+        passes.clear()
+        frame = spark.read.parquet(*files)
+        spark.sparkContext.setJobGroup("measured", run.title)
+        with PeakMemory(children=True) as memory, PeakMemory() as driver:
+            seconds, curve = timed(lambda: call(frame))
+        jobs = len(spark.sparkContext.statusTracker().getJobIdsForGroup("measured"))
+    target = f"target {DRIVER_MEGABYTES:,}{'' if driver.peak < DRIVER_MEGABYTES * 1e6 else ', missed'}"
+    return seconds, memory.peak, curve, f"{jobs} jobs; the driver's Python {driver.peak / 1e6:,.0f} MB ({target})"
 
 
 def on_scan(run, files):
@@ -104,7 +135,7 @@ def on_scan(run, files):
     call = others.get(run.engine, lambda scan: scan.bins.reg("y", "x", **run.options))
     with PeakMemory() as memory:
         timings = [timed(lambda: call(pl.scan_parquet(files))) for _ in range(run.repeats)]
-    return statistics.median(seconds for seconds, _ in timings), memory.peak, timings[0][1]
+    return statistics.median(seconds for seconds, _ in timings), memory.peak, timings[0][1], ""
 
 
 def child(step, name, folder):
@@ -112,10 +143,14 @@ def child(step, name, folder):
     if step == "write":
         return write_files(run, folder)
     passes = counting_passes()
+    engine = on_dask if run.engine.isdigit() else on_scan
+    if run.engine.startswith("spark"):
+        engine = partial(on_spark, passes=passes)
     with quietly():
-        seconds, peak, curve = (on_dask if run.engine.isdigit() else on_scan)(run, files_of(run, folder))
+        seconds, peak, curve, note = engine(run, files_of(run, folder))
     bins = None if isinstance(curve, dict) else int(curve["bin"].max())
-    return {"passes": passes[: len(passes) // run.repeats], "seconds": seconds, "megabytes": peak / 1e6, "bins": bins}
+    passes = passes[: len(passes) // run.repeats]
+    return {"passes": passes, "seconds": seconds, "megabytes": peak / 1e6, "bins": bins, "note": note}
 
 
 def comparison(run, results):
@@ -137,8 +172,8 @@ def main():
     if options.child:
         print(json.dumps(child(*options.child)))
         return
-    print("| Call | Million rows | Bins | Passes | MB returned | Seconds | Peak MB, all processes | Time |")
-    print("|---|--:|--:|--:|--:|--:|--:|---|")
+    print("| Call | Million rows | Bins | Passes | MB returned | Seconds | Peak MB, all processes | Time | Notes |")
+    print("|---|--:|--:|--:|--:|--:|--:|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.folder or scratch
         for name in options.runs:
@@ -152,10 +187,8 @@ def main():
             run, passes = RUNS[name], result["passes"]
             cells = [run.title, f"{run.millions:,}", f"{result['bins']:,}" if passes else "", len(passes) or ""]
             cells += [f"{sum(size for _, size in passes) / 1e6:.0f}" if passes else "", f"{result['seconds']:.2f}"]
-            print(
-                "| " + " | ".join(map(str, [*cells, f"{result['megabytes']:,.0f}", comparison(run, results)])) + " |",
-                flush=True,
-            )
+            cells += [f"{result['megabytes']:,.0f}", comparison(run, results), result["note"]]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 if __name__ == "__main__":
