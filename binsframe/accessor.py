@@ -41,8 +41,8 @@ class Bins(Display, Generic[InputT, ResultT]):
     """Binned scatter plots of a frame. `df.bins` is `Bins(df)`; editors can follow the second spelling.
 
     pandas and Dask input give `pd.DataFrame` results. polars input gives `pl.DataFrame`, and so do a pyarrow
-    `Table` or `Dataset` and a DuckDB relation, which have no accessor. Give columns by name, as terms such as
-    "log(wage)", or as polars expressions. A formula such as "y ~ x + w | firm" takes the place of y and x.
+    `Table` or `Dataset`, a DuckDB relation and a Spark frame, which have no accessor. Give columns by name, as terms
+    such as "log(wage)", or as polars expressions. A formula such as "y ~ x + w | firm" takes the place of y and x.
     The help of each verb, as in `help(df.bins.reg)`, explains its options.
 
     >>> binsframe.Bins(df).reg("y", "x", nbins=10).shape

@@ -13,7 +13,7 @@ import binsframe
 from binsframe import Bins, Fit
 
 NAMES = """AtLeast AtMost BinningWarning Bins BinsError BinsWarning ControlWarning ConvergenceError DroppedRowsWarning
-Equals Fit Fitted Huber InferenceWarning LabelWarning LimitError Lp Poly Trimmed"""
+Equals Fit Fitted Huber InferenceWarning LabelWarning LimitError Lp NeweyWest Poly Trimmed"""
 
 
 def nones(names):
@@ -41,6 +41,8 @@ CURVE = (
     | {"dots": True, "dots_at": "mean", "line": False, "ci": False, "band": False, "curve_grid": 20}
 )
 TEST = MODEL | {"test_degree": True, "norm": math.inf, "x_range": None}
+SCREEN = nones("x by weights freq_weights controls categorical absorb cluster offset exposure nbins trim max_iter")
+SCREEN |= {name: MODEL[name] for name in ("same_bins", "vcov", "nboot", "nsims", "seed", "finite_sample", "tol")}
 CHART = nones("by facet facet_columns title x_title y_title legend_title colors shapes dashes dot_size")
 CHART |= nones("x_range y_range width height data")
 CHART |= dict.fromkeys(["log_x", "log_y", "slope", "poly_limits", "histogram"], False) | {"sample": 1000, "seed": 0}
@@ -64,6 +66,12 @@ SIGNATURES = [
     (binsframe.Huber, "threshold", {"threshold": None}),
     (Bins.surface, "self y x1 x2 nbins", nones("x1 x2 nbins") | {"spacing": "quantile", "ci": False, "band": False}),
     (Bins.plot, "self ax", CHART | {"ax": None}),
+    *((verb, "self y x", nones("x effect_of trim closed")) for verb in (Bins.reg, Bins.fit, Bins.diff, Bins.select)),
+    *((verb, "self y x", nones("x effect_of trim closed")) for verb in (Bins.test, Bins.pwc)),
+    (Bins.screen, "self y x", SCREEN),
+    (Bins.assign, "self x", nones("closed")),
+    (Bins.chart, "self", nones("free highlight")),
+    (binsframe.NeweyWest, "time lags", {"lags": None}),
     (binsframe.Lp, "power", {}),
     (binsframe.Trimmed, "threshold", {"threshold": None}),
     (binsframe.Fitted, "frame", {}),
@@ -72,7 +80,7 @@ SIGNATURES = [
 
 TEXT = "g layer scale series model outcome term null metric group reference method vcov"
 WHOLE = """bin n segment degree smoothness deriv nbins nobs nbins_group nbins_reference nobs_group nobs_reference
-nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons iterations"""
+nbins_rot nbins_dpi n_distinct n_clusters n_dropped n_singletons n_missing iterations"""
 TYPES = dict.fromkeys(TEXT.split(), pl.String) | dict.fromkeys(WHOLE.split(), pl.Int64)
 TYPES |= dict.fromkeys(["chosen", "converged", "n_distinct_estimated", "ties_skipped"], pl.Boolean)
 LAYERS = """layer bin x estimate std_error conf_low conf_high n bin_left bin_right segment degree smoothness deriv
@@ -85,6 +93,7 @@ COLUMNS = {
         nobs_reference deriv model outcome term""",
     "select": """g nbins method chosen degree smoothness nbins_rot nbins_dpi bias2_rot variance_rot bias2_dpi
         variance_dpi nobs n_distinct n_clusters outcome term""",
+    "screen": "g term r2 r2_linear r2_missing p_constant p_linear p_holm nbins nobs n_missing outcome",
     "glance": """g nobs n_dropped n_singletons n_distinct n_distinct_estimated n_clusters nbins method ties_skipped
         degree smoothness deriv vcov conf_level critical_value converged iterations model outcome term""",
     "coefficients": "g term estimate std_error statistic p_value conf_low conf_high model outcome",

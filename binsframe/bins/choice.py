@@ -19,7 +19,7 @@ from binsframe.errors import BinsError, listing
 from binsframe.fitting.bases import Shape
 from binsframe.request.records import Binning, LayerChoice
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import Variable
+from binsframe.sample.variables import Variable, term_name
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,9 @@ class Chooser:
         """Each group's distinct values, and whether they are few."""
         distinct, (first, second) = distinct_values(self.chosen_on, self.binning).astype(int), self.binning.min_df
         most = [max(first + own.degree.p + 3, second + own.degree.size(own.nbins)) for own in selections]
-        if self.sample.roles.doses and self.needs.baseline is None:  # an effect is too noisy for so many bins
+        roles = self.sample.roles
+        is_event_study = self.needs.baseline is not None or roles.x.name in map(term_name, roles.absorb)
+        if roles.doses and not is_event_study:  # an effect is too noisy for so many bins
             most = [2 * own.nbins for own in selections]
         return distinct, distinct <= most
 
@@ -209,7 +211,7 @@ class Chooser:
         nbins = [DISTINCT if own.method == "distinct" else own.nbins for own in selections]
         if (shared := self._shared_values(nbins)) is None:
             partitions = self._own_bins(spacing, nbins)
-            was_asked = binning.knots is not None or binning.nbins not in (None, "distinct")
+            was_asked = binning.nbins not in (None, "distinct") if binning.knots is None else not binning.are_inherited
             warn_of_bins(self.chosen_on, spacing, partitions, [own.nbins if was_asked else 0 for own in selections])
             shared = partitions[0] if binning.same_bins else None
         if binning.same_bins:

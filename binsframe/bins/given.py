@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import string
 from dataclasses import replace
 
 import numpy as np
@@ -14,21 +15,31 @@ from binsframe.request.options import ALL_DEFAULTS
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
 
+_MOST_DAYS = {"ms": 1 / 864e5, "s": 1 / 86400, "m": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "mo": 31, "q": 92, "y": 366}
+_FIRST_DAY, _LAST_DAY = ((own - dt.date(1970, 1, 1)).days for own in (dt.date.min, dt.date.max))
+
 
 def _period_edges(sample: Sample, every: str) -> tuple[dt.datetime, ...]:
     x, summary = sample.roles.x, sample.summary(sample.roles.x)
     if not x.axis.is_date:
         raise BinsError(f"spacing={every!r} gives calendar bins, and {x.what} holds no dates. Parse it, or give knots.")
-    ends = x.axis.series(np.array([summary.low.min(), summary.high.max()]))
-    if x.axis.offset is not None and getattr(
-        ends.dtype, "time_zone", None
-    ):  # moments without a zone are taken to be on the column's clock
-        ends = ends.dt.convert_time_zone("UTC").dt.replace_time_zone(None) + x.axis.offset
-    first, last = ends.dt.truncate(every).dt.offset_by(pl.Series(["0d", every]))
-    step = ends.dt.truncate(every).dt.offset_by(every)[0] - first
+    unit, low, high = every.lstrip(string.digits), summary.low.min(), summary.high.max()
+    days = int(every.removesuffix(unit)) * _MOST_DAYS[unit]
+    if low - days < _FIRST_DAY or high + days > _LAST_DAY:
+        raise BinsError(
+            f"spacing={every!r}: the periods of {x.axis.name!r} would leave the years 1 to 9999. "
+            "Filter out dates that stand for missing, or use shorter periods."
+        )
     limits.check_limit(
-        round((last - first) / step), limits.MAX_BINS, f"The number of periods of {every}", "Use longer ones."
+        int((high - low) / days), limits.MAX_BINS, f"The number of periods of {every}", "Use longer ones."
     )
+    # Periods follow the column's clock, across its changes, and moments without a zone are taken to be on it.
+    ends, zone = x.axis.series(np.array([low, high])), getattr(x.dtype, "time_zone", None)
+    if zone and x.axis.offset is not None:
+        ends = ends.dt.convert_time_zone("UTC").dt.replace_time_zone(None) + x.axis.offset
+    elif days > _MOST_DAYS["h"]:
+        ends = ends.dt.replace_time_zone(None)
+    first, last = ends.dt.truncate(every).dt.offset_by(pl.Series(["0d", every]))
     return tuple(pl.datetime_range(first, last, every, eager=True))
 
 

@@ -13,6 +13,7 @@ from binsframe.core.arrays import Array, starts_of
 from binsframe.core.splines.partition import Partition
 from binsframe.correction.rare_values import pooled_knots, rows_needed
 from binsframe.correction.thresholds import THRESHOLDS
+from binsframe.errors import BinningWarning, warn
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.design import Binner, times, values_of, weights
 from binsframe.fitting.keyed_sums import dense_sums
@@ -72,6 +73,13 @@ def _pooled(partition: Partition, counts: Array) -> Partition:
     return partition if keep.all() else partition.joined(keep)
 
 
+def _warn_of_rare_arm(names: list[str], group: int, selected: Partition, pooled: Partition, counts: Array) -> None:
+    if len(names) > 2 and len(pooled) < min(3, len(selected)):
+        rows = counts.sum(axis=0)
+        text = f"The arms share their bins, and {names[rows.argmin()]} has {rows.min():,.0f} rows, which fill only "
+        warn(BinningWarning, "rare arm", text + f"{len(pooled)}. Leave that arm out, or pass nbins.")
+
+
 def with_every_arm(sample: Sample, partitions: list[Partition]) -> list[Partition]:
     """Bins pool until each has enough rows above the least of every dose, and enough under the greatest of all."""
     arms, is_reference = {}, pl.lit(True)
@@ -83,4 +91,7 @@ def with_every_arm(sample: Sample, partitions: list[Partition]) -> list[Partitio
     starts, binner = starts_of(list(map(len, partitions))), Binner.of(partitions, with_position=False)
     task = partial(_rows_of_arms, binner, int(starts[-1]), arms | {"in the reference": is_reference})
     counts = np.split(sample.encoded.reduce("counting arms", task), starts[1:-1])
-    return list(map(_pooled, partitions, counts))
+    pooled = list(map(_pooled, partitions, counts))
+    names = [*(dose.name for dose in sample.roles.doses), sample.roles.reference_arm or "the reference"]
+    sample.groups.map(partial(_warn_of_rare_arm, names), partitions, pooled, counts)
+    return pooled

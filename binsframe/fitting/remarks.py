@@ -22,8 +22,8 @@ def joined(basis: Basis, thin: Array, x: str, option: str, deriv: int) -> None:
     if thin.any():
         degree = basis.degree.p
         text = (
-            f"With under {degree + 1} values of {x!r}, {named_bins(basis.partition, thin)} cannot bear a piece of "
-            f"degree {degree}, and joined a neighbour in that fit."
+            f"A {'line' if degree == 1 else f'polynomial of degree {degree}'} needs {degree + 1} values of {x!r} in "
+            f"each bin. With fewer, {named_bins(basis.partition, thin)} joined a neighbour in that fit."
         )
         remedy = f" Pass {option}=0 for each bin's own average." if not deriv else ""
         warn(BinningWarning, "joined", text + remedy)
@@ -36,10 +36,8 @@ def dropped_controls(system: System) -> None:
         left_out[regressors.dummies] = False
     dropped = [repr(controls.names[index]) for index in np.flatnonzero(left_out[regressors.of_controls])]
     if dropped:
-        effects = "absorbed by the effects, " if controls.absorbed else ""
-        others = "x, the treatment" if is_effect else "x"
-        text = f"Dropped the control(s) {listing(dropped)}: constant, {effects}"
-        text += f"or collinear with {others} or earlier controls."
+        others = ", ".join(["x", *["the treatment"] * is_effect, *["the absorbed effects"] * bool(controls.absorbed)])
+        text = f"Dropped the control(s) {listing(dropped)}: constant, or collinear with {others} or earlier controls."
         warn(ControlWarning, "dropped", text)
 
 
@@ -70,7 +68,7 @@ def about_fit(fit: GroupFit) -> None:
             if fit.infinite is not None:
                 cause = "the outcome is at an end of its range in every row of an arm. Use fewer bins"
         elif controls.absorbed:
-            cause = "the absorbed effects cut it off from the other bins"
+            cause = f"the absorbed effects{' or dummies' if controls.n_dummies else ''} cut it off from the other bins"
         elif controls.n_dummies and fit.infinite is None:
             cause = "the dummies cut it off from the other bins"
         text = f"The curve is not identified in {named_bins(basis.partition, lost)}, and is null there: {cause}."

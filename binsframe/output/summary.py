@@ -103,6 +103,7 @@ def heading(sample: Sample, request: Request, fitted: FitResult) -> list[Fact]:
         _of_variables("y", roles.outcomes),
         _of_variables("x", roles.axes),
         Fact("Effect of", listing(dose.name if len(roles.doses) > 1 else formula(dose.column) for dose in roles.doses)),
+        Fact("Compared with", roles.reference_arm),
         Fact("Derivative", str(request.deriv or "")),
         _of_terms("Controls", roles.controls),
         _of_terms("Absorbed", roles.absorb),
@@ -138,6 +139,11 @@ class Summary:
     @property
     def has_levels(self) -> bool:
         return self.curve.columns[-1] == LEVEL
+
+    @property
+    def units(self) -> str:
+        """What `n_clusters` counts."""
+        return "periods" if any(row["vcov"].startswith("Newey") for row in self.glance) else "clusters"
 
     def formulas(self, topic: str) -> dict[str, str]:
         return next((fact.formulas for fact in self.facts if fact.topic == topic), {})
@@ -200,7 +206,8 @@ class Summary:
         return [*self.answers(), *(f"{fact.topic}: {fact.text}" for fact in self.facts[2:])]
 
     def _cells(self) -> list[list[str]]:
-        return _table([row | {"outcome": self.formulas("y")[row["outcome"]]} for row in self.glance])
+        rows = [row | {"outcome": self.formulas("y")[row["outcome"]]} for row in self.glance]
+        return _table(rows, _HEADINGS | {"n_clusters": self.units})
 
     def as_text(self) -> str:
         table = self._cells()
@@ -217,15 +224,15 @@ class Summary:
         return f"<div><strong>{html.escape(self.title)}</strong><p>{lines}</p><table>{table}</table></div>"
 
 
-def _table(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
+def _table(rows: Sequence[dict[str, Any]], headings: dict[str, str]) -> list[list[str]]:
     def cell(value: object) -> str:
         if isinstance(value, float):
             return f"{value:.3f}"
         return f"{value:,}" if isinstance(value, int) else ("" if value is None else str(value))
 
-    shown = [name for name in _HEADINGS if any(row[name] is not None for row in rows)]
+    shown = [name for name in headings if any(row[name] is not None for row in rows)]
     table = [
-        [_HEADINGS[name] for name in shown],
+        [headings[name] for name in shown],
         *([cell(row[name]) for name in shown] for row in rows[:_MOST_ROWS]),
     ]
     if len(rows) > _MOST_ROWS:

@@ -127,7 +127,7 @@ def _check_link(request: Request) -> None:
     choice, columns = request.losses[0], request.columns
     link = choice.family.link if isinstance(choice, Family) else None
     _refuse(
-        columns.exposure is not None and not is_log(link) and not request.verb.only_selects,
+        columns.exposure is not None and not is_log(link) and "family" in request.verb.keywords,
         "exposure adds its logarithm to the index, which gives a rate only under the log link. "
         "Pass family='poisson', or divide y by the exposure and weigh by it.",
     )

@@ -131,7 +131,7 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             "Of intervals and bands. `test` and `pwc` accept it so that one set of options serves all verbs; a "
             "p-value has no level.",
         ),
-        "nsims": ("`2000`", "Draws of the Gaussian process behind bands and p-values."),
+        "nsims": ("`2000`", "Draws behind bands and p-values. `screen` takes 100 for each x, if that is more."),
         "sim_grid": ("`50`", "Points in each bin over which suprema run, or the points themselves."),
         "seed": ("`0`", "Of the draws, the bootstrap and `subsample`."),
         "tol max_iter": ("`1e-10`, by solver", "When the [iterative solvers](methods.md#solvers) stop."),

@@ -168,20 +168,16 @@ def _binning(arguments: Arguments) -> Binning:
     mass_points = arguments["mass_points"]
     subsample = arguments["subsample"]
     knots = _positions("spacing", spacing, limits.MAX_BINS - 1) if values.is_several(spacing) else None
-    calendar, closed = (
-        (spacing if isinstance(spacing, str) and _DURATION.fullmatch(spacing) else None),
-        arguments["closed"],
-    )
+    calendar = spacing if isinstance(spacing, str) and _DURATION.fullmatch(spacing) else None
+    closed = None if arguments["closed"] is None else values.choice("closed", arguments["closed"], ("left", "right"))
     if knots is None and calendar is None:
         values.choice(
             "spacing", spacing, get_args(options.Spacing), "inner knots, a result, or a duration such as '1mo'"
         )
-    if (
-        closed is not None
-        and values.choice("closed", closed, ("left", "right")) != ("left" if calendar else "right")
-        and knots is None
-    ):
-        raise BinsError(f"closed={closed!r} is for knots that you give as spacing. Give some, or remove it.")
+    if calendar and closed == "right":
+        raise BinsError("Calendar bins are closed on the left. Remove closed='right', or give knots as spacing.")
+    if closed == "left" and knots is None and not calendar:
+        raise BinsError("closed='left' is for knots that you give as spacing. Give some, or remove it.")
     knots = () if calendar else knots
     if values.is_flag(mass_points):
         mass_points = "on" if mass_points else "off"

@@ -14,7 +14,7 @@ from binsframe.output.schemas import LEVEL, SPECIFICATION
 from binsframe.output.specifications import Fits
 from binsframe.output.stacking import by_specification, stacked
 from binsframe.request.formulas import is_formula
-from binsframe.request.options import VERBS
+from binsframe.request.options import ALL_DEFAULTS, VERBS
 from binsframe.request.parse import parse_columns, parse_request
 from binsframe.request.records import Request
 from binsframe.request.values import shown
@@ -85,6 +85,8 @@ def run(verb: str, data: Any, y: Any, axes: Arguments, options: Arguments) -> An
             return _of_specifications(verb, frame, y, axes, options)
         columns = many_x(frame, parse_columns(y, axes, options)) if VERBS[verb].takes_many_x else None
         if columns is not None:
+            if verb == "screen":  # Holm's least p-value is the number of x over that of the draws
+                options = {"nsims": max(ALL_DEFAULTS["nsims"], 100 * len(columns)), **options}
             requests = {own.name: _request(verb, frame, y, {"x": own}, options) for own in columns}
             if verb == "screen":
                 return ranked(list(_each(partial(screened, frame), requests, goes_on=True).values()))

@@ -34,6 +34,9 @@ def screened(frame: Frame, request: Request, progress: Progress) -> tuple[Publis
             missing = dict(screen.of_presence(sample, request))
     if failure is not None:
         warn(InferenceWarning, "failed", f"Its row is null. {failure}")
+    elif missing and sum(row["nobs"] for row in found.values()) < sum(row["n_missing"] for row in missing.values()) / 9:
+        text = "It is missing in over nine rows of ten. Its r2 is of the others alone, and may rank high by chance."
+        warn(InferenceWarning, "sparse", text)
     places = [(group, key, y.name) for group, key in enumerate(sample.group_keys) for y in sample.roles.outcomes]
     rows = [
         {"outcome": y, "n_missing": 0} | found.get((key, y), {}) | missing.get((key, y), {}) for _, key, y in places

@@ -31,10 +31,11 @@ def with_arms(roles: Roles, rows: Source) -> tuple[Roles, Source]:
     if len(labels) == 1:
         raise BinsError(f"{factor.what} is constant ({as_text(labels[0])}) in the rows used. An effect needs two arms.")
     check_labels(factor, labels)
-    arms = labels.filter(labels != base_label(factor, labels))
+    arms = labels.filter(labels != (reference := base_label(factor, labels)))
     dummies = tuple(
         Variable(f"arm{index}", factor.role, replace(factor.column, name=f"{factor.name} = {as_text(label)}"))
         for index, label in enumerate(arms)
     )
+    roles = replace(roles, reference_arm=f"{factor.name} = {as_text(reference)}")
     table = arms.to_frame().with_columns(arm=pl.int_range(pl.len()))
     return replace(roles, doses=dummies), rows.map(partial(_with_dummies, table))

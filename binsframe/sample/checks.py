@@ -14,14 +14,14 @@ from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
 
 
-def check_sample(sample: Sample) -> None:
+def check_sample(sample: Sample, *, x_must_vary: bool) -> None:
     for variable in sample.roles.by:
         check_labels(variable, sample.keys[variable.alias])
     for factor in (*sample.factors, *sample.clusters):
         check_factor(factor)
     if sample.categorical:
         _check_dummies(sample.categorical)
-    for variable in sample.roles.axes if not sample.roles.x.is_presence else ():
+    for variable in sample.roles.axes if x_must_vary else ():
         _check_axis(variable, sample.summary(variable))
     for factor in sample.clusterings:
         (_check_periods if sample.roles.has_periods else _check_clusters)(factor)

@@ -35,10 +35,14 @@ def with_levels(x: Variable, read: Source) -> Variable:
         to_float(labels.cast(x.dtype) if x.dtype == pl.Enum else labels, "")
         return x
     numeric, dated = look_like_quantities(labels)
-    if (
-        len(labels) > limits.MAX_LEVELS
-        or rows.filter(numeric | dated).sum() > rows.filter(~spells_missing(labels)).sum() / 2
-    ):
+    is_mostly_numbers = rows.filter(numeric | dated).sum() > rows.filter(~spells_missing(labels)).sum() / 2
+    # Ordered levels such as 0, 1, 2 and "3+" are no stray text.
+    is_declared = x.dtype == pl.Enum and not x.column.has_value_labels and labels.str.contains(r"\d").all()
+    if is_mostly_numbers and not is_declared:
+        return x
+    if len(labels) > limits.MAX_LEVELS:
+        if not labels.str.contains(r"^\W*\d").any():
+            raise BinsError(f"{x.what} is text with over {limits.MAX_LEVELS} levels. Pool them, or use another x.")
         return x
     check_labels(x, labels)
     return replace(x, levels=tuple(labels.cast(x.dtype).sort() if x.dtype == pl.Enum else labels))

@@ -96,7 +96,7 @@ def _remedy(text: str, numbers: pl.Series) -> str:
         )
     if example.str.contains(r"\d").item():
         return "Remove currency signs, percent signs, units and separators, then cast the column."
-    return "Recode the text as numbers or as missing values."
+    return "Recode the text as numbers or as missing values. Only reg, fit and screen take a text x, of a few levels."
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,8 @@ def trimmed(sample: Sample, shares: tuple[float, float], *, is_pooled: bool) -> 
     rows = partial(_rows, replace(whole.encoder, levels={}), np.transpose(whole.order.quantiles(ranks)))
     roles = sample.roles
     lost = sample.rows.reduce("trimming", lambda batch: count_by_group(roles, rows(are_kept=False, batch=batch)))
+    if not lost.frame["dropped"].sum():
+        return sample
     counts = f"{lost.frame['dropped'].sum():,} of {sample.sizes.rows.sum():,.0f}"
     warn(DroppedRowsWarning, "trimmed", f"Dropped {counts} rows at the ends of {roles.x.name!r}, for trim.")
     rest = describe_rows(roles, sample.rows.map(lambda batch: rows(are_kept=True, batch=batch)))

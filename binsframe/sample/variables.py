@@ -92,6 +92,7 @@ class Roles:
     weights: tuple[Variable, ...]  # of either kind, or both
     offsets: tuple[Variable, ...] = ()  # an offset, an exposure, or both; once the rows are read, their sum
     doses: tuple[Variable, ...] = ()  # a treatment; once the rows are read, a factor gives way to its arms' dummies
+    reference_arm: str = ""  # of such a factor, in words
     rates: tuple[Variable, ...] = ()  # each outcome without its offset, if bins are selected on that
     inputs: tuple[Variable, ...] = ()  # of the controls that `at` moves. They stay as read, and rule no row out.
     input_names: Mapping[str, int] = field(default_factory=dict)  # the positions of all the controls' inputs
@@ -153,6 +154,7 @@ class Roles:
             weights=each(self.weights),
             offsets=each(self.offsets),
             doses=each(self.doses),
+            reference_arm=self.reference_arm,
             inputs=each(self.inputs),
             input_names=self.input_names,
         )

@@ -80,7 +80,7 @@ def open_request(frame: Frame, request: Request, progress: Progress, *, of_prese
     for outcome in sample.roles.outcomes:
         loss.check_outcome(outcome, sample.summary(outcome))
     sample = without_idle_levels(with_offset(sample, loss.link), request.columns.drop_singletons, loss.bounds)
-    check_sample(sample)
+    check_sample(sample, x_must_vary=not of_presence and not (is_assign and request.binning.knots is not None))
     if not is_assign and request.binning.min_bin_size and any(own.spacing == "even" for own in request.binnings):
         text = "min_bin_size withholds the least and greatest x, but even edges reveal them. Give knots as spacing."
         warn(BinningWarning, "revealed", text)

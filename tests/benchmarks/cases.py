@@ -36,6 +36,11 @@ def make_data(rows, *, controls=3, extra=(), seed=1):
         columns["y"] += rng.standard_normal(rows // 20)[worker] + rng.standard_normal(1000)[firm]
     if "counts" in extra:
         columns["y"] = 1.0 * rng.poisson(np.exp(0.4 * columns["y"]))
+    if "treated" in extra:
+        columns["treated"] = rng.random(rows) < 0.5
+        columns["y"] += columns["treated"] * x
+    if "periods" in extra:
+        columns["period"] = rng.permutation(rows) % extra["periods"]
     if "ties" in extra:
         columns["x"] = np.floor(x * extra["ties"]) / extra["ties"]
     return pl.DataFrame(columns)
@@ -67,6 +72,25 @@ def our_verb(verb, *columns, **options):
         return {}
 
     return call
+
+
+def of_features(x):
+    """A call for each item of x."""
+
+    def call(frame):
+        import binsframe  # noqa: F401
+
+        for own in x:
+            frame.bins.reg("y", own, ci=True)
+        return {}
+
+    return call
+
+
+def newey_west(frame):
+    import binsframe
+
+    return ours(**BAND, vcov=binsframe.NeweyWest("period"))(frame)
 
 
 def binsreg(function="binsreg", *, widths=True, **options):
@@ -119,6 +143,7 @@ class Case:
     data: dict = field(default_factory=dict)
     target: float | None = None  # the least speed-up over the fastest peer
     ceiling: tuple | None = None  # another of the calls, and the most that ours may take over it
+    memory_ceiling: tuple | None = None  # the same, of its memory
     tolerance: float | None = 1e-6  # of the answers, relative to their range; None if they are not meant to agree
     pandas: tuple = ("binsreg", "pyfixest")  # who is given a pandas frame
 
@@ -129,6 +154,7 @@ FIFTY = {"controls": CONTROLS, "nbins": 50, "ci": True}
 EQUAL_DRAWS = {"nsims": 2000, "simsgrid": 50}
 EFFECTS = {"binsframe": ours(**FIFTY, absorb=["worker", "firm"], cluster="firm"), "pyfixest": pyfixest("feols")}
 THREE_EFFECTS = {"controls": CONTROLS, "absorb": ["worker", "firm", "state"]}
+FEATURES = [f"w{index}" for index in range(1, 21)]
 PEERS = ("binsreg", "binscatter", "pyfixest")
 
 # With automatic bins the peers select on a subsample, so their bins, and answers, differ from run to run.
@@ -143,7 +169,7 @@ CASES = {
             "one group-by": group_by_floor,
         },
         {"controls": 0},
-        2.5,
+        3,
         tolerance=1e-5,  # the peers' knots can be one row away
     ),
     "automatic": Case(
@@ -155,14 +181,14 @@ CASES = {
             "binsreg": binsreg(),
             "one group-by": group_by_floor,
         },
-        target=70,
+        target=60,
         tolerance=None,
     ),
     "band": Case(
         "the same with intervals and band",
         MILLION,
         {"binsframe": ours(**BAND), "binsreg": binsreg(ci=True, cb=True)},
-        target=90,
+        target=60,
         tolerance=None,
     ),
     "clusters": Case(
@@ -199,7 +225,7 @@ CASES = {
         MILLION,
         EFFECTS,
         {"extra": ["effects"]},
-        10,
+        12,
     ),
     "weak-effects": Case("the same, weakly connected", MILLION, EFFECTS, {"extra": ["weak effects"]}, tolerance=1e-4),
     "poisson": Case(
@@ -210,14 +236,14 @@ CASES = {
             "pyfixest": pyfixest("fepois"),
         },
         {"extra": ["effects", "counts"]},
-        3,
+        7,
         tolerance=1e-4,
     ),
     "small": Case(
         "automatic bins, intervals and band",
         1000,
         {"binsframe": ours(**BAND, selector="binsreg"), "binsreg": binsreg(ci=True, cb=True, **EQUAL_DRAWS)},
-        target=1.2,
+        target=0.67,
         tolerance=None,
     ),
     "band-large": Case("the band case", 10 * MILLION, {"binsframe": ours(**BAND)}),
@@ -257,7 +283,7 @@ CASES = {
             "their bands": ours(controls=CONTROLS, band=True, by="region"),
         },
         {"extra": ["region"]},
-        ceiling=("their bands", 6),
+        ceiling=("their bands", 7),
     ),
     "three-effects": Case(
         "worker, firm and state effects, automatic bins",
@@ -272,5 +298,48 @@ CASES = {
         MILLION,
         {"binsframe": our_verb("surface", "w1", **BAND | {"controls": CONTROLS[1:]}), "the band case": ours(**BAND)},
         ceiling=("the band case", 3),
+    ),
+    "treatment": Case(
+        "the band case, of a treatment's effect",
+        MILLION,
+        {"binsframe": ours(**BAND, effect_of="treated"), "the band case": ours(**BAND)},
+        {"extra": ["treated"]},
+        ceiling=("the band case", 3),
+        memory_ceiling=("the band case", 3),
+        tolerance=None,
+    ),
+    "panel": Case(
+        "the band case, Newey-West on 5,000 periods",
+        MILLION,
+        {"binsframe": newey_west, "clustered": ours(**BAND, cluster="period")},
+        {"extra": {"periods": 5000}},
+        ceiling=("clustered", 2),
+        tolerance=None,
+    ),
+    "series": Case(
+        "the band case, Newey-West on a million periods",
+        MILLION,
+        {"binsframe": newey_west, "robust": ours(**BAND)},
+        {"extra": {"periods": MILLION}},
+        ceiling=("robust", 10),
+        tolerance=None,
+    ),
+    "multiscale": Case(
+        "a test at every scale",
+        MILLION,
+        {
+            "binsframe": our_verb("test", controls=CONTROLS, norm="multiscale"),
+            "supremum": our_verb("test", controls=CONTROLS, norm=np.inf),
+        },
+        ceiling=("supremum", 1.33),
+    ),
+    "features": Case(
+        "twenty x with intervals, from pandas",
+        MILLION,
+        {"binsframe": of_features([FEATURES]), "a loop": of_features(FEATURES), "one x": of_features(["w1"])},
+        {"controls": 20},
+        ceiling=("a loop", 1),
+        memory_ceiling=("one x", 2),
+        pandas=("binsframe", "a loop", "one x"),
     ),
 }

@@ -55,6 +55,9 @@ def report(case, package, results):
             cells[-2] += against(case.target, ratio >= case.target)
         if case.ceiling and package == case.ceiling[0]:
             cells[-2] += against(case.ceiling[1], 1 / ratio <= case.ceiling[1])
+        if case.memory_ceiling and package == case.memory_ceiling[0]:
+            times = ours["megabytes"] / result["megabytes"]
+            cells[-2] += f"; {times:.1f}× the memory" + against(case.memory_ceiling[1], times <= case.memory_ceiling[1])
         gap = disagreement(ours["answers"], result["answers"])
         if gap is not None and case.tolerance is not None:
             agrees = gap <= case.tolerance

@@ -107,3 +107,32 @@ def test_refusals(df, options, message):
 def test_too_many_periods(df):
     with pytest.raises(LimitError, match="periods of 1s"):
         df.bins.reg("y", pl.col("school").cast(pl.Date), spacing="1s")
+
+
+@pytest.mark.parametrize(
+    ("zone", "start", "every"),
+    [
+        ("America/Sao_Paulo", dt.datetime(2018, 10, 28), "1d"),  # a day without a midnight
+        ("America/Sao_Paulo", dt.datetime(2018, 10, 28), "6h"),
+        ("Europe/Berlin", dt.datetime(2021, 10, 24), "12h"),
+        ("Europe/Berlin", dt.datetime(2021, 10, 24), "1h"),
+    ],
+)
+def test_calendar_bins_follow_the_clock_across_its_changes(zone, start, every):
+    time = pl.datetime_range(start, start + dt.timedelta(14), "10m", time_zone=zone, closed="left", eager=True)
+    frame = pl.DataFrame({"time": time, "y": np.random.default_rng(0).normal(size=len(time))})
+    clock = pl.col("time") if every == "1h" else pl.col("time").dt.replace_time_zone(None)
+    expected = frame.group_by(clock.dt.truncate(every), maintain_order=True).agg(pl.mean("y"))["y"]
+    assert frame.bins.reg("y", "time", spacing=every)["estimate"].to_list() == pytest.approx(expected.to_list())
+
+
+@pytest.mark.parametrize(("last", "every"), [(dt.date.max, "100y"), (dt.date(2021, 1, 1), "999999999y")])
+def test_a_calendar_beyond_the_year_9999_is_refused(last, every):
+    with pytest.raises(BinsError, match="years 1 to 9999"):
+        pl.DataFrame({"day": [dt.date(2020, 1, 1), last], "y": [1, 2]}).bins.reg("y", "day", spacing=every)
+
+
+def test_one_new_row_gets_its_bin(df):
+    fit = df.bins.fit("y", "x", nbins=8)
+    every = df.bins.assign("x", spacing=fit)["bin"]
+    assert [df[row].bins.assign("x", spacing=fit)["bin"].item() for row in range(5)] == every[:5].to_list()

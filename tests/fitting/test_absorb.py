@@ -39,7 +39,8 @@ def test_absorbing_equals_dummies_on_unbalanced_panels(seed):
 def test_groups_with_different_mixes_of_years(verb, factors):
     frame = make_frame(2500, 1)
     frame = frame.filter((pl.col("g") == "a") | (pl.col("year") > 2003) | (pl.int_range(pl.len()) % 4 == 0))
-    assert_same(*both_ways(frame, verb, factors, by="g", controls="w", weights="weight"), 1e-7)
+    norm = {"norm": np.inf} if verb == "pwc" else {}
+    assert_same(*both_ways(frame, verb, factors, by="g", controls="w", weights="weight", **norm), 1e-7)
 
 
 def test_bootstrap_coefficients_and_interactions(df):
@@ -176,7 +177,7 @@ def test_levels_of_groups_with_their_own_effects_are_not_compared(df):
     with pytest.warns(binsframe.ControlWarning, match="not comparable"):
         df.bins.reg("y", "x", **options)
     for verb in (df.bins.pwc, df.bins.diff):
-        with pytest.raises(BinsError, match="deriv=1"):
+        with pytest.raises(BinsError, match="effect_of="):
             verb("y", "x", **options)
         assert verb("y", "x", deriv=1, **options)["deriv"][0] == 1
 

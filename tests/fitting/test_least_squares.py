@@ -228,7 +228,7 @@ def test_grids(df):
 
 def test_bins_too_thin_for_a_degree_join_for_that_fit_only(df):
     frame = df.with_columns(x=pl.when(pl.col("x") < 0.3).then(0.0).otherwise("x"))
-    with pytest.warns(binsframe.BinningWarning, match="bin 1 cannot bear a piece of degree 1, and joined"):
+    with pytest.warns(binsframe.BinningWarning, match="A line needs 2 values .* bin 1 joined"):
         curve = frame.bins.reg("y", "x", spacing=[0, 0.5, 0.7], ci=True)
     rows = layer(curve, "ci")
     assert rows["bin"].to_list() == [1, 2, 3, 4]

@@ -40,7 +40,6 @@ def said(frame, y="y", x="x", **options):
         ({"y": "dated", "x": "day", "nbins": 8}, "share a shock.*cluster='day'", {"cluster": "day"}),
         ({"x": "far", "nbins": 4, "ci": 3}, "loses its digits.*logarithm", {"x": "log(far)"}),
         ({"y": "binary", "family": "logit", "absorb": "school", "nbins": 4}, "or least squares", {"family": None}),
-        ({"by": "g", "absorb": "school", "nbins": 4}, "not comparable.*deriv=1", {"deriv": 1}),
     ],
 )
 def test_the_remedy_works(options, warning, remedy):

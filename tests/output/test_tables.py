@@ -79,7 +79,7 @@ def test_names_and_labels_stay_text():
 
 
 def test_refusals():
-    with pytest.raises(BinsError, match="reg, diff, surface, test, pwc, select, contrast or jumps"):
+    with pytest.raises(BinsError, match="reg, diff, surface, test, pwc, screen, select, contrast or jumps"):
         FRAME.bins.table()
     with pytest.raises(BinsError, match="no rows"):
         reg().clear().bins.table()

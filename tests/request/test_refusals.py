@@ -66,7 +66,7 @@ ARGUMENTS = [
     ("test", {"null": Fitted(pl.DataFrame({"x": [0.5]}))}, "column of fitted values"),
     ("test", {"null": Fitted([1, 2])}, "needs a polars, pandas or Dask frame"),
     ("pwc", {}, "by="),
-    ("pwc", {"by": "g", "null": AtMost(Poly(1))}, "with a number"),
+    ("pwc", {"by": "g", "null": AtMost(Fitted(pl.DataFrame({"x": [0.5], "estimate": [1.0]})))}, "not a Fitted"),
     ("diff", {"by": "g", "reference": "c"}, "'c' does not occur"),
 ]
 LIMITS = [

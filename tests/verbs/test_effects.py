@@ -219,7 +219,7 @@ def test_an_event_study_has_tests_of_change_and_none_of_level(panel):
     assert panel.bins.test(**call, null="constant")["p_value"].item() < 0.01
     assert panel.filter(pl.col("year") < 2005).bins.test(**call, null="constant")["p_value"].item() > 0.05
     for verb in (lambda: panel.bins.reg(**call), lambda: panel.bins.test(**call, null="positive")):
-        with pytest.raises(BinsError, match=r"does not vary within the levels of 'unit'.*baseline="):
+        with pytest.raises(BinsError, match=r"does not vary within the levels of one of 'unit', 'year'.*baseline="):
             verb()
 
 
@@ -300,3 +300,16 @@ def test_refusals(trial, options, message):
 def test_diff_points_here_where_a_stratum_lacks_an_arm(trial):
     with pytest.raises(BinsError, match="effect_of="):
         trial.bins.diff("y ~ x | village", by="arm")
+
+
+def test_a_rare_arm_that_leaves_few_bins_is_named(trial):
+    frame = trial.with_columns(arm=pl.when(pl.int_range(pl.len()) < 9).then(pl.lit("pilot")).otherwise("arm"))
+    with quietly(InferenceWarning), pytest.warns(binsframe.BinningWarning, match="arm = pilot has 9 rows"):
+        frame.bins.reg("y", "x", effect_of="arm", ci=True)
+
+
+def test_the_reference_arm_is_named_and_needed_in_each_group(trial):
+    assert "Compared with: arm = cash" in str(trial.bins.fit("y", "x", effect_of="arm", nbins=3))
+    frame = trial.filter((pl.col("g") == 0) | (pl.col("arm") != "cash"))
+    with pytest.warns(InferenceWarning, match="no rows with arm = cash"):
+        frame.bins.reg("y", "x", effect_of="arm", by="g", nbins=3)

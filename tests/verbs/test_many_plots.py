@@ -209,7 +209,7 @@ def test_new_frames_chart_and_make_tables_once_stored(df, call):
         (lambda bins: bins.reg("y", ["g", "region"], poly=1), "poly needs distances"),
         (lambda bins: bins.reg("y", "region", nbins=2), "nbins needs distances"),
         (lambda bins: bins.test("y", "region"), "not a plain number"),
-        (lambda bins: bins.reg("y", pl.format("s{}", "school")), "not a plain number"),
+        (lambda bins: bins.reg("y", pl.format("s{}", "school")), "over 100 levels"),
         (lambda bins: bins.reg("y", pl.col("year").cast(str).replace("2003", "soon")), "not a plain number"),
         (lambda bins: bins.reg({"a": "y ~ x", "b": "y ~ z"}), r"For \[b\]: x: there is no column 'z'"),
         (lambda bins: bins.reg({"a": "y"}, "x"), "from names to formulas"),
@@ -228,3 +228,24 @@ def test_limits(df):
         df.bins.reg({str(index): "y ~ x" for index in range(51)})
     with pytest.raises(LimitError, match="number of x"):
         df.select("y", **{f"x{index}": "x" for index in range(1001)}).bins.reg("y", cs.all())
+
+
+def test_screen_warns_of_an_x_that_few_rows_have(df):
+    frame = df.with_columns(rare=pl.when(pl.int_range(pl.len()) % 20 == 0).then("v"))
+    with quietly(DroppedRowsWarning), pytest.warns(InferenceWarning, match=r"\[rare\].*nine rows of ten"):
+        frame.bins.screen("y", ["x", "rare"])
+
+
+def test_a_strong_feature_stays_significant_among_many(df):
+    noise = np.random.default_rng(0).normal(size=(df.height, 30))
+    ranking = pl.concat([df.select("y", "x"), pl.DataFrame(noise)], how="horizontal").bins.screen("y", cs.all())
+    assert ranking.row(0, named=True)["p_holm"] < 0.01
+
+
+def test_declared_levels_may_be_mostly_numbers(df):
+    levels = pl.Enum(["0", "1", "2", "3+"])
+    frame = df.with_columns(children=pl.Series(levels.categories, dtype=levels).gather(df["firm"] % 4))
+    dots = frame.bins.reg("y", "children")
+    assert dots["level"].to_list() == ["0", "1", "2", "3+"]
+    expected = frame.group_by("children").agg(pl.mean("y")).sort("children")["y"]
+    assert dots["estimate"].to_list() == pytest.approx(expected.to_list())

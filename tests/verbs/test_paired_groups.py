@@ -107,7 +107,7 @@ def test_the_bootstrap_draws_a_cluster_once_for_both_groups(loss):
 
 
 def test_each_pair_of_three_groups_is_that_pair_alone(streaming):
-    options = {"by": "region", "cluster": "firm", "nbins": 3, "null": ["equal", "at_most"]}
+    options = {"by": "region", "cluster": "firm", "nbins": 3, "null": ["equal", "at_most"], "norm": np.inf}
     together = FRAME.lazy().bins.pwc("shock", "x", **options).filter(group="west", reference="north")
     alone = FRAME.filter(pl.col("region").is_in(["west", "north"])).bins.pwc("shock", "x", **options)
     assert_allclose(together["statistic"], alone["statistic"])

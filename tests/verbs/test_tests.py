@@ -150,7 +150,7 @@ def test_band_excludes_zero_just_when_pwc_rejects():
         frame = simulated(np.sin, seed, 800, gap=lambda x: 0.1 * np.sin(np.pi * x))
         options = {"by": "g", "controls": "year", "nbins": 4, "sim_grid": 8, "nsims": 499}
         band = layer(frame.bins.diff("y", "x", curve_grid=8, **options), "band")[1:-1]
-        verdicts.append(frame.bins.pwc("y", "x", **options)["p_value"].item() <= 0.05)
+        verdicts.append(frame.bins.pwc("y", "x", norm=np.inf, **options)["p_value"].item() <= 0.05)
         assert verdicts[-1] == ((band["conf_low"] > 0) | (band["conf_high"] < 0)).any()
     assert 3 < sum(verdicts) < 22
 

@@ -24,7 +24,7 @@ def warn_of_small_sample(basis: Basis, group: int, *, sizes: dict[str, Array], m
     (p, s), cutoffs = basis.degree, int(basis.partition.is_cutoff.sum())
     most = int((size - margin - 1 - s * (1 + cutoffs)) // (p + 1 - s))
     if most > cutoffs:
-        remedy = f"Pass nbins={most}, or fewer."
+        remedy = f"Pass nbins={most}{', or fewer' if most > cutoffs + 1 else ''}."
     elif counted.startswith("values") and not deriv:
         remedy = "Pass nbins='distinct', without any degree of your own, for the average at each value"
         remedy += ", and poly=1 for a jump." if cutoffs else "."

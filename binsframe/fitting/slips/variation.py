@@ -54,13 +54,16 @@ def _warn_of_controls_that_repeat_x(line: System, fit: GroupFit) -> None:
 
 def _explained_by(binned: Binned) -> str:
     names = listing(repr(factor.name) for factor in (*binned.sample.categorical, *binned.sample.absorbed))
-    return f"the levels of {names}" if names else "x"
+    return f"the levels of {'one of ' if len(binned.sample.factors) > 1 else ''}{names}" if names else "x"
 
 
 def _with_varying_dose(binned: Binned, fit: GroupFit, group: int) -> GroupFit:
     dose = binned.doses[0]
     if not binned.sample.summary(dose).varies[group]:
         raise Failure(f"{dose.what} is constant in the rows used, so it has no effect to estimate.")
+    share_in_arms = sum(binned.sample.summary(own).mean[group] for own in binned.doses)
+    if (reference := binned.sample.roles.reference_arm) and share_in_arms > 1 - 1e-12:
+        raise Failure(f"There are no rows with {reference}, which the other arms are compared with.")
     if fit.centre is not None and np.count_nonzero(fit.centre) < min(len(fit.centre), 2):
         raise Failure(
             f"{dose.what} has no variation left, given {binned.x.name!r} and any effects and dummies. "

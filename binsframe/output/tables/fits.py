@@ -15,7 +15,6 @@ from binsframe.output.tables.sheet import Column, Sheet
 Line = tuple[str, str, str]  # a section, a term and which of its numbers, which together name a row
 
 _DIFFERING = {"y": "Outcome", "x": "Against", "Offset": "Offset", "Variance": "Variance"}
-_COUNTS = {"nobs": "Rows", "n_clusters": "Clusters", "nbins": "Bins"}
 
 
 class Part(NamedTuple):
@@ -47,8 +46,9 @@ def _cells(summary: Summary, coefficients: Sequence[wording.Row]) -> dict[str, d
     for row in coefficients:
         term: str = row["term"]
         cells[summary.label(row)] |= _estimate("control", formulas.get(term, term), row)
+    labels = {"nobs": "Rows", "n_clusters": summary.units.title(), "nbins": "Bins"}
     for row in summary.glance:
-        counts = {("count", name, label): f"{row[name]:,}" for name, label in _COUNTS.items() if row[name] is not None}
+        counts = {("count", name, label): f"{row[name]:,}" for name, label in labels.items() if row[name] is not None}
         cells[summary.label(row)] |= counts
     return cells
 
