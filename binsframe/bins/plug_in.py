@@ -33,7 +33,7 @@ def _identified_fits(binned: Binned, groups: PerGroup[int], degree: Degree) -> P
 def _kinds_of_variance(sample: Sample, distinct: Array, lags: int | None) -> list[tuple[Array, Variance]]:
     """Clustered on the user's clusters or on the values of x, whichever are fewer. Each comes with its groups."""
     if sample.roles.has_periods:
-        return [(distinct > 0, Serial(lags, shares_periods=False))]
+        return [(distinct > 0, Serial(lags, shares_periods=False, is_rough=True))]
     by_cluster = np.zeros(len(distinct), dtype=bool) if sample.n_clusters is None else sample.n_clusters < distinct
     by_value = ~by_cluster & (distinct < sample.count)
     return [(by_cluster, Clustered()), (by_value, ByValue()), (~by_cluster & ~by_value, ByRow())]

@@ -35,7 +35,8 @@ def dense_sums(rows: pl.DataFrame, key: str, size: int, terms: Sequence[Monomial
         dense[0] = np.concatenate(_sums(rows, [], terms))
     elif terms:
         keys, *sums = _sums(rows, [key], terms)
-        dense[keys] = np.transpose(sums)
+        for column, own in zip(dense.T, sums, strict=True):
+            column[keys] = own
     return dense
 
 

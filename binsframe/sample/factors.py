@@ -31,7 +31,7 @@ def _by_place(keys: pl.Series, known: pl.Series, values: pl.Series) -> pl.Series
     if keys.dtype not in _WITHIN_INT64 or known.dtype != keys.dtype or keys.has_nulls() or keys.is_empty():
         return None
     low, high = cast(int, keys.min()), cast(int, keys.max())
-    if high - low >= len(keys):
+    if high - low >= 4 * len(keys):
         return None
     within = known.is_between(low, high)
     by_place = values.clear(high - low + 1).scatter(known.filter(within).cast(pl.Int64) - low, values.filter(within))

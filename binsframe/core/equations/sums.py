@@ -33,6 +33,9 @@ class KeyedTotals:
     def __getitem__(self, keys: Array | slice) -> KeyedTotals:
         return KeyedTotals(self.bins[keys], self.numeric[keys], self.levels[keys])
 
+    def combined(self, weights: Sparse) -> KeyedTotals:
+        return KeyedTotals(weights @ self.bins, weights @ self.numeric, weights @ self.levels)
+
 
 @dataclass(frozen=True)
 class Products:

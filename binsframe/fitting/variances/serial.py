@@ -9,9 +9,11 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, divide
 from binsframe.core.equations.system import System
+from binsframe.core.splines.partition import runs_table
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.variances.clustered import ClusterScores, cluster_factor, cluster_scores
@@ -20,8 +22,26 @@ from binsframe.fitting.variances.units import ClusterUnits, Units, effective
 from binsframe.groups import Failure
 from binsframe.sample.sample import Sample
 
-_BLOCK_ENTRIES = 500_000
+_BLOCK_ENTRIES = 2_000_000
+_POOL_ENTRIES = 30_000
+_STRIDE = 16
+_STEPS_A_WINDOW = 64
 _FEWEST_PERIODS = 5  # the default has no lag with fewer
+
+
+def _running_sums(changes: Array) -> Array:
+    """In place, and in strides, which is three times as fast as `cumsum` down the columns."""
+    strides = changes.reshape(-1, _STRIDE, changes.shape[1])
+    strides[1:, 0] += strides[:-1].sum(axis=1).cumsum(axis=0)
+    for place in range(1, _STRIDE):
+        strides[:, place] += strides[:, place - 1]
+    return strides.reshape(changes.shape)
+
+
+def _in_steps(ranks: Array, widths: Array) -> tuple[Array, Array]:
+    """Periods are joined while the window keeps enough steps, which moves its width by under 1%."""
+    step = np.maximum(widths // _STEPS_A_WINDOW, 1)
+    return ranks // step, (widths + step // 2) // step
 
 
 @dataclass(frozen=True)
@@ -31,13 +51,13 @@ class _PeriodScores(ClusterScores):
     lags: int
 
     def _moving_sums(self, ends: slice) -> Array:
-        [(_, ranks, scores)], width = self.clusterings, self.lags + 1
-        own = slice(*ranks.searchsorted([ends.start - width, ends.stop]))
-        rows = self.system.cluster_rows(scores[own])
-        sums = np.zeros((ends.stop - ends.start + width, rows.shape[1]))
-        sums[ranks[own] - (ends.start - width)] = rows
-        np.cumsum(sums, axis=0, out=sums)
-        return np.asarray(sums[width:] - sums[:-width])
+        """A period enters the sum at its own rank, and leaves after the lags. Those changes are sparse."""
+        [(_, ranks, scores)], count = self.clusterings, ends.stop - ends.start
+        own = slice(*ranks.searchsorted([ends.start - self.lags, ends.stop]))
+        places = np.clip(ranks[own, None] - ends.start + [0, self.lags + 1], 0, count)
+        signs, starts = np.tile([1.0, -1.0], len(places)), 2 * np.arange(len(places) + 1)
+        changes = sparse.csc_array((signs, places.ravel(), starts), (count + 1, len(places))).tocsr()[:count]
+        return _running_sums(self.system.cluster_rows(scores[own].combined(changes)))
 
     def meat(self, other: Self) -> Array | None:
         def products(ends: slice) -> Array:
@@ -45,7 +65,8 @@ class _PeriodScores(ClusterScores):
             return np.asarray(own.T @ (own if other is self else other._moving_sums(ends)))
 
         last = min(own.clusterings[0][1][-1] for own in (self, other)) + self.lags
-        runs = blocks(last + 1, max(_BLOCK_ENTRIES // self.system.regressors.size, 2 * self.lags + 1))
+        strides = max(_BLOCK_ENTRIES // self.system.regressors.size, self.lags) // _STRIDE + 1
+        runs = blocks((last // _STRIDE + 1) * _STRIDE, strides * _STRIDE)
         return np.asarray(sum(in_parallel(products, runs)) / (self.lags + 1))
 
 
@@ -57,7 +78,7 @@ def _kernel_sums(table: Sparse, ranks: Array, widths: Array) -> Iterator[Array]:
     table.sort_indices()
     weight, width, rank = table.data, widths[table.indices], ranks[table.indices]
     row = np.arange(table.shape[0]).repeat(np.diff(table.indptr))
-    key, u = row * (ranks.max() + 2 * widths.max()) + rank, rank % width / width
+    key, u = row * (rank.max(initial=0) + 2 * width.max(initial=0)) + rank, rank % width / width
     first, middle = key.searchsorted(key - width, side="right"), key.searchsorted(key - rank % width)
     totals = np.pad(np.cumsum([weight, weight * u, weight * u**2], axis=1), ((0, 0), (1, 0)))
     at_middle = totals.take(middle, axis=1)
@@ -74,12 +95,20 @@ class _PeriodUnits(ClusterUnits):
 
     def __init__(self, binned: Binned, ends: Array, ranks: Array, widths: Array) -> None:
         super().__init__(binned, ends)
-        self._ranks, self._widths = ranks, widths
+        steps = np.array(_in_steps(ranks, widths))
+        firsts = np.flatnonzero(np.diff(steps, prepend=-1).any(axis=0))
+        self._joined, (self._ranks, self._widths) = runs_table(np.append(firsts, len(ranks))).T, steps[:, firsts]
 
     def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> tuple[Array, Array]:
         [(table, _)] = self._tables.result()
-        pooled = pools @ table[bins]
-        (correlated, squares), total = _kernel_sums(pooled, self._ranks, self._widths), pooled.sum(axis=1)
+        table = table[bins] @ self._joined
+
+        def sums(some: slice) -> Array:
+            pooled = pools[some] @ table
+            return np.array([pooled.sum(axis=1), *_kernel_sums(pooled, self._ranks, self._widths)])
+
+        runs = blocks(pools.shape[0], _POOL_ENTRIES * table.shape[0] // max(table.nnz, 1) + 1)
+        total, correlated, squares = np.hstack(list(in_parallel(sums, runs)))
         df = effective(total, squares)
         # With a degree of freedom, half of the variance is left.
         return df, 1 / np.maximum(1 - divide(correlated, total**2), 0.5 * (df == 1) + 1e-3)
@@ -89,6 +118,7 @@ class _PeriodUnits(ClusterUnits):
 class Serial(SandwichVariance):
     lags: int | None
     shares_periods: bool  # groups that are compared count the periods of all
+    is_rough: bool = False  # as will do for choosing bins
     is_clustered = True
 
     def _periods(self, sample: Sample) -> tuple[Array, Array]:
@@ -116,8 +146,11 @@ class Serial(SandwichVariance):
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:
             own, count = time.of(group), time.n_levels[group]
-            parts = [(1, ranks[own], layout.totals_of(group, scores, own))]
-            found = _PeriodScores(system, cluster_factor(count, n, k), parts, int(lags[group]))
+            steps, width = ranks[own], lags[group] + 1
+            if self.is_rough:
+                steps, width = _in_steps(steps, width)
+            parts = [(1, steps, layout.totals_of(group, scores, own))]
+            found = _PeriodScores(system, cluster_factor(count, n, k), parts, int(width) - 1)
             return Middle(found.factor * np.asarray(found.meat(found)), shared=found if self.shares_periods else None)
 
         return middle

@@ -123,10 +123,9 @@ class ClusterUnits(Units):
         return np.asarray(np.max([((pools @ own[bins]) ** 2).sum(axis=1) for own, _ in self._tables.result()], axis=0))
 
     def largest_share(self, pools: Sparse) -> Array:
-        pooled = (pools @ table for table, _ in self._tables.result())
-        return np.asarray(
-            np.max([divide(own.max(axis=1).toarray().ravel(), own.sum(axis=1)) for own in pooled], axis=0)
-        )
+        pooled = [pools @ table for table, _ in self._tables.result()]
+        largest = [np.maximum.reduceat(np.append(own.data, 0.0), own.indptr[:-1]) for own in pooled]
+        return divide(np.max(largest, axis=0), pooled[0].sum(axis=1))
 
     def shares(self, group: int, influence: Array, squared: Array) -> Iterator[Shares]:
         bins, (_, powers, n_points) = self._binned.layout.bins(group), squared.shape
