@@ -124,7 +124,8 @@ class Chooser:
         roles = self.sample.roles
         is_event_study = self.needs.baseline is not None or roles.x.name in map(term_name, roles.absorb)
         if roles.doses and not is_event_study:  # an effect is too noisy for so many bins
-            most = [2 * own.nbins for own in selections]
+            # Where heaps left the pilot too few values, nothing has shown that a few bins will do.
+            most = [n if own.method == "minimum" else 2 * own.nbins for own, n in zip(selections, most, strict=True)]
         return distinct, distinct <= most
 
     def _at_values(self, selections: list[Selection], selector: Selector) -> list[Selection]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array, divide
+from binsframe.core.arrays import Array, Sparse, divide
 from binsframe.core.splines.partition import BinValues, Partition
 from binsframe.correction.thresholds import THRESHOLDS
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.design import values_of
 from binsframe.fitting.losses.base import Density, GroupFit
 from binsframe.fitting.losses.quantile.density import hall_sheather, tallied, tally_quantiles
 from binsframe.groups import PerGroup
@@ -54,12 +56,13 @@ def _between_bins(binned: Binned, fits: PerGroup[GroupFit], sparsity: Array) -> 
     return partial(_along_bins, BinValues(sparsity, *slopes), mean_t)
 
 
-def within_windows(
-    binned: Binned, fits: PerGroup[GroupFit], tau: float, negligible: Array
+def _from_tally(
+    binned: Binned, fits: PerGroup[GroupFit], tau: float, negligible: Array, table: Sparse, count: Array
 ) -> tuple[Density, Array, Array]:
-    """A `DensityRule`."""
+    """Of one arm, which has `count` rows in each bin."""
     sample, layout = binned.sample, binned.layout
-    rows_a_bin = sample.count / np.diff(layout.bin_starts)
+    rows = np.maximum(np.add.reduceat(count, layout.bin_starts[:-1]), 1.0)
+    rows_a_bin = rows / np.diff(layout.bin_starts)
     # A coefficient rests on the rows of about two bins.
     bandwidths = hall_sheather(tau, 2 * rows_a_bin)
     # Pooling blurs a density that changes with x, so full bins do less of it, or none.
@@ -73,15 +76,13 @@ def within_windows(
     for group, fit in fits.results.items():
         effects = fit.regressors.controls.absorbed
         n_parameters = fit.system.rank + (sum(effects) - len(effects) + 1 if effects else 0)
-        exact[group] = min(n_parameters / sample.count[group], 0.5)
+        exact[group] = min(n_parameters / (1 + len(binned.doses)) / rows[group], 0.5)
     rest = 1 - binned.of_bins(exact)
     taus = np.array([(tau - bandwidth) * rest, 1 - (1 - tau - bandwidth) * rest])
-    table = tallied(binned, binned.source, fits, negligible)
     own_low, own_high = tally_quantiles(binned, table, taus, negligible)
     low, high = tally_quantiles(
         binned, sparse.csr_array(sparse.block_diag(windows, format="csr") @ table), taus, negligible
     )
-    count = np.concatenate([partition.count for partition in binned.partitions])
     sparsity = _pooled_unless_wider(own_high - own_low, high - low, 2 * bandwidth * count) / (2 * bandwidth)
     # Where a heap of y at the fit fills half of the window, there is no density to speak of.
     is_flat = (low == 0) | (high == 0) | (low == high)
@@ -90,3 +91,23 @@ def within_windows(
         for part in (is_flat, divide(1.0, sparsity))
     )
     return _between_bins(binned, fits, sparsity), flat, mean
+
+
+def _by_arm(arm: pl.Expr, densities: tuple[Density, ...], batch: pl.DataFrame) -> Array:
+    return np.asarray(np.choose(values_of(batch, arm), [density(batch) for density in densities]))
+
+
+def within_windows(
+    binned: Binned, fits: PerGroup[GroupFit], tau: float, negligible: Array
+) -> tuple[Density, Array, Array]:
+    """A `DensityRule`. Each arm of a treatment has its own, and a number makes two arms, on either side of its mean."""
+    count = np.concatenate([partition.count for partition in binned.partitions])
+    if not binned.doses:
+        return _from_tally(binned, fits, tau, negligible, tallied(binned, binned.source, fits, negligible), count)
+    arm = pl.sum_horizontal((pl.col(dose.alias) > 0) * place for place, dose in enumerate(binned.doses, start=1))
+    sources = (binned.source.map(methodcaller("filter", arm == own)) for own in range(len(binned.doses) + 1))
+    tables = [tallied(binned, source, fits, negligible) for source in sources]
+    mass = np.array([table.sum(axis=1) for table in tables])
+    each = zip(tables, count * mass / mass.sum(axis=0), strict=True)
+    densities, flat, mean = zip(*(_from_tally(binned, fits, tau, negligible, *own) for own in each), strict=True)
+    return partial(_by_arm, arm, densities), np.sum(flat, axis=0), np.sum(mean, axis=0)

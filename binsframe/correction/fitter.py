@@ -120,8 +120,7 @@ class CorrectedFitter(Fitter):
         )
 
     def _density(self, shape: Shape) -> DensityRule | None:
-        """The arms of a treatment need not share a density."""
-        return None if shape.is_global or self.binned.doses else within_windows
+        return None if shape.is_global else within_windows
 
     def _overall_df(self, group: int) -> Sequence[float]:
         return self.df.overall[group]

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.curve import Curve
@@ -26,7 +27,6 @@ from binsframe.inference.simulation import NO_POINTS, Simulation
 from binsframe.request.conflicts import check_simulation
 
 _ACCEPTED, _PLAIN = 0.05, 0.005  # the p-values, of the supremum and at every scale, that together are warned of
-_LEAST_PLAIN = 2.57  # no smaller departure has that p-value, even alone
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Judged(NamedTuple):
 
     p_value: float
     x_at_max: float  # where it comes from
-    at_every_scale: Callable[[float], Verdict | None]  # None unless some departure is over the given size
+    at_every_scale: Callable[[float], Verdict | None]  # None where the runs' p-values are plainly over the given one
 
 
 class _Worst(NamedTuple):
@@ -150,16 +150,17 @@ class Process:
             )
         return worst
 
-    def _at_every_scale(self, bound: Array | float, side: Side, found: Array, least: float) -> Verdict | None:
-        processes, worst = [self], self._worst(bound, side, found)
+    def _at_every_scale(self, bound: Array | float, side: Side, found: Array, level: float) -> Verdict | None:
+        processes, worst = [self], list[_Worst]()
         if self._over_runs is not None:
             runs, process = self._over_runs
             means = runs.weights @ np.broadcast_to(bound, len(self._points))[runs.terms]
             processes.append(process)
-            worst += process._worst(means, side, process.departures(means))
+            worst = process._worst(means, side, process.departures(means))
+            if special.ndtr(-max(own.departure for own in worst)) * (1 + (side == "equal")) > level:
+                return None
+        worst = self._worst(bound, side, found) + worst
         observed = np.array([own.departure for own in worst])
-        if observed.max() < least:
-            return None
         p_value, scale = least_p_value(observed, np.vstack([own.extremes.greatest(side) for own in processes]))
         return Verdict(float(worst[scale].statistic), p_value, float(worst[scale].x))
 
@@ -169,10 +170,10 @@ class Process:
             text = f"The test leaves out {left_out:.0%} of its grid, where the standard error is null or 0."
             warn(InferenceWarning, "gaps", text)
         judged, scales = judged or self.judged(bound, side), self._simulation.scales
-        if scales == "all" and (verdict := judged.at_every_scale(-np.inf)) is not None:
+        if scales == "all" and (verdict := judged.at_every_scale(np.inf)) is not None:
             return verdict
         if scales == "points, and a warning" and judged.p_value > _ACCEPTED:
-            broad = judged.at_every_scale(_LEAST_PLAIN)
+            broad = judged.at_every_scale(_PLAIN)
             if broad is not None and broad.p_value < _PLAIN:
                 text = (
                     f"The supremum's p-value is over {_ACCEPTED}, but it misses a departure that runs along x: "

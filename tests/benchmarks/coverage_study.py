@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from designs import DESIGNS, JUMP_DESIGNS, PAIRED_DESIGNS, SPREAD_DESIGNS, SURFACE_DESIGNS, SURFACES, sine
+from designs import DEPARTURES, DESIGNS, JUMP_DESIGNS, PAIRED_DESIGNS, SPREAD_DESIGNS, SURFACE_DESIGNS, SURFACES, sine
 from measure import quietly
 
 from binsframe import BinsError
@@ -35,7 +35,6 @@ COLUMNS = {
     "multiscale": "multiscale test size",
     "multiscale power": "multiscale test power",
     "pwc multiscale": "multiscale pwc size",
-    "pwc multiscale power": "multiscale pwc power",
     "ci before": "Intervals cover, uncorrected",
     "band before": "Band covers, uncorrected",
     "test power before": "test power, uncorrected",
@@ -89,7 +88,7 @@ def width_over_ideal(samples):
 
 
 def samples_for(design, count):
-    """A loss that is fitted by iteration takes half as many, which keeps the study under half an hour."""
+    """A loss that is fitted by iteration takes half as many, which keeps the study near an hour."""
     return count // 2 if design.options.keys() & {"quantile", "family"} else count
 
 
@@ -120,9 +119,8 @@ def with_binsframe(name, seeds):
             for index, p_value in found_p["sample", "p_value"].rows():
                 found[index][key + suffix] = p_value <= LEVEL
         options |= {"by": "group"} | ({"deriv": 1} if design.is_nested else {})
-        tests = {"pwc": "sine"} if is_corrected else {}
+        tests = {"pwc": "sine", "pwc multiscale": "sine"} if is_corrected else {}
         tests |= {"pwc power": "shifted"} if in_full and (is_corrected or design.is_normal) else {}
-        tests |= {key.replace("pwc", "pwc multiscale"): y for key, y in tests.items() if is_corrected}
         for (key, y), (own, (frame, _), seed) in itertools.product(
             tests.items(), zip(found, draws, seeds, strict=True)
         ):
@@ -235,6 +233,13 @@ def grid_error(name, rows, seed):
     return [error(cells["bin1"].max(), cells["bin2"].max()), *(error(i + 1, j + 1) for i, j in np.ndindex(30, 30))]
 
 
+def rejects(name, seed):
+    """By the supremum, and at every scale."""
+    test = DEPARTURES[name](np.random.default_rng(seed))
+    with quietly():
+        return [test(norm=norm, seed=seed)["p_value"].item() <= LEVEL for norm in (np.inf, "multiscale")]
+
+
 def with_binsreg(name, seed):
     import binsreg
 
@@ -284,14 +289,12 @@ def print_row(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
 
 
-def draw_picture(results, path):
+def draw_picture(table, path):
     import matplotlib.pyplot as plt
 
-    names = [name for name in reversed(results) if any("band" in sample for sample in results[name])]
-    before, after = (
-        np.array([100 * np.mean([s[column] for s in results[name] if column in s]) for name in names])
-        for column in ("band before", "band")
-    )
+    places = [table[0].index(COLUMNS[column]) for column in ("band before", "band")]
+    rows = [row for row in reversed(table) if row[0] in STUDIES and row[places[1]]]
+    names, (before, after) = [row[0] for row in rows], ([float(row[own].split()[0]) for row in rows] for own in places)
     figure, ax = plt.subplots(figsize=(7.5, 1 + 0.18 * len(names)), layout="constrained")
     ax.axvline(95, color="0.6", linewidth=1)
     ax.hlines(names, before, after, color="0.7", linewidth=1)
@@ -313,7 +316,7 @@ def main():
     options = parser.parse_args()
     names = [name for name in STUDIES if any(text in name for text in options.texts)]
     os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a process a core
-    table, results = [["Design", *COLUMNS.values()]], {}
+    table = [["Design", *COLUMNS.values()]]
     print_row(*table[0])
     print("|---|" + "--:|" * len(COLUMNS))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -332,8 +335,11 @@ def main():
             samples = [own for some in batches for own in some]
             table.append([title, *(cell(samples, column) for column in COLUMNS)])
             print_row(*table[-1])
-            if title in STUDIES:
-                results[title] = samples
+        if departures := [name for name in DEPARTURES if any(text in name for text in options.texts)]:
+            print("\n| Departure | Found by the supremum | At every scale |\n|---|--:|--:|")
+        for name in departures:
+            found = np.mean(list(pool.map(partial(rejects, name), range(options.samples), chunksize=10)), axis=0)
+            print_row(name, *(f"{100 * own:.1f}" for own in found))
         if options.texts == [""]:
             print("\n| Surface | Rows | Error of the selected grid over the best grid's |\n|---|--:|--:|")
             for name, rows in itertools.product(SURFACES, (2000, 20_000)):
@@ -343,7 +349,7 @@ def main():
         with options.table.open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows(table)
     if options.picture:
-        draw_picture(results, options.picture)
+        draw_picture(table, options.picture)
 
 
 if __name__ == "__main__":

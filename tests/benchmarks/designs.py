@@ -1,7 +1,7 @@
 """The simulated designs of the calibration study."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -387,4 +387,31 @@ SURFACE_DESIGNS = {
     "surface, log-normal noise": Design(noise="log-normal"),
     "surface, 50 unequal clusters": clustered(50, unequal=True, between=0),
     "surface, 20 clusters": clustered(20, between=0),
+}
+
+
+def _shifted_groups(rng, rows=5000):
+    x, group = rng.random(rows), rng.integers(2, size=rows)
+    y = sine(x) + 8 / np.sqrt(rows) * group + rng.normal(size=rows)
+    return partial(pl.DataFrame({"x": x, "group": group, "y": y}).bins.pwc, "y", "x", by="group")
+
+
+def _risk_model(share, rng, rows=5000):
+    risk = expit(rng.normal(-3, 1, rows))
+    frame = pl.DataFrame({"x": share * risk, "y": rng.random(rows) < risk})
+    return partial(frame.bins.test, "y", "x", null=binsframe.Equals(lambda x: x))
+
+
+def _narrow_bump(rng, rows=5000):
+    x = rng.random(rows)
+    y = 0.35 * np.exp(-(((x - 0.4) / 0.02) ** 2) / 2) + rng.normal(size=rows)
+    return partial(pl.DataFrame({"x": x, "y": y}).bins.test, "y", "x", null=binsframe.Equals(0))
+
+
+# Each draws a sample, and gives its test.
+DEPARTURES = {
+    "departure: two groups a constant apart, with t of 4": _shifted_groups,
+    "departure: a risk model that is 25% too low": partial(_risk_model, 0.75),
+    "departure: none, in a right risk model": partial(_risk_model, 1),
+    "departure: a narrow bump": _narrow_bump,
 }

@@ -313,3 +313,15 @@ def test_the_reference_arm_is_named_and_needed_in_each_group(trial):
     frame = trial.filter((pl.col("g") == 0) | (pl.col("arm") != "cash"))
     with pytest.warns(InferenceWarning, match="no rows with arm = cash"):
         frame.bins.reg("y", "x", effect_of="arm", by="g", nbins=3)
+
+
+@pytest.mark.parametrize("effect_of", ["arm", "noisy"])
+def test_each_arm_has_its_own_density_at_the_median(effect_of):
+    rng, rows = np.random.default_rng(0), 200_000
+    arm = rng.choice(["a", "b", "c"], rows, p=[0.4, 0.4, 0.2])
+    y = rng.normal(size=rows) * np.where(arm == "c", 3, 1)
+    frame = pl.DataFrame({"x": rng.random(rows), "arm": arm, "noisy": arm == "c", "y": y})
+    errors = layer(frame.bins.reg("y", "x", effect_of=effect_of, quantile=0.5, nbins=4, ci=0), "ci")["std_error"]
+    # A normal sample's median has π/2 times the variance of its mean.
+    shares = [2 / 0.4] * 4 + [1 / 0.4 + 9 / 0.2] * 4 if effect_of == "arm" else [1 / 0.8 + 9 / 0.2] * 4
+    np.testing.assert_allclose(errors, np.sqrt(np.pi / 2 * np.array(shares) * 4 / rows), rtol=0.15)
