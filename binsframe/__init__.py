@@ -44,7 +44,7 @@ else:
         return sorted({*globals(), *__all__})
 
 
-__version__ = "0.3.4"
+__version__ = "0.4.0"
 
 __all__ = [
     "AtLeast",
