@@ -59,7 +59,7 @@ def _refuse_distances(request: Request, what: str, is_one_of_many: bool) -> None
     }
     if not is_one_of_many:
         given |= {"nbins": binning.nbins not in (None, "distinct"), "trim": any(request.trim)}
-        given |= {"spacing": binning.knots is not None or binning.spacing != "quantile"}
+        given |= {"spacing": (binning.knots is not None and not binning.levels) or binning.spacing != "quantile"}
         given |= {
             name: getattr(binning, name) != ALL_DEFAULTS[name] for name in ("selector", "pilot_nbins", "subsample")
         }
@@ -75,6 +75,8 @@ def for_its_x(request: Request, sample: Sample, *, is_one_of_many: bool) -> Requ
         return replace(
             request, binnings=(replace(binning, nbins="distinct", knots=knots, spacing="quantile", calendar=None),)
         )
+    if binning.levels:
+        raise BinsError(f"spacing has the levels of a text x, and {x.what} is not read as text here. Remove spacing.")
     if binning.calendar:
         return replace(request, binnings=(replace(binning, knots=_period_edges(sample, binning.calendar)),))
     return request

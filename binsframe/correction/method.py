@@ -84,13 +84,13 @@ class Corrected(Method):
             text = f"The values of {fitter.binned.x.name!r} have too few rows for limits apart, and share one bin. "
             warn(BinningWarning, "one bin", text + "Pass nbins='distinct' to see each.")
         if isinstance(curve, CorrectedCurve) and isinstance(fitter, CorrectedFitter):
-            _about_errors(curve, fitter.df.advice)
+            _about_errors(curve, fitter.df.advice, bool(fitter.binned.doses))
 
 
-def _about_errors(curve: CorrectedCurve, advice: str) -> None:
+def _about_errors(curve: CorrectedCurve, advice: str, is_effect: bool) -> None:
     partition, fewest = curve.basis.partition, THRESHOLDS.fewest_effective
     may_join = partition.has_knots and curve.overall_df >= fewest  # fewer bins help only if all the rows would do
-    is_known = remarks.about_errors(curve, may_join)
+    is_known = remarks.about_errors(curve, may_join, is_effect)
     if curve.df.min() >= fewest:
         return
     bins, x = np.arange(len(partition))[:, None], np.clip(partition.at_places(PLACES), *curve.reach)

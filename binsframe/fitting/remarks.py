@@ -75,7 +75,7 @@ def about_fit(fit: GroupFit) -> None:
         warn(InferenceWarning, "unidentified", text)
 
 
-def about_errors(curve: Curve, may_join: bool) -> Array:
+def about_errors(curve: Curve, may_join: bool, is_effect: bool) -> Array:
     """Of the bins whose standard errors are null. It gives the others. With `may_join`, fewer bins could help."""
     partition = curve.basis.partition
     is_known = np.isnan(curve.boundary) & ~curve.basis.bins_of(moved_by(curve.null_directions))
@@ -85,7 +85,10 @@ def about_errors(curve: Curve, may_join: bool) -> Array:
     }
     for cause, marked in curve.without_error.items():
         if (chosen := marked & is_known).any():
-            text = f"The standard error is null in {named_bins(partition, chosen)}, {cause.format(**remedies)}"
+            words = cause.format(**remedies)
+            if is_effect and "{" in cause:
+                words = f"{cause.partition('{')[0]}Each arm needs several rows, from several clusters, in a bin."
+            text = f"The standard error is null in {named_bins(partition, chosen)}, {words}"
             warn(InferenceWarning, cause, text.strip())
             is_known = is_known & ~marked
     return np.asarray(is_known)

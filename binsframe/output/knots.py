@@ -9,6 +9,7 @@ import polars as pl
 
 from binsframe.errors import BinsError, listing
 from binsframe.output.fit import Fit
+from binsframe.output.schemas import LEVEL
 from binsframe.output.stored import clock_times, column_names, instants, text_of
 from binsframe.request.records import Inherited
 from binsframe.sample.numbers import to_float
@@ -34,7 +35,10 @@ def _bins(result: Any, x: Callable[[], str]) -> pl.DataFrame:
         *(to_float(own, "spacing") for own in (number, segment)),
         *map(_edges, ends),
     ]
-    rows = pl.DataFrame(dict(zip(_NEEDED, columns, strict=True))).filter(pl.col("bin").is_finite())
+    rows = pl.DataFrame(dict(zip(_NEEDED, columns, strict=True)))
+    if column_names(frame)[-1] == LEVEL:
+        rows = rows.with_columns(level=text_of(*read_columns(frame, [len(column_names(frame)) - 1])))
+    rows = rows.filter(pl.col("bin").is_finite())
     rows = rows.filter(pl.col("layer") == pl.col("layer").first())
     rows = rows.filter(term=x()) if rows["term"].n_unique() > 1 else rows
     if rows.is_empty():
@@ -42,8 +46,18 @@ def _bins(result: Any, x: Callable[[], str]) -> pl.DataFrame:
     return rows
 
 
+def _levels(rows: pl.DataFrame) -> Inherited:
+    levels, found = rows.select("bin", LEVEL).unique().sort("bin"), Inherited()
+    if levels["bin"].to_list() != list(range(1, levels.height + 1)):
+        raise BinsError("spacing: the result does not hold one set of levels, in full. Pass it unfiltered.")
+    found.levels = tuple(levels[LEVEL])
+    return found
+
+
 def _from_frame(result: Any, x: Callable[[], str]) -> dict[str, Any]:
     rows = _bins(result, x)
+    if LEVEL in rows.columns and not rows[LEVEL].has_nulls():
+        return {"spacing": _levels(rows)}
     # Knot j closes bin j, and opens the next.
     closing = rows.select("bin", knot="bin_right", below="segment").filter(pl.col("bin") < pl.col("bin").max())
     opening = rows.select(pl.col("bin") - 1, knot="bin_left", above="segment").filter(pl.col("bin") > 0)
@@ -71,7 +85,7 @@ def with_its_knots(options: Mapping[str, Any], x: Callable[[], str]) -> Mapping[
         raise BinsError("A result as spacing brings its own cutoffs. Remove cutoffs, or give knots as a list.")
     if not isinstance(result, Fit):
         return {**options, **_from_frame(result, x)}
-    if (given := result._fitted.binning).knots is None:
+    if (given := result._fitted.binning).knots is None or result._curve().columns[-1] == LEVEL:
         return {**options, **_from_frame(result._curve(), x)}
     closed = options.get("closed") or ("left" if given.closes_left else "right")
     knots = given.knots[1:-1] if given.calendar else given.knots

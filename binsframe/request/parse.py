@@ -66,6 +66,11 @@ def _of_an_effect(request: Request, given: Arguments) -> Request:
     """It is on the index, where the controls' values have no part in it."""
     if request.at not in ("mean", "group_mean"):
         raise BinsError("at sets the controls, and an effect is the same at all of their values. Remove at.")
+    if request.baseline is not None and 0 in request.layers.polys:
+        raise BinsError(
+            "poly=0 is a constant, and so is 0 from any baseline. For one effect after an event, "
+            "take a dummy for 'after' as x, with baseline=0."
+        )
     choice = request.losses[0]
     has_link = isinstance(choice, Family) and not is_identity(choice.family.link)
     if has_link and given.get("scale") == "response":
@@ -196,6 +201,7 @@ def _binning(arguments: Arguments) -> Binning:
         closes_left=closed == "left" or calendar is not None,
         calendar=calendar,
         cutoffs=_positions("cutoffs", arguments["cutoffs"], limits.MAX_BINS - 1),
+        levels=spacing.levels if isinstance(spacing, Inherited) else (),
         are_inherited=isinstance(spacing, Inherited),
         same_bins=values.flag("same_bins", arguments["same_bins"]),
         min_bin_size=values.optional_integer("min_bin_size", arguments["min_bin_size"], 1),

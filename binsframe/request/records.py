@@ -40,6 +40,8 @@ class GivenColumns:
 class Inherited(tuple[Any, ...]):
     """Knots that were read from a result."""
 
+    levels: tuple[str, ...] = ()  # of a text x
+
 
 @dataclass(frozen=True)
 class Binning:
@@ -49,6 +51,7 @@ class Binning:
     closes_left: bool  # of given knots
     calendar: str | None  # a duration. Once x is read, the knots are the edges of its periods, the outer ones too.
     cutoffs: tuple[Any, ...]
+    levels: tuple[str, ...]  # those that a text x had in a result, which keep their places
     are_inherited: bool  # the knots and cutoffs are those of a result, and so may lie outside the data
     same_bins: bool
     min_bin_size: int | None

@@ -24,13 +24,15 @@ def _some_labels(alias: str, batch: pl.DataFrame) -> Table:
     return replace(table, frame=table.frame.head(2 * limits.MAX_LEVELS))
 
 
-def with_levels(x: Variable, read: Source) -> Variable:
-    """Without them it is parsed as numbers, which says what is wrong with it."""
+def with_levels(x: Variable, read: Source, known: tuple[str, ...]) -> Variable:
+    """Without them it is parsed as numbers, which says what is wrong with it. Those that are `known` come first."""
     if not is_text(x.dtype) or x.is_presence:
         return x
     table = read.reduce("finding levels", partial(_some_labels, x.alias)).sorted()
     table = table.filter(~pl.col(x.alias).is_in(list(STATA_MISSING)))
     labels, rows = table[x.alias], table["rows"]
+    if known and len(levels := tuple(dict.fromkeys([*known, *labels]))) <= limits.MAX_LEVELS:
+        return replace(x, levels=levels)
     with suppress(BinsError):
         to_float(labels.cast(x.dtype) if x.dtype == pl.Enum else labels, "")
         return x

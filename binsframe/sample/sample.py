@@ -248,12 +248,19 @@ def _with_columns(sample: Sample, step: Callable[[Roles, Source], tuple[Roles, S
 
 
 def open_sample(
-    frame: Frame, roles: Roles, progress: Progress, *, numbered: bool, announce_drops: bool, takes_levels: bool
+    frame: Frame,
+    roles: Roles,
+    progress: Progress,
+    *,
+    numbered: bool,
+    announce_drops: bool,
+    levels: tuple[str, ...] | None,
 ) -> Sample:
+    """`levels` is None unless x may be text."""
     read, schema = frame.open(roles.projection, progress, numbered)
     roles = roles.typed(schema)
     with evaluating():
-        roles = replace(roles, axes=(with_levels(roles.x, read),)) if takes_levels else roles
+        roles = roles if levels is None else replace(roles, axes=(with_levels(roles.x, read, levels),))
         sample, found = _first_pass(roles, read)
         if revised := revisions(roles, sample.keys, (*sample.factors, *sample.clusters), found.glimpse, read):
             sample, found = _first_pass(roles.changed(lambda variable: revised.get(variable.alias, variable)), read)

@@ -71,10 +71,9 @@ def open_request(frame: Frame, request: Request, progress: Progress, *, of_prese
     _check_roles(request, roles)
     warn_of_outcome_among_controls(frame, roles)
     # assign keeps every row, so it has no drops to announce.
-    is_numbered, takes_levels = request.binning.subsample is not None, request.verb.takes_levels
-    sample = open_sample(
-        frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign, takes_levels=takes_levels
-    )
+    is_numbered = request.binning.subsample is not None
+    levels = request.binning.levels if request.verb.takes_levels else None
+    sample = open_sample(frame, roles, progress, numbered=is_numbered, announce_drops=not is_assign, levels=levels)
     if not (sample.roles.x.levels or of_presence):
         sample = trimmed(sample, request.trim, is_pooled=request.binning.same_bins)
     for outcome in sample.roles.outcomes:

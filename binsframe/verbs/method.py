@@ -53,4 +53,4 @@ class Method:
     def warn_of_curve(self, curve: Curve, fitter: Fitter) -> None:
         remarks.at_the_ends(curve, fitter.binned.outcome.name)
         if curve.covariance is not None:
-            remarks.about_errors(curve, may_join=curve.basis.partition.has_knots)
+            remarks.about_errors(curve, curve.basis.partition.has_knots, bool(fitter.binned.doses))

@@ -136,3 +136,14 @@ def test_one_new_row_gets_its_bin(df):
     fit = df.bins.fit("y", "x", nbins=8)
     every = df.bins.assign("x", spacing=fit)["bin"]
     assert [df[row].bins.assign("x", spacing=fit)["bin"].item() for row in range(5)] == every[:5].to_list()
+
+
+@pytest.mark.parametrize("x", ["region", ["x", "region"]])
+def test_levels_keep_their_numbers_and_new_ones_come_last(df, x):
+    before = df.bins.reg("y", x)
+    later = df.filter(pl.col("region") != "east").with_columns(pl.col("region").replace("west", "abroad"))
+    for result in (before, pd.read_csv(io.StringIO(before.write_csv())), df.bins.fit("y", "region"))[
+        : 2 + (x == "region")
+    ]:
+        dots = later.bins.reg("y", x, spacing=result).filter(term="region")
+        assert dots["bin", "level"].rows() == [(2, "north"), (3, "south"), (5, "abroad")]

@@ -325,3 +325,11 @@ def test_each_arm_has_its_own_density_at_the_median(effect_of):
     # A normal sample's median has π/2 times the variance of its mean.
     shares = [2 / 0.4] * 4 + [1 / 0.4 + 9 / 0.2] * 4 if effect_of == "arm" else [1 / 0.8 + 9 / 0.2] * 4
     np.testing.assert_allclose(errors, np.sqrt(np.pi / 2 * np.array(shares) * 4 / rows), rtol=0.15)
+
+
+def test_an_event_study_has_no_constant_line_and_needs_several_treated_units(panel):
+    call = {"y": "y ~ year | unit + year", "effect_of": "treated", "cluster": "unit", "baseline": 2004}
+    with pytest.raises(BinsError, match="dummy for 'after'"):
+        panel.bins.reg(**call, poly=0)
+    with pytest.warns(InferenceWarning, match="Each arm needs several rows, from several clusters"):
+        panel.filter(pl.col("unit") >= 24).bins.reg(**call, ci=True)

@@ -75,7 +75,7 @@ def _in_order(cells: dict[str, dict[Line, str]]) -> list[Line]:
 
 def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
     summary, has_coefficients = next(iter(parts.values())).summary, any(part.coefficients for part in parts.values())
-    left_out = {"Layers", "Note", *["Controls"] * has_coefficients, *["Absorbed"] * ("" not in parts)}
+    left_out = {"Layers", "Note", "Effect of", *["Controls"] * has_coefficients, *["Absorbed"] * ("" not in parts)}
     left_out |= {topic for section, topic, _ in lines if section == "fact"}
     notes = [f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in left_out]
     if len(models := {row["model"] for row in summary.glance}) == 1 and models != {"mean"}:
