@@ -44,7 +44,7 @@ OPTIONS = {
     "width height": "Of a panel, in pixels. `plot` counts 96 to an inch, and leaves the size of a given `ax` alone.",
     "slope": (
         'Print each slope and its standard error; needs `poly=1`. `"full"` adds the rows and the p-value. '
-        "Specifications print theirs unless you pass `False`."
+        "Overlaid specifications print theirs unless you pass `False`."
     ),
     "jump": "Of a `Fit` with cutoffs: print each jump that `jumps()` gives, and its standard error.",
     "poly_limits": "Shade the polynomials' pointwise limits.",
