@@ -40,7 +40,7 @@ def make_data(rows, *, controls=3, extra=(), seed=1):
         columns["treated"] = rng.random(rows) < 0.5
         columns["y"] += columns["treated"] * x
     if "periods" in extra:
-        columns["period"] = rng.permutation(rows) % extra["periods"]
+        columns["period"] = np.arange(rows) % extra["periods"]
     if "ties" in extra:
         columns["x"] = np.floor(x * extra["ties"]) / extra["ties"]
     return pl.DataFrame(columns)

@@ -105,6 +105,17 @@ def test_limits_have_the_kernels_degrees_of_freedom(lags):
     )
 
 
+def test_a_long_window_has_exact_errors_and_nearly_exact_degrees_of_freedom():
+    frame, lags = series(2000), 333
+    rows = layer(frame.bins.reg("y", "x", vcov=NeweyWest("date", lags), poly=1, dots=False), "slope")
+    k, frame = kernel(range(2000), lags), frame.sort("date")
+    fit = sm.OLS(frame["y"].to_numpy(), sm.add_constant(frame["x"].to_numpy()))
+    std_error = fit.fit(cov_type="HAC", cov_kwds={"maxlags": lags, "use_correction": True}).bse[1]
+    assert rows["std_error"].item() == pytest.approx(std_error, rel=1e-9)
+    multiple = stats.t.ppf(0.975, 1 / (k**2).mean() - 1) / np.sqrt(1 - k.mean())
+    assert (rows["conf_high"] - rows["estimate"]).item() == pytest.approx(multiple * std_error, rel=0.005)
+
+
 def test_kernel_sums_of_uneven_sparse_weights():
     from scipy import sparse
 

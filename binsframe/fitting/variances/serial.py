@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -99,9 +99,13 @@ class _PeriodUnits(ClusterUnits):
         firsts = np.flatnonzero(np.diff(steps, prepend=-1).any(axis=0))
         self._joined, (self._ranks, self._widths) = runs_table(np.append(firsts, len(ranks))).T, steps[:, firsts]
 
-    def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> tuple[Array, Array]:
+    @cached_property
+    def _by_step(self) -> Sparse:
         [(table, _)] = self._tables.result()
-        table = table[bins] @ self._joined
+        return table @ self._joined
+
+    def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> tuple[Array, Array]:
+        table = self._by_step[bins]
 
         def sums(some: slice) -> Array:
             pooled = pools[some] @ table
