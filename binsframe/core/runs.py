@@ -68,7 +68,7 @@ class Runs:
     lengths: Array
 
     @classmethod
-    def of(cls, curves: Sequence[Curve], x: Array, usable: Array) -> Runs | None:
+    def of(cls, curves: Sequence[Curve], x: Array, usable: Array, *, with_all: bool) -> Runs | None:
         """A bin is the point nearest to its mean of x. Of two groups, the one with fewer rows counts more."""
         finest = max(curves, key=lambda curve: len(curve.basis.partition))
         assert finest.means is not None
@@ -83,8 +83,9 @@ class Runs:
         nearest = places[np.searchsorted((x[places][1:] + x[places][:-1]) / 2, finest.means)]
         is_near = (x[nearest] >= own.lows) & (x[nearest] <= own.highs)
         terms, shared = np.unique(nearest[is_near], return_inverse=True)
-        if len(terms) < 2:
+        if len(terms) < (2 if with_all else 4):
             return None
         found = list(run_means(np.bincount(shared, mass[is_near]), np.arange(len(terms)), whole=True))
+        found = found if with_all else found[:-1]
         lengths = np.repeat([run for run, _ in found], [len(means) for _, means in found])
         return cls(terms, np.vstack([means[:, 0] for _, means in found]), lengths)

@@ -99,6 +99,11 @@ class CorrectedTester(Tester):
             index_bound = None if np.isnan(index := index_of(self._link, bound)).any() else index
         return self._verdict(bound, index_bound, side)
 
+    def _judged(self, rest: Curve) -> Judged:
+        return CorrectedProcess(self._simulation, rest, self.points, self._scales, is_residual=True).judged(
+            0.0, "equal"
+        )
+
     def against_polynomial(self, polynomial: Curve, shift: float, side: Side) -> Verdict:
         bound = polynomial.at(self.points).estimate
         # One marginal effect can be the greater while its index's slope is the smaller.
@@ -107,10 +112,18 @@ class CorrectedTester(Tester):
         index = polynomial.on_index.at(self.points).estimate
         if not np.isfinite(index).all():
             return self._verdict(bound, None, side)
-        if side == "equal" and (rest := less_polynomial(self._curves[0], polynomial.basis.degree.p)) is not None:
+        curve, degree = self._curves[0], polynomial.basis.degree.p
+        if side == "equal" and (rest := less_polynomial(curve, degree)) is not None:
+
+            def evenly(level: float) -> Verdict | None:
+                """Where a GLM's index dips by chance it loses weight, so long runs would lie under a weighted fit."""
+                return self._judged(less_polynomial(curve, degree, by_noise=False) or rest).at_every_scale(level)
+
             # The corrected supremum never finds more than the papers' does.
             process = self._process if self._link is None else self._on_index
-            judged = CorrectedProcess(self._simulation, rest, self.points, self._scales).judged(0.0, side)
+            judged = self._judged(rest)
+            if curve.noise is not None and curve.noise.dispersion is not None:
+                judged = judged._replace(at_every_scale=evenly)
             if self._simulation.scales != "all" and (papers := process.papers_p_value(index, side)) >= judged.p_value:
                 judged = judged._replace(p_value=papers, x_at_max=process.judged(index, side).x_at_max)
             return self._process.test(bound, side, judged)

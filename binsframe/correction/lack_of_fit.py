@@ -23,7 +23,7 @@ def _holds_more(basis: Basis, degree: int) -> bool:
     return basis.degree.p > degree or (basis.degree.p == degree and bool(has_knot.all()))
 
 
-def less_polynomial(curve: CorrectedCurve, degree: int) -> CorrectedCurve | None:
+def less_polynomial(curve: CorrectedCurve, degree: int, *, by_noise: bool = True) -> CorrectedCurve | None:
     """On the index. None unless the spline is whole and holds more than such polynomials."""
     basis, around, covariance = curve.basis, curve.noise, curve.covariance
     if around is None or covariance is None or not _holds_more(basis, degree):
@@ -35,9 +35,11 @@ def less_polynomial(curve: CorrectedCurve, degree: int) -> CorrectedCurve | None
     if not noise.max() > 0:
         return None
     in_basis = around.unit_covariance @ basis.products(polynomial, around.moments)
-    weighted = basis.products(
-        polynomial, around.moments / np.maximum(noise / noise.max(), THRESHOLDS.least_noise)[:, None]
-    )
+    moments = around.moments / np.maximum(noise / noise.max(), THRESHOLDS.least_noise)[:, None]
+    if not by_noise:  # as if each bin's rows were spread evenly
+        powers = np.arange(moments.shape[1])
+        moments = np.outer(basis.partition.count, (1 - powers % 2) / (powers + 1))
+    weighted = basis.products(polynomial, moments)
     fitting = np.linalg.lstsq(weighted.T @ in_basis, weighted.T, rcond=None)[0]
 
     def rest(matrix: Array) -> Array:

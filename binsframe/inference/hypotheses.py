@@ -93,4 +93,4 @@ class Tester:
             raise Failure(
                 f"There are too few bins to test a polynomial of degree {degree}: the difference is itself one."
             )
-        return self.process(self._simulation, rest, points, self._scales).test(shift, side)
+        return self.process(self._simulation, rest, points, self._scales, is_residual=True).test(shift, side)

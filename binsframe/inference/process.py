@@ -56,13 +56,22 @@ class Process:
     """Only the points that have an estimate and a positive standard error are simulated."""
 
     def __init__(
-        self, simulation: Simulation, estimand: Estimand, points: Points, scales: Sequence[Curve] | Array
+        self,
+        simulation: Simulation,
+        estimand: Estimand,
+        points: Points,
+        scales: Sequence[Curve] | Array,
+        *,
+        is_residual: bool = False,
     ) -> None:
-        """`scales` has the curves whose bins make the runs or, where the points are runs, their lengths in order."""
+        """`scales` has the curves whose bins make the runs or, where the points are runs, their lengths in order.
+
+        The mean of a fit's residual over all bins shows only how the fit weighed them, and so is no run.
+        """
         if not len(points):
             raise Failure(NO_POINTS)
         self._simulation, self._estimand, self._points, self._scales = simulation, estimand, points, scales
-        self._values = estimand.at(points)
+        self._values, self._is_residual = estimand.at(points), is_residual
         self._usable = self._values.std_error > 0
         if np.isnan(self._values.std_error).all():
             raise Failure(
@@ -122,10 +131,9 @@ class Process:
 
     @cached_property
     def _over_runs(self) -> tuple[Runs, Self] | None:
-        if (
-            isinstance(self._scales, np.ndarray)
-            or (runs := Runs.of(self._scales, self._points.x, self._usable)) is None
-        ):
+        if isinstance(self._scales, np.ndarray):
+            return None
+        if (runs := Runs.of(self._scales, self._points.x, self._usable, with_all=not self._is_residual)) is None:
             return None
         terms = self._points.where(runs.terms)
         means = Blend(self._estimand, terms, lambda points: runs.weights[points.bin])

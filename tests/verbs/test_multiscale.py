@@ -90,3 +90,14 @@ def test_refusals(df):
         df.bins.test("y", "x", norm="multi")
     with pytest.raises(BinsError, match="fixes its own derivative"):
         df.bins.pwc("y", "x", by="g", null="increasing", deriv=0)
+
+
+@pytest.mark.parametrize("family", [None, "poisson"])
+def test_a_fitted_line_is_seldom_rejected_on_rare_events(family):
+    rng, rows = np.random.default_rng(0), 2000 * 40
+    x = rng.random(rows)
+    risk = 0.03 * (np.exp(x / 2) if family else 1 + x / 2)
+    frame = pl.DataFrame({"x": x, "y": rng.random(rows) < risk, "sample": np.arange(rows) % 40})
+    with quietly():
+        tests = frame.bins.test("y", "x", by="sample", family=family, norm="multiscale", nsims=400)
+    assert (tests["p_value"] <= 0.05).sum() <= 4
