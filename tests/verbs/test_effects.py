@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 from samples import assert_same, layer, quietly
 from scipy.interpolate import BSpline
+from scipy.optimize import least_squares
 
 import binsframe
 from binsframe import BinsError, ControlWarning, InferenceWarning
@@ -109,15 +110,14 @@ def test_a_glms_effect_is_on_its_index(trial, y, name, family, strata):
     ]
 
 
-def test_quantile_and_huber_are_statsmodels(trial):
+def test_a_quantile_is_statsmodels_and_huber_is_scipys(trial):
     y, design = trial["y"].to_numpy(), interacted(trial, "dose")
     curve = trial.bins.reg("y", "x", effect_of="dose", controls="w", quantile=0.3, spacing=KNOTS)
     assert_matches(curve, sm.QuantReg(y, design).fit(0.3, p_tol=1e-10, max_iter=20_000), 1e-4, errors=False)
     curve = trial.bins.reg("y", "x", effect_of="dose", controls="w", family=binsframe.Huber(1.0), spacing=KNOTS)
-    huber = sm.RLM(y, design, sm.robust.norms.HuberT(1.0))
-    assert_matches(
-        curve, huber.fit(start_scale=1.0, update_scale=False, tol=1e-13, conv="coefs", maxiter=500), 1e-6, errors=False
-    )
+    exactly = {"ftol": None, "xtol": 1e-15, "gtol": 1e-12}
+    huber = least_squares(lambda b: design @ b - y, np.zeros(9), lambda _: design, loss="huber", **exactly)
+    np.testing.assert_allclose(curve["estimate"], huber.x[:4], rtol=1e-6, atol=1e-6)
 
 
 def test_a_folded_quantile_is_the_difference_of_the_arms_own():
