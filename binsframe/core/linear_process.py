@@ -9,6 +9,8 @@ import numpy as np
 from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
+Map = tuple[Array, Array]  # point × coefficient for the few that move some points, and the numbers of those
+
 
 @dataclass(frozen=True)
 class LinearProcess:
@@ -45,8 +47,9 @@ class LinearProcess:
         steps = (moved - np.maximum.accumulate(moved * is_first)) // step
         return np.asarray(is_first | np.roll(is_first, -1) | (np.diff(steps, prepend=0.0) > 0))
 
-    def maps(self, blocks: list[Array]) -> list[tuple[Array, Array]]:
-        """For each block of neighbouring points: point × coefficient for the few that move it, and their numbers."""
+    def maps(self, groups: list[list[Array]]) -> list[list[Map]]:
+        """For each group, those of its blocks of neighbouring points."""
+        blocks = [block for group in groups for block in group]
         points, sizes, size = np.concatenate(blocks), list(map(len, blocks)), len(self.spread)
         block = np.arange(len(blocks)).repeat(sizes)
         used, places = np.unique((block * size + self.columns[:, points]).ravel(), return_inverse=True)
@@ -54,4 +57,5 @@ class LinearProcess:
         dense = np.zeros((len(points), np.diff(starts).max()))
         dense[np.arange(len(points)), places.reshape(-1, len(points)) - starts[block]] = self.weights[:, points]
         runs, used = zip(slices_of(starts_of(sizes)), slices_of(starts), strict=True), used % size
-        return [(dense[rows, : own.stop - own.start], used[own]) for rows, own in runs]
+        maps = [(dense[rows, : own.stop - own.start], used[own]) for rows, own in runs]
+        return [maps[own] for own in slices_of(starts_of(list(map(len, groups))))]

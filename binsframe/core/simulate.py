@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from binsframe.core.arrays import Array, divide, slices_of, starts_of
-from binsframe.core.linear_process import LinearProcess
+from binsframe.core.linear_process import LinearProcess, Map
 from binsframe.core.sides import Side, departures
 from binsframe.core.threads import blocks
 
@@ -54,17 +54,16 @@ def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
     return np.asarray(largest * (weights @ (sizes / largest) ** q) ** (1 / q))
 
 
-def _extremes(process: LinearProcess, draws: Array, q: float, points: Array) -> Array:
-    """Each draw's maximum, its minimum with the sign changed, and its Lq norm, over some points."""
+def _extremes(maps: list[Map], draws: Array, q: float, n_points: int) -> Array:
+    """Each draw's maximum, its minimum with the sign changed, and its Lq norm, over the points of some maps."""
     highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
     found[:2] = -np.inf
-    in_cache = [points[some] for some in blocks(len(points), min(_VALUES_A_BLOCK // draws.shape[1], 500))]
-    for dense, used in process.maps(in_cache) if in_cache else ():
+    for dense, used in maps:
         values = dense @ draws[used]
         np.maximum(highest, values.max(axis=0), out=highest)
         np.maximum(deepest, -values.min(axis=0), out=deepest)
         if q < math.inf:
-            weights = np.append(np.full(len(values), 1 / len(process)), 1.0)
+            weights = np.append(np.full(len(values), 1 / n_points), 1.0)
             norm[:] = _power_mean(np.vstack([np.abs(values), norm]), weights, q)
     return np.asarray(found)
 
@@ -81,7 +80,9 @@ class Extremes:
         # With this step, the points that a supremum skips lower it by under a tenth of its simulation error.
         points = np.arange(len(process)) if q < math.inf else np.flatnonzero(process.far_apart(nsims**-0.25))
         groups = [points] if starts is None else np.split(points, points.searchsorted(starts[1:-1]))
-        found = [[_extremes(process, draws, q, own) for own in groups] for draws in _draws(process, nsims, seed)]
+        size = min(_VALUES_A_BLOCK // min(nsims, _DRAWS_A_BLOCK), 500)
+        maps = process.maps([[own[some] for some in blocks(len(own), size)] for own in groups])
+        found = [[_extremes(own, draws, q, len(points)) for own in maps] for draws in _draws(process, nsims, seed)]
         self._found: Array = np.concatenate(found, axis=2)  # group × extreme × draw
         self._nsims, self._q = nsims, q
 

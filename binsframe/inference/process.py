@@ -164,9 +164,10 @@ class Process:
             runs, process = self._over_runs
             means = runs.weights @ np.broadcast_to(bound, len(self._points))[runs.terms]
             processes.append(process)
-            worst = process._worst(means, side, process.departures(means))
-            if special.ndtr(-max(own.departure for own in worst)) * (1 + (side == "equal")) > level:
+            largest = process._largest(of_runs := process.departures(means), side)[0]
+            if special.ndtr(largest if side == "at_least" else -largest) * (1 + (side == "equal")) > level:
                 return None
+            worst = process._worst(means, side, of_runs)
         worst = self._worst(bound, side, found) + worst
         observed = np.array([own.departure for own in worst])
         p_value, scale = least_p_value(observed, np.vstack([own.extremes.greatest(side) for own in processes]))

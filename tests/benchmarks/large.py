@@ -36,7 +36,7 @@ class Run:
 RUNS = {
     "floor": Run("one streaming group-by", 30, {}, "group-by", repeats=5),
     "10": Run("automatic bins and band", 10, BAND, repeats=3),
-    "30": Run("automatic bins and band", 30, BAND, over=("floor", 12), repeats=3),
+    "30": Run("automatic bins and band", 30, BAND, over=("floor", 10), repeats=3),
     "100": Run("automatic bins and band", 100, BAND),
     "tied-10": Run("the same, each x twice on average", 10, BAND, tied=True, repeats=3),
     "tied-30": Run("the same, each x twice on average", 30, BAND, tied=True, over=("tied-10", 3.5), repeats=3),

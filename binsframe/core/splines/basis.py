@@ -134,9 +134,9 @@ class Basis:
         """Add values held by bin and active function into one for each function."""
         if local.ndim == 2:
             return np.bincount(self.active.ravel(), local.ravel(), self.size)
-        total = np.zeros((self.size, *local.shape[2:]))
-        np.add.at(total, self.active, local)
-        return total
+        width = local.shape[2]
+        places = self.active[:, :, None] * width + np.arange(width)
+        return np.bincount(places.ravel(), local.ravel(), self.size * width).reshape(self.size, width)
 
     def collect(self, sums: Array) -> Array:
         """Σ b·v from each bin's sums of tᵃ·v: bin × power (× column) to function (× column)."""
