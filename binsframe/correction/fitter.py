@@ -163,13 +163,15 @@ class CorrectedFitter(Fitter):
             moments, (df, shortfall) = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
             unit = basis.factor(moments).solve(basis.identity())
             noise = _noise(binned, moments, bins, basis, unit, sums, not is_identity(link))
+            # A smooth spline spends one on each bin of its window. With rows, n/(n − k) has made up for that.
+            spent_df = 3 if basis.degree.s and binned.sample.clusters else 0
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
             for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
                 curve, partition = curves[group], curves[group].basis.partition
                 own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins(group)))
                 own_df = self.df.at_the_ends(df[own], group, curve, own_unit)
                 added = {"df": own_df, "shortfall": shortfall[own], "noise": own_noise, "reach": partition.reach}
-                curve = self._corrected(group, curve, one_cluster, **added)
+                curve = self._corrected(group, curve, one_cluster, spent_df=spent_df, **added)
                 stops, dots = self.binning.is_selected and basis.degree.p, partial(binned.mean_x, group)
                 of_rows = own_unit * binned.dose_spread[group] ** 2
                 found[group] = reach.on_enough_rows(curve, of_rows, dots) if stops else curve

@@ -25,9 +25,10 @@ class CorrectedValues(Values):
     skew: Array  # how the variance moves with the mean
     drift: Array  # how that of a GLM's index does, which no neighbour bounds
     misfit: Array  # what a band adds to the variance, for the bias in a thin tail of x
+    unseen: Array  # the variance that fitting takes out of clusters' residuals, which a point's t allows for
     overall_df: float  # of all the rows
     bounds: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # at which limits stop
-    BY_POINT: ClassVar = (*Values.BY_POINT, "df", "pooled", "least", "skew", "drift", "misfit")
+    BY_POINT: ClassVar = (*Values.BY_POINT, "df", "pooled", "least", "skew", "drift", "misfit", "unseen")
 
     @property
     def _bounds_on_variance(self) -> tuple[Array, Array]:
@@ -79,7 +80,7 @@ class CorrectedValues(Values):
         return self.std_error if self.index is None else self.std_error + 0 * self.index[0].std_error
 
     def _scaled(self, slope: Array) -> Values:
-        variances: Any = {name: slope**2 * getattr(self, name) for name in ("pooled", "least", "misfit")}
+        variances: Any = {name: slope**2 * getattr(self, name) for name in ("pooled", "least", "misfit", "unseen")}
         skew = slope * (self.skew + self.drift / THRESHOLDS.drift)
         return replace(self, std_error=np.abs(slope) * self.std_error, skew=skew, drift=0 * self.drift, **variances)
 
@@ -100,12 +101,17 @@ class CorrectedValues(Values):
             least=total(self.least, 2) * correlated,
             skew=divide(total(self.skew * self.pooled, 3), pooled),
             drift=divide(total(self.drift * self.pooled, 3), pooled),
+            unseen=total(self.unseen, 2) * correlated,
             misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
         )
 
     def over_runs(self) -> Self:
-        """A run holds its own neighbours, so their noise is no bound on the skew. Nor has it more units than all."""
-        return replace(self, df=np.minimum(self.df, self.overall_df), skew=0 * self.skew, drift=self.drift + self.skew)
+        """A run holds its own neighbours, so their noise is no bound on the skew. Nor has it more units than all.
+
+        Its degrees of freedom grow with its length, while the share of its variance that is unseen does not shrink.
+        """
+        df, drift = np.minimum(self.df, self.overall_df), self.drift + self.skew
+        return replace(self, df=df, skew=0 * self.skew, drift=drift, misfit=self.misfit + self.unseen)
 
     def less(self, other: Values, variance: Array, relation: Relation) -> Self:
         assert isinstance(other, CorrectedValues)

@@ -101,3 +101,13 @@ def test_a_fitted_line_is_seldom_rejected_on_rare_events(family):
     with quietly():
         tests = frame.bins.test("y", "x", by="sample", family=family, norm="multiscale", nsims=400)
     assert (tests["p_value"] <= 0.05).sum() <= 4
+
+
+def test_long_runs_keep_their_size_where_each_bin_has_few_clusters():
+    """A bin's coefficient takes a fifth of the variance of its five clusters, however many bins are averaged."""
+    rng, cluster = np.random.default_rng(0), np.arange(400 * 200 * 2) // 2
+    x, shock = rng.random(400 * 200)[cluster], rng.normal(size=400 * 200)[cluster]
+    frame = pl.DataFrame({"sample": cluster // 200, "cluster": cluster % 200, "x": x})
+    frame = frame.with_columns(y=shock + rng.normal(0, 0.3, len(x)))
+    with quietly():
+        assert 0.02 < rejected(frame, null=Equals(0), cluster="cluster", nbins=40, norm="multiscale", nsims=400) < 0.07
