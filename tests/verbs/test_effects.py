@@ -116,7 +116,8 @@ def test_a_quantile_is_statsmodels_and_huber_is_scipys(trial):
     assert_matches(curve, sm.QuantReg(y, design).fit(0.3, p_tol=1e-10, max_iter=20_000), 1e-4, errors=False)
     curve = trial.bins.reg("y", "x", effect_of="dose", controls="w", family=binsframe.Huber(1.0), spacing=KNOTS)
     exactly = {"ftol": None, "xtol": 1e-15, "gtol": 1e-12}
-    huber = least_squares(lambda b: design @ b - y, np.zeros(9), lambda _: design, loss="huber", **exactly)
+    # Older scipy scales the Jacobian in place.
+    huber = least_squares(lambda b: design @ b - y, np.zeros(9), lambda _: design.copy(), loss="huber", **exactly)
     np.testing.assert_allclose(curve["estimate"], huber.x[:4], rtol=1e-6, atol=1e-6)
 
 
