@@ -147,3 +147,22 @@ def test_levels_keep_their_numbers_and_new_ones_come_last(df, x):
     ]:
         dots = later.bins.reg("y", x, spacing=result).filter(term="region")
         assert dots["bin", "level"].rows() == [(2, "north"), (3, "south"), (5, "abroad")]
+
+
+def test_groups_take_calendar_bins_and_an_earlier_fits():
+    rng, rows = np.random.default_rng(0), 3000
+    days = np.datetime64("2020-01-01") + rng.integers(300, size=rows)
+    frame = pl.DataFrame(
+        {"day": days, "x": rng.gamma(2, size=rows), "y": rng.normal(size=rows), "g": rng.integers(2, size=rows)}
+    )
+    months = frame.group_by("g", pl.col("day").dt.truncate("1mo")).agg(pl.col("y").mean()).sort("g", "day")
+    np.testing.assert_allclose(frame.bins.reg("y", "day", by="g", spacing="1mo")["estimate"], months["y"])
+
+    fit = frame.bins.fit("y", "x", by="g", nbins=5, same_bins=True)
+    knots = np.quantile(frame["x"].to_numpy(), [0.2, 0.4, 0.6, 0.8])
+    later = frame.with_columns(bin=1 + knots.searchsorted(frame["x"].to_numpy())).filter(pl.col("bin") != 2)
+    means = later.group_by("g", "bin").agg(pl.col("y").mean()).sort("g", "bin")
+    with quietly():
+        found = later.drop("bin").bins.reg("y", "x", by="g", spacing=fit).drop_nulls("estimate")
+    assert found["bin"].to_list() == means["bin"].to_list()
+    np.testing.assert_allclose(found["estimate"], means["y"])
