@@ -163,7 +163,7 @@ class Values:
         """`weights` is sum × point, and `variance` is each sum's own."""
         return self._terms(np.column_stack)._combined(weights.T, variance)
 
-    def over_runs(self) -> Self:
+    def over_runs(self, of_points: Values, terms: Array, weights: Array) -> Self:
         """Of sums that are means over runs of bins."""
         return self
 

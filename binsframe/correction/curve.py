@@ -26,7 +26,7 @@ class CorrectedCurve(Curve):
     shortfall: Array  # of each bin's variance, as a factor
     bounds: Array  # bin × 2: where limits stop
     overall_df: float
-    spent_df: int = 0  # those that fitting takes from the clusters around a point
+    spent_df: float = 0.0  # those that fitting takes from the clusters around a point
     noise: Noise | None = None  # a global polynomial has none
 
     @classmethod
@@ -70,7 +70,7 @@ class CorrectedCurve(Curve):
             shortfall = self.basis.along(self.shortfall).at(bins, t)
             found["pooled"] = shortfall * np.maximum(variance, found["pooled"])
             found["least"] = shortfall * np.maximum(variance * (1 + THRESHOLDS.doubt / df) ** 2, found["least"])
-        found["unseen"] = variance * self.spent_df / df
+        found["unseen"] = found["pooled"] * self.spent_df / df
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
         bounds = self.bounds[bins, 0], self.bounds[bins, 1]
         return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, bounds=bounds, **found)

@@ -56,7 +56,7 @@ class DegreesOfFreedom:
         self._binned = binned
         self._ends = np.concatenate(list(map(self._near_a_doubtful_end, binned.partitions)))
         self._units = variance.units(binned, self._ends)
-        self.advice = self._units.advice
+        self.advice, self.spent = self._units.advice, self._units.spent_df
 
     def _near_a_doubtful_end(self, partition: Partition) -> Array:
         """A cutoff makes two ends. Without clusters, only a thin tail can rest on few rows."""

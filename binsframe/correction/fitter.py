@@ -163,8 +163,9 @@ class CorrectedFitter(Fitter):
             moments, (df, shortfall) = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
             unit = basis.factor(moments).solve(basis.identity())
             noise = _noise(binned, moments, bins, basis, unit, sums, not is_identity(link))
-            # A smooth spline spends one on each bin of its window. With rows, n/(n − k) has made up for that.
-            spent_df = 3 if basis.degree.s and binned.sample.clusters else 0
+            spent_df = 3 * self.df.spent if basis.degree.s else 0.0  # a coefficient for each bin of a window
+            leverage = (basis.degree.p - basis.degree.s + 1) / np.maximum(basis.partition.count, 1)
+            shortfall = shortfall * (1 + self.loss.excess_shrinkage * leverage)
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
             for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
                 curve, partition = curves[group], curves[group].basis.partition

@@ -105,12 +105,16 @@ class CorrectedValues(Values):
             misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
         )
 
-    def over_runs(self) -> Self:
+    def over_runs(self, of_points: Values, terms: Array, weights: Array) -> Self:
         """A run holds its own neighbours, so their noise is no bound on the skew. Nor has it more units than all.
 
         Its degrees of freedom grow with its length, while the share of its variance that is unseen does not shrink.
         """
-        df, drift = np.minimum(self.df, self.overall_df), self.drift + self.skew
+        assert isinstance(of_points, CorrectedValues)
+        # Each point counts the clusters of three bins. So k points have those of k + 2, where Welch's sum has 3k.
+        shared = (self.df + 2 * weighted_total(weights.T, of_points.df[terms, None])) / 3
+        df = np.minimum(np.where(self.unseen > 0, np.minimum(shared, self.df), self.df), self.overall_df)
+        drift = self.drift + self.skew
         return replace(self, df=df, skew=0 * self.skew, drift=drift, misfit=self.misfit + self.unseen)
 
     def less(self, other: Values, variance: Array, relation: Relation) -> Self:

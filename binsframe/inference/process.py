@@ -142,7 +142,7 @@ class Process:
             process = type(self)(self._simulation, means, points, runs.lengths)
         except Failure:  # the null fits every run exactly
             return None
-        process._values = process._values.over_runs()
+        process._values = process._values.over_runs(self._values, runs.terms, runs.weights)
         return runs, process
 
     def _worst(self, bound: Array | float, side: Side, found: Array) -> list[_Worst]:

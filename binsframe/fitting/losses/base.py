@@ -130,6 +130,7 @@ class Loss(ABC):
     resists_outliers = False
     has_density = False  # its curvature is estimated, and `for_sandwich` minds `density`
     is_biased_by_small_levels = False
+    excess_shrinkage = 0.0  # what fitting takes from the scores' variance beyond least squares, over a row's leverage
 
     def check_outcome(self, outcome: Variable, summary: Summary) -> None:  # noqa: B027
         """Refuse values that the loss is not defined for."""

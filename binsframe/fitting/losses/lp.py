@@ -40,6 +40,8 @@ def _for_variance(power: float, y: Array, fitted: Array, near: Array) -> tuple[A
 class LpLoss(Loss):
     def __init__(self, power: float) -> None:
         self._power, self.name = power, f"L{power:.12g}"
+        # Over 2, the rows with the largest scores also pull hardest. For normal noise this is exact at 2 and at 4.
+        self.excess_shrinkage = max((power - 1) ** 2 - 1, 0.0)
 
     def solve(self, binned: Binned, bases: PerGroup[Basis]) -> Solution:
         design, solution = binned.design_for(bases), LeastSquares().solve(binned, bases)

@@ -92,6 +92,7 @@ def _kernel_sums(table: Sparse, ranks: Array, widths: Array) -> Iterator[Array]:
 
 class _PeriodUnits(ClusterUnits):
     advice = "periods. {fewer}hoose fewer lags."
+    spent_df = 1.5  # a coefficient takes a window of periods, and Bartlett's weights count that as so many
 
     def __init__(self, binned: Binned, ends: Array, ranks: Array, widths: Array) -> None:
         super().__init__(binned, ends)
