@@ -163,7 +163,7 @@ class CorrectedFitter(Fitter):
             moments, (df, shortfall) = self.weighed.sums.products.moments[bins], self.df.of_spline(basis, bins)
             unit = basis.factor(moments).solve(basis.identity())
             noise = _noise(binned, moments, bins, basis, unit, sums, not is_identity(link))
-            spent_df = 3 * self.df.spent if basis.degree.s else 0.0  # a coefficient for each bin of a window
+            spent_df = self.df.spent if basis.degree.s else 0.0
             leverage = (basis.degree.p - basis.degree.s + 1) / np.maximum(basis.partition.count, 1)
             shortfall = shortfall * (1 + self.loss.excess_shrinkage * leverage)
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)

@@ -105,15 +105,23 @@ def test_limits_have_the_kernels_degrees_of_freedom(lags):
     )
 
 
-def test_a_long_window_has_exact_errors_and_nearly_exact_degrees_of_freedom():
-    frame, lags = series(2000), 333
+@pytest.mark.parametrize(("periods", "lags"), [(2000, 333), (50_000, 333), (50_000, 70)])
+def test_a_long_series_has_exact_errors_and_nearly_exact_degrees_of_freedom(periods, lags):
+    frame, apart = series(periods).sort("date"), np.abs(np.arange(-lags, lags + 1))
     rows = layer(frame.bins.reg("y", "x", vcov=NeweyWest("date", lags), poly=1, dots=False), "slope")
-    k, frame = kernel(range(2000), lags), frame.sort("date")
     fit = sm.OLS(frame["y"].to_numpy(), sm.add_constant(frame["x"].to_numpy()))
     std_error = fit.fit(cov_type="HAC", cov_kwds={"maxlags": lags, "use_correction": True}).bse[1]
     assert rows["std_error"].item() == pytest.approx(std_error, rel=1e-9)
-    multiple = stats.t.ppf(0.975, 1 / (k**2).mean() - 1) / np.sqrt(1 - k.mean())
-    assert (rows["conf_high"] - rows["estimate"]).item() == pytest.approx(multiple * std_error, rel=0.005)
+    k, shares = 1 - apart / (lags + 1), (periods - apart) / periods**2
+    multiple = stats.t.ppf(0.975, 1 / (shares @ k**2) - 1) / np.sqrt(1 - shares @ k)
+    assert (rows["conf_high"] - rows["estimate"]).item() == pytest.approx(multiple * std_error, rel=3e-4)
+
+
+def test_groups_of_unlike_length_join_their_periods_as_they_would_alone():
+    frame = series(60_000).with_columns(g=pl.col("period") % 100 // 33)
+    options = {"vcov": NeweyWest("date"), "ci": True}
+    for (group,), rows in frame.bins.reg("y", "x", by="g", **options).partition_by("g", as_dict=True).items():
+        assert_same(rows, frame.filter(g=group).bins.reg("y", "x", **options), ignore=["g", "series"])
 
 
 def test_kernel_sums_of_uneven_sparse_weights():

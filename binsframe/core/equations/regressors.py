@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -114,13 +115,17 @@ class Regressors:
             terms = terms[:, self.controls.used]
         return sparse.hstack([by_basis, terms], format="csr")
 
-    def dense_cross(self, totals: KeyedTotals, keys: slice | Array) -> Array:
-        """The same for a block of keys."""
-        terms, operator = totals.numeric[keys], self.operator(totals.bins.shape[1] // len(self.basis.first))
+    def dense_cross(self, totals: KeyedTotals, keys: slice | Array | None = None) -> Array:
+        """The same for a block of keys: these, or all."""
+
+        def block_of(table: Any) -> Any:
+            return table if keys is None else table[keys]  # a sparse table is copied even by a whole slice
+
+        terms, operator = block_of(totals.numeric), self.operator(totals.bins.shape[1] // len(self.basis.first))
         if self.controls.n_dummies:
-            terms = np.hstack([terms, totals.levels[keys][:, : self.controls.n_dummies].toarray()])
+            terms = np.hstack([terms, block_of(totals.levels)[:, : self.controls.n_dummies].toarray()])
         operator.resize((operator.shape[0], self.size))  # with room for the controls
-        block: Array = (totals.bins[keys] @ operator).toarray()
+        block: Array = (block_of(totals.bins) @ operator).toarray()
         block[:, self.of_controls] = terms[:, self.controls.used]
         return block
 

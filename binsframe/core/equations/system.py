@@ -153,7 +153,7 @@ class System:
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:
         """Cluster × column of the sandwich. It is dense, so take the clusters a block at a time."""
-        return np.asarray(self.regressors.cross(scores).toarray())
+        return self.regressors.dense_cross(scores)
 
     def cluster_meat(self, scores: KeyedTotals) -> Array:
         return outer_sum(self.regressors.cross(scores))

@@ -5,43 +5,58 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
-from binsframe.core.arrays import Array, Sparse, divide
+from binsframe.core.arrays import Array, Sparse, divide, starts_of
+from binsframe.core.equations.sums import KeyedTotals
 from binsframe.core.equations.system import System
-from binsframe.core.splines.partition import runs_table
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.fitting.binned import Binned
+from binsframe.fitting.losses.base import RowTerms
 from binsframe.fitting.variances.clustered import ClusterScores, cluster_factor, cluster_scores
 from binsframe.fitting.variances.sandwich import Middle, MiddleOf, Sandwich, SandwichVariance
 from binsframe.fitting.variances.units import ClusterUnits, Units, effective
 from binsframe.groups import Failure
+from binsframe.sample.factors import Factor, cluster_column
 from binsframe.sample.sample import Sample
 
 _BLOCK_ENTRIES = 2_000_000
 _POOL_ENTRIES = 30_000
 _STRIDE = 16
-_STEPS_A_WINDOW = 64
+_STEPS_A_WINDOW, _STEPS_A_SERIES = 16, 8192
 _FEWEST_PERIODS = 5  # the default has no lag with fewer
 
 
 def _running_sums(changes: Array) -> Array:
-    """In place, and in strides, which is three times as fast as `cumsum` down the columns."""
-    strides = changes.reshape(-1, _STRIDE, changes.shape[1])
-    strides[1:, 0] += strides[:-1].sum(axis=1).cumsum(axis=0)
+    """In place, of place in a stride × stride × column. That is three times as fast as `cumsum` down the columns."""
+    changes[0, 1:] += changes[:, :-1].sum(axis=0).cumsum(axis=0)
     for place in range(1, _STRIDE):
-        strides[:, place] += strides[:, place - 1]
-    return strides.reshape(changes.shape)
+        changes[place] += changes[place - 1]
+    return changes
 
 
-def _in_steps(ranks: Array, widths: Array) -> tuple[Array, Array]:
-    """Periods are joined while the window keeps enough steps, which moves its width by under 1%."""
-    step = np.maximum(widths // _STEPS_A_WINDOW, 1)
-    return ranks // step, (widths + step // 2) // step
+class _Steps(NamedTuple):
+    """Runs of neighbouring periods, numbered through all groups."""
+
+    of_periods: Array
+    starts: Array  # of each group's
+    ranks: Array  # within a group, as of its periods
+    widths: Array  # of each group's window
+
+    @classmethod
+    def of(cls, time: Factor, ranks: Array, lags: Array, *, is_rough: bool) -> _Steps:
+        """If rough, a long series' periods are joined while it and its window keep enough. The width moves under 3%."""
+        size = np.maximum(np.minimum((lags + 1) // _STEPS_A_WINDOW, time.n_levels // _STEPS_A_SERIES) * is_rough, 1)
+        ranks = ranks // size.repeat(time.n_levels)
+        is_first = np.diff(ranks, prepend=-1) != 0
+        is_first[time.starts[:-1][time.n_levels > 0]] = True
+        before = starts_of(is_first)
+        return cls(before[1:] - 1, before[time.starts], ranks[is_first], (lags + 1 + size // 2) // size)
 
 
 @dataclass(frozen=True)
@@ -51,13 +66,18 @@ class _PeriodScores(ClusterScores):
     lags: int
 
     def _moving_sums(self, ends: slice) -> Array:
-        """A period enters the sum at its own rank, and leaves after the lags. Those changes are sparse."""
+        """A period enters the sum at its own rank, and leaves after the lags. Those changes are sparse.
+
+        The sums come by their place in a stride, since M does not mind their order.
+        """
         [(_, ranks, scores)], count = self.clusterings, ends.stop - ends.start
         own = slice(*ranks.searchsorted([ends.start - self.lags, ends.stop]))
-        places = np.clip(ranks[own, None] - ends.start + [0, self.lags + 1], 0, count)
-        signs, starts = np.tile([1.0, -1.0], len(places)), 2 * np.arange(len(places) + 1)
-        changes = sparse.csc_array((signs, places.ravel(), starts), (count + 1, len(places))).tocsr()[:count]
-        return _running_sums(self.system.cluster_rows(scores[own].combined(changes)))
+        times = np.maximum((ranks[own, None] - ends.start + [0, self.lags + 1]).astype(np.int32), 0)
+        signs, starts = (times < count) * [1.0, -1.0], 2 * np.arange(len(times) + 1, dtype=np.int32)
+        stride, place = np.divmod(np.minimum(times, count - 1).ravel(), _STRIDE)
+        changes = sparse.csc_array((signs.ravel(), place * (count // _STRIDE) + stride, starts), (count, len(times)))
+        rows = self.system.cluster_rows(scores[own].combined(changes.tocsr()))
+        return _running_sums(rows.reshape(_STRIDE, -1, rows.shape[1])).reshape(rows.shape)
 
     def meat(self, other: Self) -> Array | None:
         def products(ends: slice) -> Array:
@@ -92,25 +112,26 @@ def _kernel_sums(table: Sparse, ranks: Array, widths: Array) -> Iterator[Array]:
 
 class _PeriodUnits(ClusterUnits):
     advice = "periods. {fewer}hoose fewer lags."
-    spent_df = 1.5  # a coefficient takes a window of periods, and Bartlett's weights count that as so many
+    spent_df = 4.5  # each coefficient takes a window of periods, which Bartlett's weights count as 1.5
 
-    def __init__(self, binned: Binned, ends: Array, ranks: Array, widths: Array) -> None:
+    def __init__(self, binned: Binned, ends: Array, steps: _Steps) -> None:
         super().__init__(binned, ends)
-        steps = np.array(_in_steps(ranks, widths))
-        firsts = np.flatnonzero(np.diff(steps, prepend=-1).any(axis=0))
-        self._joined, (self._ranks, self._widths) = runs_table(np.append(firsts, len(ranks))).T, steps[:, firsts]
+        self._steps, self._widths = steps, steps.widths.repeat(np.diff(steps.starts))
 
     @cached_property
     def _by_step(self) -> Sparse:
-        [(table, _)] = self._tables.result()
-        return table @ self._joined
+        [(table, _)], steps = self._tables.result(), self._steps
+        parts = table.data, steps.of_periods[table.indices], table.indptr
+        joined = sparse.csr_array(parts, (table.shape[0], len(steps.ranks)), copy=True)
+        joined.sum_duplicates()
+        return joined
 
     def df(self, pools: Sparse, bins: Array | slice = slice(None)) -> tuple[Array, Array]:
         table = self._by_step[bins]
 
         def sums(some: slice) -> Array:
             pooled = pools[some] @ table
-            return np.array([pooled.sum(axis=1), *_kernel_sums(pooled, self._ranks, self._widths)])
+            return np.array([pooled.sum(axis=1), *_kernel_sums(pooled, self._steps.ranks, self._widths)])
 
         runs = blocks(pools.shape[0], _POOL_ENTRIES * table.shape[0] // max(table.nnz, 1) + 1)
         total, correlated, squares = np.hstack(list(in_parallel(sums, runs)))
@@ -141,21 +162,25 @@ class Serial(SandwichVariance):
         return f"Newey–West, {lags:,} lag{'' if lags == 1 else 's'}"
 
     def units(self, binned: Binned, ends: Array) -> Units:
-        ranks, lags = self._periods(binned.sample)
-        return _PeriodUnits(binned, ends, ranks, lags[binned.sample.clusters[0].group] + 1)
+        [time] = binned.sample.clusters
+        return _PeriodUnits(binned, ends, _Steps.of(time, *self._periods(binned.sample), is_rough=True))
 
     def middles(self, sandwich: Sandwich) -> MiddleOf:
-        sample, layout = sandwich.binned.sample, sandwich.binned.layout
-        [time], (ranks, lags) = sample.clusters, self._periods(sample)
-        [scores] = sandwich.sum(partial(cluster_scores, sandwich.design, [len(ranks)], sandwich.nested))
+        sample, layout, key = sandwich.binned.sample, sandwich.binned.layout, cluster_column(0)
+        [time] = sample.clusters
+        steps = _Steps.of(time, *self._periods(sample), is_rough=self.is_rough)
+        numbers = pl.Series(key, steps.of_periods, dtype=pl.UInt32)
+
+        def of_steps(batch: pl.DataFrame, row: RowTerms) -> tuple[KeyedTotals, ...]:
+            batch = batch.with_columns(numbers.gather(batch[key]))
+            return cluster_scores(sandwich.design, [len(steps.ranks)], sandwich.nested, batch, row)
+
+        [scores] = sandwich.sum(of_steps)
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:
-            own, count = time.of(group), time.n_levels[group]
-            steps, width = ranks[own], lags[group] + 1
-            if self.is_rough:
-                steps, width = _in_steps(steps, width)
-            parts = [(1, steps, layout.totals_of(group, scores, own))]
-            found = _PeriodScores(system, cluster_factor(count, n, k), parts, int(width) - 1)
+            own = slice(*steps.starts[group : group + 2].tolist())
+            parts = [(1, steps.ranks[own], layout.totals_of(group, scores, own))]
+            found = _PeriodScores(system, cluster_factor(time.n_levels[group], n, k), parts, steps.widths[group] - 1)
             return Middle(found.factor * np.asarray(found.meat(found)), shared=found if self.shares_periods else None)
 
         return middle

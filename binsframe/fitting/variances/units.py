@@ -42,7 +42,7 @@ class Units(ABC):
     """
 
     advice: str  # their name, and what gives more of them
-    spent_df = 0.0  # by fitting a coefficient. For rows, n/(n − k) has made up for that.
+    spent_df = 0.0  # by fitting three bins. For rows, n/(n − k) has made up for that.
 
     def __init__(self, binned: Binned) -> None:
         self._binned = binned
@@ -114,7 +114,7 @@ class ClusterUnits(Units):
     """With several cluster columns, the coarsest decides."""
 
     advice = "clusters. {fewer}luster on a finer column."
-    spent_df = 1.0
+    spent_df = 2.0  # the third is the one that `effective` takes off
 
     def __init__(self, binned: Binned, ends: Array) -> None:
         super().__init__(binned)
