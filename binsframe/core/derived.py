@@ -84,7 +84,9 @@ def _dense(gradients: Sequence[Gradient], size: int) -> Array:
     """Point × coefficient."""
     dense = np.zeros((len(gradients[0].first), size))
     for gradient in gradients:
-        dense[np.arange(len(dense))[:, None], gradient.columns] += np.nan_to_num(gradient.values)
+        is_whole = gradient.values.shape[1] == size
+        places = slice(None) if is_whole else (np.arange(len(dense))[:, None], gradient.columns)
+        dense[places] += gradient.values if np.isfinite(gradient.values).all() else np.nan_to_num(gradient.values)
     return dense
 
 
@@ -101,6 +103,7 @@ class Blend:
 
     estimand: Estimand
     terms: Points
+    values: Values  # the estimand's, at the terms
     weights: Callable[[Points], Array]  # point × term
     is_taken: bool = False
 
@@ -108,16 +111,18 @@ class Blend:
     def _of_terms(self) -> list[tuple[Loading, Array]]:
         return [(own, _dense(own.gradients, len(own.root))) for own in self.estimand.loadings(self.terms)]
 
+    def _sums(self, points: Points, sign: float = 1.0) -> list[Loading]:
+        weights, first = sign * self.weights(points), np.zeros(len(points), dtype=np.intp)
+        return [replace(own, gradients=[Gradient(first, weights @ dense)]) for own, dense in self._of_terms]
+
     def loadings(self, points: Points) -> list[Loading]:
-        weights, first = self.weights(points), np.zeros(len(points), dtype=np.intp)
-        sums = [replace(own, gradients=[Gradient(first, weights @ dense)]) for own, dense in self._of_terms]
-        if not self.is_taken:
-            return sums
-        return [*self.estimand.loadings(points), *(replace(own, gradients=[-own.gradients[0]]) for own in sums)]
+        return [*self.estimand.loadings(points), *self._sums(points, -1.0)] if self.is_taken else self._sums(points)
+
+    def std_error(self, points: Points) -> Array:
+        return np.asarray(np.sqrt(_variance(self.loadings(points))))
 
     def at(self, points: Points) -> Values:
-        blend = replace(self, is_taken=False) if self.is_taken else self
-        sums = self.estimand.at(self.terms).sums(self.weights(points), _variance(blend.loadings(points)))
+        sums = self.values.sums(self.weights(points), _variance(self._sums(points)))
         if not self.is_taken:
             return sums
         return self.estimand.at(points).less(sums, _variance(self.loadings(points)), "same curve")

@@ -91,6 +91,8 @@ Relation = Literal["independent", "same clusters", "same curve"]  # of two estim
 
 def weighted_total(weights: Array, column: Array) -> Array:
     """Along the first axis. A term of weight 0 may be unknown."""
+    if np.isfinite(column).all():
+        return np.asarray(np.einsum("a...,a...->...", weights, column))
     return np.asarray(np.where(weights != 0, weights * column, 0.0).sum(axis=0))
 
 
@@ -153,6 +155,10 @@ class Values:
         columns: Any = {name: join([getattr(own, name) for own in (self, *others)]) for name in self.BY_POINT}
         return replace(self, index=None, **columns)
 
+    def where(self, keep: Array) -> Self:
+        """As terms of sums, which have no index."""
+        return self._terms(lambda columns: columns[0][keep])
+
     def _combined(self, weights: Array, variance: Array) -> Self:
         """Of terms that lie along the first axis."""
         apart = weighted_total(weights**2, self.std_error**2)
@@ -163,7 +169,7 @@ class Values:
         """`weights` is sum × point, and `variance` is each sum's own."""
         return self._terms(np.column_stack)._combined(weights.T, variance)
 
-    def over_runs(self, of_points: Values, terms: Array, weights: Array) -> Self:
+    def over_runs(self, terms: Values, weights: Array) -> Self:
         """Of sums that are means over runs of bins."""
         return self
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from binsframe.core.arrays import Array, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
 Map = tuple[Array, Array]  # point × coefficient for the few that move some points, and the numbers of those
+
+_MOST_CANCELLING = 100  # a point's Σ|weight|, up to which single precision moves Z by about 1e-5 or less
 
 
 @dataclass(frozen=True)
@@ -37,25 +39,36 @@ class LinearProcess:
     def __len__(self) -> int:
         return int(self.weights.shape[1])
 
+    def for_counting(self) -> LinearProcess:
+        """A p-value only counts draws, for which single precision will do unless large weights cancel."""
+        cancels = np.abs(self.weights).sum(axis=0).max() > _MOST_CANCELLING
+        return self if cancels else replace(self, weights=self.weights.astype(np.float32))
+
     def far_apart(self, step: float) -> Array:
         """Marks the ends of each polynomial piece, and within it points so close that Z moves by about `step` between.
 
         Z is smooth there, so on average its supremum over them is short by under a share step²/24.
         """
         is_first = np.append(True, (self.columns[:, 1:] != self.columns[:, :-1]).any(axis=0))
-        moved = np.where(is_first, 0.0, np.abs(np.diff(self.weights, prepend=0.0)).sum(axis=0)).cumsum()
-        steps = (moved - np.maximum.accumulate(moved * is_first)) // step
-        return np.asarray(is_first | np.roll(is_first, -1) | (np.diff(steps, prepend=0.0) > 0))
+        moved = np.zeros(len(self))
+        moved[1:] = (np.abs(self.weights[:, 1:] - self.weights[:, :-1]).sum(axis=0) * ~is_first[1:]).cumsum(dtype=float)
+        steps = np.floor((moved - np.maximum.accumulate(moved * is_first)) / step)
+        is_first[1:-1] |= is_first[2:] | (steps[1:-1] > steps[:-2])
+        is_first[-1] = True
+        return is_first
 
     def maps(self, groups: list[list[Array]]) -> list[list[Map]]:
         """For each group, those of its blocks of neighbouring points."""
         blocks = [block for group in groups for block in group]
         points, sizes, size = np.concatenate(blocks), list(map(len, blocks)), len(self.spread)
         block = np.arange(len(blocks)).repeat(sizes)
-        used, places = np.unique((block * size + self.columns[:, points]).ravel(), return_inverse=True)
+        cells = (block * size + self.columns.take(points, axis=1)).ravel()
+        used = np.sort(cells[np.append(True, cells[1:] != cells[:-1])])  # neighbours mostly share theirs
+        used = used[np.append(True, used[1:] != used[:-1])]
         starts = used.searchsorted(np.arange(len(blocks) + 1) * size)
-        dense = np.zeros((len(points), np.diff(starts).max()))
-        dense[np.arange(len(points)), places.reshape(-1, len(points)) - starts[block]] = self.weights[:, points]
+        dense = np.zeros((len(points), np.diff(starts).max()), self.weights.dtype)
+        places = used.searchsorted(cells).reshape(-1, len(points)) - starts[block]
+        dense[np.arange(len(points)), places] = self.weights.take(points, axis=1)
         runs, used = zip(slices_of(starts_of(sizes)), slices_of(starts), strict=True), used % size
         maps = [(dense[rows, : own.stop - own.start], used[own]) for rows, own in runs]
         return [maps[own] for own in slices_of(starts_of(list(map(len, groups))))]

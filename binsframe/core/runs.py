@@ -28,9 +28,10 @@ def run_means(mass: Array, bins: Array, count: int = 1, *, whole: bool = False) 
         lengths = {run for run in lengths | {len(bins)} if run >= max(2, len(bins) / _MOST_RUNS)}
     for run in sorted(lengths):
         starts = np.arange(0, len(bins) - count * run + 1, max(run // 4, 1))[:, None, None]
-        members = bins[starts + run * np.arange(count)[:, None] + np.arange(run)]
+        place = np.arange(len(bins)) - starts - run * np.arange(count)[:, None]
         means = np.zeros((len(starts), count, len(mass)))
-        np.put_along_axis(means, members, mass[members] / mass[members].sum(axis=2, keepdims=True), axis=2)
+        means[:, :, bins] = ((place >= 0) & (place < run)) * mass[bins]
+        means /= means.sum(axis=2, keepdims=True)
         yield run, means
 
 

@@ -15,7 +15,7 @@ from binsframe.core.threads import blocks
 
 _DRAWS_A_BLOCK = 2048
 _VALUES_A_BLOCK = 100_000  # of the process; so many stay in the processor's cache
-_MOST_CACHED_DRAWS = 150_000
+_MOST_CACHED_BYTES = 1_200_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
 
@@ -24,27 +24,32 @@ def critical_rank(conf_level: float, nsims: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _few_normals(seed: int, stream: int, size: int, nsims: int) -> Array:
+def _few_normals(seed: int, stream: int, size: int, nsims: int, dtype: np.dtype) -> Array:
     """Every group's band uses the same draws, and each group's own serve all of its pairs."""
-    normals = np.random.default_rng([seed, stream]).standard_normal((size, nsims))
+    normals = np.random.default_rng([seed, stream]).standard_normal((size, nsims)).astype(dtype, copy=False)
     normals.flags.writeable = False
     return normals
 
 
-def _normals(size: int, stream: int, nsims: int, seed: int) -> Iterator[Array]:
-    if nsims <= _DRAWS_A_BLOCK and size * nsims <= _MOST_CACHED_DRAWS:
-        return iter([_few_normals(seed, stream, size, nsims)])
-    generator = np.random.default_rng([seed, stream])
-    return (generator.standard_normal((size, sims.stop - sims.start)) for sims in blocks(nsims, _DRAWS_A_BLOCK))
+def _normals(size: int, stream: int, nsims: int, seed: int, dtype: np.dtype) -> Iterator[Array]:
+    if nsims <= _DRAWS_A_BLOCK and size * nsims * dtype.itemsize <= _MOST_CACHED_BYTES:
+        return iter([_few_normals(seed, stream, size, nsims, dtype)])
+    generator, counts = (
+        np.random.default_rng([seed, stream]),
+        (own.stop - own.start for own in blocks(nsims, _DRAWS_A_BLOCK)),
+    )
+    return (generator.standard_normal((size, count)).astype(dtype, copy=False) for count in counts)
 
 
 def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of the coefficients."""
     runs, unit = slices_of(starts_of([len(root) for root, _ in process.roots])), divide(1.0, process.spread[:, None])
-    for normals in zip(*(_normals(root.shape[1], stream, nsims, seed) for root, stream in process.roots), strict=True):
-        draws = np.empty((len(unit), normals[0].shape[1]))
+    dtype = process.weights.dtype
+    streams = (_normals(root.shape[1], stream, nsims, seed, dtype) for root, stream in process.roots)
+    for normals in zip(*streams, strict=True):
+        draws = np.empty((len(unit), normals[0].shape[1]), dtype)
         for (root, _), own, run in zip(process.roots, normals, runs, strict=True):
-            np.matmul(root * unit[run], own, out=draws[run])
+            np.matmul((root * unit[run]).astype(dtype, copy=False), own, out=draws[run])
         yield draws
 
 
@@ -56,16 +61,16 @@ def _power_mean(sizes: Array, weights: Array, q: float) -> Array:
 
 def _extremes(maps: list[Map], draws: Array, q: float, n_points: int) -> Array:
     """Each draw's maximum, its minimum with the sign changed, and its Lq norm, over the points of some maps."""
-    highest, deepest, norm = found = np.zeros((3, draws.shape[1]))
-    found[:2] = -np.inf
+    highest, lowest = np.full((2, draws.shape[1]), [[-np.inf], [np.inf]], draws.dtype)
+    norm = np.zeros(draws.shape[1])
     for dense, used in maps:
-        values = dense @ draws[used]
+        values = dense @ draws.take(used, axis=0)
         np.maximum(highest, values.max(axis=0), out=highest)
-        np.maximum(deepest, -values.min(axis=0), out=deepest)
+        np.minimum(lowest, values.min(axis=0), out=lowest)
         if q < math.inf:
             weights = np.append(np.full(len(values), 1 / n_points), 1.0)
-            norm[:] = _power_mean(np.vstack([np.abs(values), norm]), weights, q)
-    return np.asarray(found)
+            norm = _power_mean(np.vstack([np.abs(values), norm]), weights, q)
+    return np.array([highest, -lowest, norm])
 
 
 class Extremes:
@@ -102,12 +107,12 @@ class Extremes:
 
 def statistic(t: Array, side: Side, q: float) -> tuple[float, int]:
     """The test statistic, and the point of the largest departure from the null."""
-    departure = departures(t, side)
-    worst = int(np.argmax(np.isclose(departure, departure.max(), rtol=1e-9, atol=0)))
+    top = float((departure := departures(t, side)).max())
+    worst = int(np.argmax(departure >= top * (1 - math.copysign(1e-9, top))))
     if side != "equal":
         return float(t.max() if side == "at_most" else t.min()), worst
     if q == math.inf:
-        return float(departure.max()), worst
+        return top, worst
     return float(_power_mean(departure, np.full(len(t), 1 / len(t)), q)), worst
 
 

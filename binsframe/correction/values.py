@@ -6,6 +6,7 @@ A supremum finds the one place where a standard error came out too small.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -85,34 +86,33 @@ class CorrectedValues(Values):
         return replace(self, std_error=np.abs(slope) * self.std_error, skew=skew, drift=0 * self.drift, **variances)
 
     def _combined(self, weights: Array, variance: Array) -> Self:
-        def total(column: Array, power: int) -> Array:
-            return weighted_total(weights**power, column)
-
-        plain, pooled = super()._combined(weights, variance), total(self.pooled, 2)
+        squares = weights**2
+        total, of_cubes = partial(weighted_total, squares), partial(weighted_total, squares * weights)
+        plain, pooled = super()._combined(weights, variance), total(self.pooled)
         # What correlation does to the estimated variance, it is taken to do to the pooled one.
-        correlated = divide(plain.std_error**2, total(self.std_error**2, 2), 1.0)
+        correlated = divide(plain.std_error**2, total(self.std_error**2), 1.0)
         largest = np.maximum(self.std_error**2, self.pooled)
-        shares = divide(np.where(weights != 0, weights**2 * largest, 0.0), total(largest, 2))
+        shares = divide(np.where(weights != 0, squares * largest, 0.0), total(largest))
         return replace(
             plain,
             bounds=(-np.inf, np.inf),
             df=divide(1.0, np.where(shares > 0, shares**2 / self.df, 0.0).sum(axis=0), np.inf),  # Welch's
             pooled=pooled * correlated,
-            least=total(self.least, 2) * correlated,
-            skew=divide(total(self.skew * self.pooled, 3), pooled),
-            drift=divide(total(self.drift * self.pooled, 3), pooled),
-            unseen=total(self.unseen, 2) * correlated,
-            misfit=total(self.misfit, 2) * np.minimum(correlated, 1.0),
+            least=total(self.least) * correlated,
+            skew=divide(of_cubes(self.skew * self.pooled), pooled),
+            drift=divide(of_cubes(self.drift * self.pooled), pooled),
+            unseen=total(self.unseen) * correlated,
+            misfit=total(self.misfit) * np.minimum(correlated, 1.0),
         )
 
-    def over_runs(self, of_points: Values, terms: Array, weights: Array) -> Self:
+    def over_runs(self, terms: Values, weights: Array) -> Self:
         """A run holds its own neighbours, so their noise is no bound on the skew. Nor has it more units than all.
 
         Its degrees of freedom grow with its length, while the share of its variance that is unseen does not shrink.
         """
-        assert isinstance(of_points, CorrectedValues)
+        assert isinstance(terms, CorrectedValues)
         # Each point counts the clusters of three bins. So k points have those of k + 2, where Welch's sum has 3k.
-        shared = (self.df + 2 * weighted_total(weights.T, of_points.df[terms, None])) / 3
+        shared = (self.df + 2 * weighted_total(weights.T, terms.df[:, None])) / 3
         df = np.minimum(np.where(self.unseen > 0, np.minimum(shared, self.df), self.df), self.overall_df)
         drift = self.drift + self.skew
         return replace(self, df=df, skew=0 * self.skew, drift=drift, misfit=self.misfit + self.unseen)

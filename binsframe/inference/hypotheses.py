@@ -62,7 +62,8 @@ class Tester:
             )
 
         def view(*curves: Curve) -> Estimand:
-            return Blend(self._view(*curves), self.points, lambda at: weights[at.bin])
+            estimand = self._view(*curves)
+            return Blend(estimand, self.points, estimand.at(self.points), lambda at: weights[at.bin])
 
         return type(self)(self._simulation, self._curves, points, view, order, lengths)
 
@@ -75,7 +76,7 @@ class Tester:
     def against_nearest_polynomial(self, degree: int, cutoffs: Array, shift: float, side: Side) -> Verdict:
         """For a difference, which can be a polynomial although neither curve is one. The fit's own error counts."""
         estimand, points = self._view(*self._curves), self.points
-        variance = estimand.at(points).std_error ** 2
+        variance = (values := estimand.at(points)).std_error ** 2
         known = np.flatnonzero(variance > 0)
         known = known[:: -(-len(known) // _MOST_TERMS)]
         low, high = points.x.min(), points.x.max()
@@ -88,7 +89,7 @@ class Tester:
         # A standard error that is small by chance must not pin the fit.
         terms, roots = points.where(known), np.maximum(variance[known], np.median(variance[known])) ** -0.5
         fitting = np.linalg.pinv(roots[:, None] * design(terms)) * roots
-        rest = Blend(estimand, terms, lambda at: design(at) @ fitting, is_taken=True)
+        rest = Blend(estimand, terms, values.where(known), lambda at: design(at) @ fitting, is_taken=True)
         if not (rest.at(terms).std_error > 0).any():
             raise Failure(
                 f"There are too few bins to test a polynomial of degree {degree}: the difference is itself one."

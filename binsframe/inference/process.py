@@ -96,7 +96,7 @@ class Process:
         check_simulation(simulation.nsims, len(points))
         process = LinearProcess.of(self._estimand.loadings(points), self._values.std_error[self._usable])
         starts = starts_of(self._usable)[self._scale_starts] if simulation.norm == math.inf else None
-        return Extremes(process, simulation.nsims, simulation.seed, simulation.norm, starts)
+        return Extremes(process.for_counting(), simulation.nsims, simulation.seed, simulation.norm, starts)
 
     def _check(self, bound: Array | float) -> None:
         if np.isnan(self._values.estimate - bound)[self._usable].any():
@@ -130,20 +130,26 @@ class Process:
         return Judged(self.extremes.p_value(value, side), float(self._points.x[worst]), at_every_scale)
 
     @cached_property
-    def _over_runs(self) -> tuple[Runs, Self] | None:
+    def _runs(self) -> tuple[Runs, Blend, Points] | None:
+        """With the means over them, and the points that stand for those."""
         if isinstance(self._scales, np.ndarray):
             return None
         if (runs := Runs.of(self._scales, self._points.x, self._usable, with_all=not self._is_residual)) is None:
             return None
-        terms = self._points.where(runs.terms)
-        means = Blend(self._estimand, terms, lambda points: runs.weights[points.bin])
-        points = loose_points(runs.weights @ terms.x, np.arange(len(runs.weights)))
+        terms, values = self._points.where(runs.terms), self._values.where(runs.terms)
+        means = Blend(self._estimand, terms, values, lambda points: runs.weights[points.bin])
+        return runs, means, loose_points(runs.weights @ terms.x, np.arange(len(runs.weights)))
+
+    @cached_property
+    def _over_runs(self) -> Self | None:
+        assert self._runs is not None
+        runs, means, points = self._runs
         try:
             process = type(self)(self._simulation, means, points, runs.lengths)
         except Failure:  # the null fits every run exactly
             return None
-        process._values = process._values.over_runs(self._values, runs.terms, runs.weights)
-        return runs, process
+        process._values = process._values.over_runs(means.values, runs.weights)
+        return process
 
     def _worst(self, bound: Array | float, side: Side, found: Array) -> list[_Worst]:
         """Of each scale."""
@@ -160,14 +166,16 @@ class Process:
 
     def _at_every_scale(self, bound: Array | float, side: Side, found: Array, level: float) -> Verdict | None:
         processes, worst = [self], list[_Worst]()
-        if self._over_runs is not None:
-            runs, process = self._over_runs
-            means = runs.weights @ np.broadcast_to(bound, len(self._points))[runs.terms]
-            processes.append(process)
-            largest = process._largest(of_runs := process.departures(means), side)[0]
-            if special.ndtr(largest if side == "at_least" else -largest) * (1 + (side == "equal")) > level:
+        if self._runs is not None:
+            runs, means, points = self._runs
+            bounds = runs.weights @ np.broadcast_to(bound, len(self._points))[runs.terms]
+            # No run's p-value is under that of its plain t, taken alone.
+            t = divide(runs.weights @ means.values.estimate - bounds, means.std_error(points))
+            if special.ndtr(-departures(t, side).max()) * (1 + (side == "equal")) > level:
                 return None
-            worst = process._worst(means, side, of_runs)
+            if (process := self._over_runs) is not None:
+                processes.append(process)
+                worst = process._worst(bounds, side, process.departures(bounds))
         worst = self._worst(bound, side, found) + worst
         observed = np.array([own.departure for own in worst])
         p_value, scale = least_p_value(observed, np.vstack([own.extremes.greatest(side) for own in processes]))
