@@ -192,9 +192,9 @@ class _Draft:
     def of(cls, knots: Array, cutoffs: Array, rows: Array) -> _Draft:
         # A knot on a cutoff comes after it, and so closes a bin of no width for a heap there.
         both = np.concatenate([cutoffs, knots])
-        order = np.argsort(both, kind="stable")
+        order = both.argsort(kind="stable")
         separates = np.zeros(len(both), dtype=bool)
-        separates[np.flatnonzero(rows)[1:] - 1] = True
+        separates[rows.nonzero()[0][1:] - 1] = True
         return cls(both[order], order < len(cutoffs), separates[order])
 
     def settle(
@@ -210,10 +210,11 @@ class _Draft:
         keep = surviving_knots(counts, least, self.separates)
         edges = np.concatenate([buckets.low[:1], self.knots[keep], buckets.high[-1:]])
         # The first and last of the draft's bins that give rows to each final bin.
-        filled = np.flatnonzero(counts)
-        final = starts_of(keep)[filled]
-        begins = np.concatenate([[True], final[1:] > final[:-1], [True]])
-        first, last = filled[begins[:-1]], filled[begins[1:]]
+        first = last = filled = counts.nonzero()[0]
+        if len(filled) >= len(edges):  # some were merged
+            final = starts_of(keep)[filled]
+            begins = np.concatenate([[True], final[1:] > final[:-1], [True]])
+            first, last = filled[begins[:-1]], filled[begins[1:]]
         if shared is not None:
             # A draft has every cutoff, and the shared bins only those with rows on both sides.
             own = thresholds(self.knots, self.is_cutoff | spacing.closes_left)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import Array, slices_of, starts_of
+from binsframe.core.arrays import Array, divide, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
 Map = tuple[Array, Array]  # point × coefficient for the few that move some points, and the numbers of those
@@ -39,10 +40,15 @@ class LinearProcess:
     def __len__(self) -> int:
         return int(self.weights.shape[1])
 
-    def for_counting(self) -> LinearProcess:
-        """A p-value only counts draws, for which single precision will do unless large weights cancel."""
-        cancels = np.abs(self.weights).sum(axis=0).max() > _MOST_CANCELLING
-        return self if cancels else replace(self, weights=self.weights.astype(np.float32))
+    @cached_property
+    def precision(self) -> np.dtype:
+        """To count or to rank draws, single precision will do, unless large weights cancel."""
+        return np.dtype(float if np.abs(self.weights).sum(axis=0).max() > _MOST_CANCELLING else np.float32)
+
+    def at(self, normals: list[Array]) -> Array:
+        """Z at every point in full precision, from one draw for each root."""
+        moved = np.concatenate([root @ own for (root, _), own in zip(self.roots, normals, strict=True)])
+        return np.asarray(np.einsum("an,an->n", self.weights, divide(moved, self.spread).take(self.columns)))
 
     def far_apart(self, step: float) -> Array:
         """Marks the ends of each polynomial piece, and within it points so close that Z moves by about `step` between.
@@ -51,7 +57,7 @@ class LinearProcess:
         """
         is_first = np.append(True, (self.columns[:, 1:] != self.columns[:, :-1]).any(axis=0))
         moved = np.zeros(len(self))
-        moved[1:] = (np.abs(self.weights[:, 1:] - self.weights[:, :-1]).sum(axis=0) * ~is_first[1:]).cumsum(dtype=float)
+        moved[1:] = (np.abs(self.weights[:, 1:] - self.weights[:, :-1]).sum(axis=0) * ~is_first[1:]).cumsum()
         steps = np.floor((moved - np.maximum.accumulate(moved * is_first)) / step)
         is_first[1:-1] |= is_first[2:] | (steps[1:-1] > steps[:-2])
         is_first[-1] = True
@@ -66,7 +72,7 @@ class LinearProcess:
         used = np.sort(cells[np.append(True, cells[1:] != cells[:-1])])  # neighbours mostly share theirs
         used = used[np.append(True, used[1:] != used[:-1])]
         starts = used.searchsorted(np.arange(len(blocks) + 1) * size)
-        dense = np.zeros((len(points), np.diff(starts).max()), self.weights.dtype)
+        dense = np.zeros((len(points), np.diff(starts).max()), self.precision)
         places = used.searchsorted(cells).reshape(-1, len(points)) - starts[block]
         dense[np.arange(len(points)), places] = self.weights.take(points, axis=1)
         runs, used = zip(slices_of(starts_of(sizes)), slices_of(starts), strict=True), used % size

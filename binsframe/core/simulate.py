@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from binsframe.core.sides import Side, departures
 from binsframe.core.threads import blocks
 
 _DRAWS_A_BLOCK = 2048
-_VALUES_A_BLOCK = 100_000  # of the process; so many stay in the processor's cache
+_VALUES_A_BLOCK = 150_000  # of the process; so many stay in the processor's cache
 _MOST_CACHED_BYTES = 1_200_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 
@@ -33,7 +34,8 @@ def _few_normals(seed: int, stream: int, size: int, nsims: int, dtype: np.dtype)
 
 def _normals(size: int, stream: int, nsims: int, seed: int, dtype: np.dtype) -> Iterator[Array]:
     if nsims <= _DRAWS_A_BLOCK and size * nsims * dtype.itemsize <= _MOST_CACHED_BYTES:
-        return iter([_few_normals(seed, stream, size, nsims, dtype)])
+        # A table begins with any shorter one, so sizes that are near each other share it.
+        return iter([_few_normals(seed, stream, size + -size % 8, nsims, dtype)[:size]])
     generator, counts = (
         np.random.default_rng([seed, stream]),
         (own.stop - own.start for own in blocks(nsims, _DRAWS_A_BLOCK)),
@@ -44,7 +46,7 @@ def _normals(size: int, stream: int, nsims: int, seed: int, dtype: np.dtype) -> 
 def _draws(process: LinearProcess, nsims: int, seed: int) -> Iterator[Array]:
     """Blocks of draws of the coefficients."""
     runs, unit = slices_of(starts_of([len(root) for root, _ in process.roots])), divide(1.0, process.spread[:, None])
-    dtype = process.weights.dtype
+    dtype = process.precision
     streams = (_normals(root.shape[1], stream, nsims, seed, dtype) for root, stream in process.roots)
     for normals in zip(*streams, strict=True):
         draws = np.empty((len(unit), normals[0].shape[1]), dtype)
@@ -89,7 +91,7 @@ class Extremes:
         maps = process.maps([[own[some] for some in blocks(len(own), size)] for own in groups])
         found = [[_extremes(own, draws, q, len(points)) for own in maps] for draws in _draws(process, nsims, seed)]
         self._found: Array = np.concatenate(found, axis=2)  # group × extreme × draw
-        self._nsims, self._q = nsims, q
+        self._process, self._groups, self._nsims, self._seed, self._q = process, groups, nsims, seed, q
 
     def greatest(self, side: Side) -> Array:
         """Group × draw."""
@@ -98,7 +100,20 @@ class Extremes:
     def critical_values(self, conf_level: float) -> Array:
         """For each group, the value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._nsims) - 1
-        return np.partition(self.greatest("equal"), rank)[:, rank]
+        # The draw of that rank is taken again, so that the value's digits do not depend on single precision.
+        sims = np.broadcast_to(
+            np.argpartition(self.greatest("equal"), rank)[:, rank], len(roots := self._process.roots)
+        )
+        normals = [
+            self._normals_of(sim, root.shape[1], stream) for sim, (root, stream) in zip(sims, roots, strict=True)
+        ]
+        sizes = np.abs(self._process.at(normals))
+        return np.array([sizes.take(own).max(initial=-np.inf) for own in self._groups])
+
+    def _normals_of(self, sim: int, size: int, stream: int) -> Array:
+        block, place = divmod(sim, _DRAWS_A_BLOCK)
+        normals = _normals(size, stream, self._nsims, self._seed, np.dtype(float))
+        return np.asarray(next(islice(normals, block, None))[:, place].copy())
 
     def p_value(self, statistic: float, side: Side) -> float:
         draws = self._found[:, 2] if side == "equal" and self._q < math.inf else self.greatest(side).max(axis=0)

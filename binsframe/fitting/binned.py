@@ -256,8 +256,8 @@ class Binned:
             return TreatedRegressors(basis, self.controls(group), len(self.doses), self.dose_unit[group])
         return Regressors(basis, self.controls(group))
 
-    def least_squares(self, regressors: Regressors, group: int) -> System:
-        products = self.products[group]
+    def least_squares(self, regressors: Regressors, group: int, products: Products | None = None) -> System:
+        products = products or self.products[group]
         if not regressors.controls.absorbed:
             return System(regressors, products)
         return AbsorbedSystem(regressors, products, self.effects(group))

@@ -96,7 +96,7 @@ class Process:
         check_simulation(simulation.nsims, len(points))
         process = LinearProcess.of(self._estimand.loadings(points), self._values.std_error[self._usable])
         starts = starts_of(self._usable)[self._scale_starts] if simulation.norm == math.inf else None
-        return Extremes(process.for_counting(), simulation.nsims, simulation.seed, simulation.norm, starts)
+        return Extremes(process, simulation.nsims, simulation.seed, simulation.norm, starts)
 
     def _check(self, bound: Array | float) -> None:
         if np.isnan(self._values.estimate - bound)[self._usable].any():

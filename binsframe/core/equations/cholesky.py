@@ -15,13 +15,15 @@ ROUNDING = 1e-14
 
 
 def _first_weak_pivot(diagonal: Array, failed_at: int, floor: Array) -> int | None:
-    done = failed_at - 1 if failed_at else len(diagonal)
-    is_strong = diagonal[:done] ** 2 > floor[:done]
-    return int(is_strong.argmin()) if np.count_nonzero(is_strong) < done else (done if failed_at else None)
+    is_strong = diagonal * diagonal > floor
+    if failed_at:
+        is_strong[failed_at - 1] = False
+    first = int(is_strong.argmin())
+    return None if is_strong[first] else first
 
 
 def _zero_rows(values: Array, rows: Array) -> Array:
-    return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values) if np.count_nonzero(rows) else values
+    return np.where(rows.reshape((-1,) + (1,) * (values.ndim - 1)), 0.0, values)
 
 
 class DenseFactor:
@@ -29,7 +31,8 @@ class DenseFactor:
 
     def __init__(self, matrix: Array, floor: Array) -> None:
         self.dropped = np.isinf(floor)
-        if np.count_nonzero(self.dropped):
+        self._drops = bool(np.count_nonzero(self.dropped))
+        if self._drops:
             matrix = _zero_rows(_zero_rows(matrix, self.dropped).T, self.dropped) + np.diag(self.dropped)
             floor = np.where(self.dropped, 0.0, floor)
         self._lower = matrix
@@ -40,7 +43,7 @@ class DenseFactor:
 
     def _factor_by_columns(self, matrix: Array, floor: Array) -> None:
         # LAPACK's pivoted Cholesky chooses by size, but the user's order must decide what goes.
-        lower = np.zeros_like(matrix)
+        lower, self._drops = np.zeros_like(matrix), True
         for index in range(len(matrix)):
             column = matrix[index:, index] - lower[index:, :index] @ lower[index, :index]
             if column[0] > floor[index]:
@@ -53,7 +56,7 @@ class DenseFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        solution: Array = lapack.dpotrs(self._lower, _zero_rows(right, self.dropped) if self._drops else right, 1)[0]
         return solution
 
 
@@ -63,7 +66,8 @@ class BandFactor:
     def __init__(self, band: Array, floor: Array) -> None:
         self.dropped = np.zeros(band.shape[1], dtype=bool)
         self._lower, failed_at = lapack.dpbtrf(band, lower=True)
-        if _first_weak_pivot(self._lower[0], failed_at, floor) is not None:
+        self._drops = _first_weak_pivot(self._lower[0], failed_at, floor) is not None
+        if self._drops:
             self._drop_weak_columns(band.copy(), floor)
 
     def _drop_weak_columns(self, band: Array, floor: Array) -> None:
@@ -82,7 +86,7 @@ class BandFactor:
     def solve(self, right: Array) -> Array:
         if right.size == 0:
             return right
-        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self.dropped), lower=True)[0]
+        solution: Array = lapack.dpbtrs(self._lower, _zero_rows(right, self.dropped) if self._drops else right, 1)[0]
         return solution
 
 
@@ -125,13 +129,13 @@ class ArrowFactor:
         size, self._arrow = len(arrow.border), arrow
         self.basis = BandFactor(arrow.band, floor[:size])
         self._explained = self.basis.solve(arrow.border)
-        self._controls = DenseFactor(arrow.corner - arrow.border.T @ self._explained, floor[size:])
+        self._controls = DenseFactor(arrow.corner - arrow.border.T.dot(self._explained), floor[size:])
         self.dropped = np.concatenate([self.basis.dropped, self._controls.dropped])
 
     def solve(self, right: Array) -> Array:
-        size = len(self._explained)
-        controls = self._controls.solve(right[size:] - self._explained.T @ right[:size])
-        return np.concatenate([self.basis.solve(right[:size]) - self._explained @ controls, controls])
+        explained, of_basis = self._explained, right[: len(self._explained)]
+        controls = self._controls.solve(right[len(explained) :] - explained.T.dot(of_basis))
+        return np.concatenate([self.basis.solve(of_basis) - explained.dot(controls), controls])
 
     def without_dropped(self, theta: Array) -> Array:
         """Dropped controls at 0. A dropped basis function keeps its value, which no row feels."""
@@ -139,7 +143,7 @@ class ArrowFactor:
         return np.concatenate([theta[:size], _zero_rows(theta[size:], self._controls.dropped)])
 
     def null_directions(self) -> Array:
-        lost = np.flatnonzero(self.basis.dropped)
+        lost = self.basis.dropped.nonzero()[0]
         if not len(lost):
             return np.zeros((len(self._explained), 0))
         directions = -self.basis.solve(self._arrow.basis_columns(lost))

@@ -92,7 +92,8 @@ class Regressors:
     def gram(self, products: Products) -> Arrow:
         """X' diag(c) X."""
         used, dummies = self.controls.used, self.controls.n_dummies
-        border, corner = self.collect(products.mixed), products.numeric
+        band, border = products.on_basis or (self.level.band(products.moments), self.collect(products.mixed))
+        corner = products.numeric
         if products.levels is not None and dummies and len(used):
             tables = products.levels
             by_basis = tables.bins[:dummies] @ self.operator(products.mixed.shape[1])
@@ -102,7 +103,7 @@ class Regressors:
             corner = np.block([[corner, by_numeric.T], [by_numeric, by_level]])
         if len(used) < len(corner) or dummies:  # numeric controls alone are in the user's order already
             border, corner = border[:, used], corner[used[:, None], used]
-        return Arrow(self.level.band(products.moments), border, corner)
+        return Arrow(band, border, corner)
 
     def cross(self, totals: KeyedTotals) -> Sparse:
         """X'u within each key: key × column."""
@@ -153,7 +154,7 @@ class Regressors:
         The basis sums to one, so the controls' contribution shifts every coefficient alike. All inference
         works on these K numbers, which is why none of it depends on the controls' origin or unit.
         """
-        controls = self.controls.point[self.controls.used] @ theta[self.of_controls]
+        controls = self.controls.point.take(self.controls.used).dot(theta[self.of_controls])
         return np.asarray(theta[: self.level.size] + controls + effects)
 
     def estimand(self, theta: Array, effects: Array | float = 0.0) -> Array:

@@ -8,9 +8,12 @@ with the doses: the treatment itself, or a dummy for each arm.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from binsframe.core.arrays import Array, Sparse
+from binsframe.core.splines.basis import Basis
+from binsframe.core.splines.stack import stacks
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Products:
     # The rest of their rows. The first absorbed factor's tables with the others are large, and are stored once.
     levels: KeyedTotals | None
     doses: Array  # bin × dose × 2 × power: `moments` times the dose, and times its square. No row has two doses.
+    on_basis: tuple[Array, Array] | None = None  # one group's band and border, if they were formed with others'
 
 
 @dataclass(frozen=True)
@@ -102,8 +106,20 @@ class Layout:
             totals.levels[keys, self.levels(group)],
         )
 
-    def products_of(self, group: int, products: Products) -> Products:
+    def products_of(self, group: int, products: Products, on_basis: tuple[Array, Array] | None = None) -> Products:
         bins, own = self.bins(group), self.levels(group)
         by_level = products.level_weights[own], products.levels and self.totals_of(group, products.levels, own)
         by_bin = products.moments[bins], products.mixed[bins]
-        return Products(*by_bin, products.numeric[group], *by_level, products.doses[bins])
+        return Products(*by_bin, products.numeric[group], *by_level, products.doses[bins], on_basis)
+
+    def products_for(self, bases: Mapping[int, Basis], products: Products) -> dict[int, Products]:
+        """Each group's, to be used with its basis alone. Forming all bands at once saves Python's time."""
+        if self.n_doses:
+            return {group: self.products_of(group, products) for group in bases}
+        found = {}
+        for stack in stacks(bases):
+            bins = stack.among(self.bin_starts)
+            band, border = stack.basis.band(products.moments[bins]), stack.basis.collect(products.mixed[bins])
+            for group, own in zip(stack.groups, stack.functions, strict=True):
+                found[group] = self.products_of(group, products, (band[:, own], border[own]))
+        return found

@@ -140,6 +140,8 @@ class Basis:
 
     def collect(self, sums: Array) -> Array:
         """Σ b·v from each bin's sums of tᵃ·v: bin × power (× column) to function (× column)."""
+        if not self.degree.p:
+            return self.scatter(sums[:, :1])
         sums = sums[:, : self.degree.p + 1]
         return self.scatter(self.maps @ sums if sums.ndim == 3 else (self.maps @ sums[:, :, None])[:, :, 0])
 

@@ -251,11 +251,15 @@ def clipped_edges(edges: Array, low: float, high: float) -> Array:
 
 def merged(amounts: Array, keep: Array) -> Array:
     """The totals of the bins that remain between the kept knots."""
-    return np.asarray(np.add.reduceat(amounts, np.flatnonzero(np.concatenate([[True], keep]))))
+    if np.count_nonzero(keep) == len(keep):
+        return amounts
+    return np.asarray(np.add.reduceat(amounts, np.concatenate([[True], keep]).nonzero()[0]))
 
 
 def share_bins(nbins: int, rows: Array) -> Array:
     """Apportion the bins by the segments' row counts, leaving none without a bin."""
+    if len(rows) == 1:
+        return np.array([max(nbins, 1)])
     ideal = nbins * rows / rows.sum()
     shares = np.maximum(np.floor(ideal), 1).astype(np.int64)
     while shares.sum() < nbins:

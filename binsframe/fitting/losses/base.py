@@ -58,15 +58,15 @@ class GroupFit:
     def regressors(self) -> Regressors:
         return self.system.regressors if self.held is None else replace(self.system.regressors, controls=self.held)
 
-    @property
+    @cached_property
     def boundary_of_bins(self) -> Array:
         return np.full(len(self.regressors.basis.partition), np.nan) if self.boundary is None else self.boundary
 
     @cached_property
     def centre(self) -> Array | None:
         """Effects can take the level of a treatment's curve. It is then measured from this mean of its coefficients."""
-        basis, directions = self.regressors.basis, self.system.null_directions
-        if self.regressors.n_splines == basis.size or not moved_by(directions).all():
+        basis = self.regressors.basis
+        if self.regressors.n_splines == basis.size or not moved_by(directions := self.system.null_directions).all():
             return None
         mass = basis.scatter((basis.maps[:, :, 0] + 1e-9) * basis.partition.count[:, None])
         mass *= tied_together(directions, mass) & (True if self.infinite is None else ~self.infinite)

@@ -25,8 +25,10 @@ def solution_at(binned: Binned, fits: PerGroup[GroupFit]) -> Solution:
 
 
 def least_squares_fits(binned: Binned, bases: PerGroup[Basis]) -> PerGroup[GroupFit]:
+    products = binned.layout.products_for(bases.results, binned.sums.products) if bases.results else {}
+
     def fit(basis: Basis, group: int) -> GroupFit:
-        system = binned.least_squares(binned.regressors(basis, group), group)
+        system = binned.least_squares(binned.regressors(basis, group), group, products[group])
         theta = system.regress(binned.totals(group))
         return GroupFit(system, theta, binned.effects(group).iterations if binned.sample.absorbed else 0)
 

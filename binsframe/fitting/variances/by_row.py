@@ -69,11 +69,11 @@ class ByRow(SandwichVariance):
         power = _LEVERAGE_POWERS.get(self.name, 0)
         leverages = sandwich.systems.map(lambda system: system.leverage()).results if power else {}
         squares = sandwich.sum(partial(_squares, sandwich.design, leverages, power))
+        of_groups = sandwich.binned.layout.products_for(sandwich.solution.bases.results, squares)
         is_scaled = self.name == "robust" and not sandwich.solution.has_known_variance
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:
-            own = sandwich.binned.layout.products_of(group, squares)
-            return Middle((n / (n - k) if is_scaled else 1.0) * system.row_meat(own))
+            return Middle((n / (n - k) if is_scaled else 1.0) * system.row_meat(of_groups[group]))
 
         return middle
 
