@@ -47,7 +47,9 @@ def test_sums_of_products_by_key(rows):
 @pytest.mark.parametrize(
     ("height", "size", "density"), [(12_000, 30, 0.5), (12_000, 90, 0.05), (300, 200, 0.01), (600, 2100, 0.02)]
 )
-def test_weighted_squares_of_tables(height, size, density):
+@pytest.mark.parametrize("pairs_a_block", [300, 10**7])
+def test_weighted_squares_of_tables(height, size, density, pairs_a_block, monkeypatch):
+    monkeypatch.setattr(table_squares, "_BLOCK_PAIRS", pairs_a_block)
     rng = np.random.default_rng(2)
     full = rng.normal(size=(height, size)) * (rng.random((height, size)) < density)
     full[0], full[5], full[-1] = 0.0, 1.0, 0.0

@@ -11,7 +11,8 @@ from binsframe.core.arrays import FULL, Array, Sparse
 from binsframe.core.threads import blocks, in_parallel
 
 _MOST_FULL_ENTRIES = 4_000_000  # of a result that is built dense, in the expectation that it will be full
-_LONGEST_ROW = 100  # for which Python may loop over the lengths of rows, and over a row's entries
+_LONGEST_ROW = 100  # for which Python may loop over the lengths of rows
+_BLOCK_PAIRS = 5_400_000  # which take 32 MB
 _BLOCK_ENTRIES = 1 << 18
 
 
@@ -35,17 +36,31 @@ def _by_dense_blocks(table: Sparse, weights: Array) -> Array:
     return np.asarray(sum(in_parallel(of_block, blocks(len(weights), max(_BLOCK_ENTRIES // table.shape[1], 1024)))))
 
 
-def _by_pairs(table: Sparse, weights: Array, lengths: Array) -> Array:
-    """Of the rows that have these lengths, flat: each pair of a row's entries once, where scipy takes it twice."""
-    size, half = table.shape[1], np.zeros(table.shape[1] ** 2)
-    for length in lengths:
-        rows = np.flatnonzero(np.diff(table.indptr) == length)
-        entries = table.indptr[rows] + np.arange(length)[:, None]
-        columns, values = table.indices.take(entries).astype(np.intp), table.data.take(entries) * np.sqrt(weights[rows])
-        for rank, (column, value) in enumerate(zip(columns, values, strict=True)):
-            np.add.at(half, (column * size + columns[:rank]).ravel(), (value * values[:rank]).ravel())
-        np.add.at(half, columns.ravel() * (size + 1), values.ravel() ** 2 / 2)
-    return half
+def _lower_triangle(table: Sparse, weights: Array, rows: slice) -> Array:
+    """Of some rows' sum, flat. It takes each pair of a row's sorted entries once, where scipy takes it twice."""
+    starts, roots, size = table.indptr[rows], np.sqrt(weights[rows]), table.shape[1]
+    lengths = table.indptr[1:][rows] - starts
+    count, done = (lengths * (lengths + 1) // 2).sum(), 0
+    cells, products = np.empty(count, np.int32), np.empty(count)
+    for length in np.unique(lengths[lengths > 0]):
+        own, (later, earlier) = np.flatnonzero(lengths == length), np.tril_indices(length)
+        entries = starts[own] + np.arange(length)[:, None]
+        columns, values = table.indices.take(entries), table.data.take(entries) * roots[own]
+        run = slice(done, done + len(later) * len(own))
+        done = run.stop
+        np.add((columns * (columns + 1) // 2)[later], columns[earlier], out=cells[run].reshape(len(later), -1))
+        np.multiply(values[later], values[earlier], out=products[run].reshape(len(later), -1))
+    # Unlike bincount, a sparse column adds up its repeated cells while other threads run.
+    column = sparse.csc_array((products, cells, np.array([0, count], np.int32)), (size * (size + 1) // 2, 1))
+    return np.asarray(column @ np.ones(1))
+
+
+def _by_pairs(table: Sparse, weights: Array) -> Array:
+    table.sort_indices()
+    runs = blocks(len(weights), int(len(weights) * _BLOCK_PAIRS / n_pairs(table)) + 1)
+    square, is_lower = np.empty((table.shape[1],) * 2), np.tri(table.shape[1], dtype=bool)
+    square[is_lower] = square.T[is_lower] = sum(in_parallel(partial(_lower_triangle, table, weights), runs))
+    return square
 
 
 def weighted_square(table: Sparse, weights: Array) -> Sparse | Array:
@@ -55,10 +70,7 @@ def weighted_square(table: Sparse, weights: Array) -> Sparse | Array:
         return _by_dense_blocks(table, weights)
     if size**2 >= min(n_pairs(table) / 4, _MOST_FULL_ENTRIES) or lengths.max() > _LONGEST_ROW:
         return table.T.tocsr() @ scaled_rows(table, weights)
-    distinct = np.unique(lengths)
-    one, other = in_parallel(partial(_by_pairs, table, weights), [distinct[::2], distinct[1::2]])
-    half = (one + other).reshape(size, size)
-    return half + half.T
+    return _by_pairs(table, weights)
 
 
 def difference(table: Sparse, square: Sparse | Array) -> Sparse | Array:
