@@ -36,10 +36,8 @@ def _normals(size: int, stream: int, nsims: int, seed: int, dtype: np.dtype) -> 
     if nsims <= _DRAWS_A_BLOCK and size * nsims * dtype.itemsize <= _MOST_CACHED_BYTES:
         # A table begins with any shorter one, so sizes that are near each other share it.
         return iter([_few_normals(seed, stream, size + -size % 8, nsims, dtype)[:size]])
-    generator, counts = (
-        np.random.default_rng([seed, stream]),
-        (own.stop - own.start for own in blocks(nsims, _DRAWS_A_BLOCK)),
-    )
+    generator = np.random.default_rng([seed, stream])
+    counts = (sims.stop - sims.start for sims in blocks(nsims, _DRAWS_A_BLOCK))
     return (generator.standard_normal((size, count)).astype(dtype, copy=False) for count in counts)
 
 
@@ -101,18 +99,14 @@ class Extremes:
         """For each group, the value that sup|T| passes exactly when its p-value is at most 1 − conf_level."""
         rank = critical_rank(conf_level, self._nsims) - 1
         # The draw of that rank is taken again, so that the value's digits do not depend on single precision.
-        sims = np.broadcast_to(
-            np.argpartition(self.greatest("equal"), rank)[:, rank], len(roots := self._process.roots)
-        )
-        normals = [
-            self._normals_of(sim, root.shape[1], stream) for sim, (root, stream) in zip(sims, roots, strict=True)
-        ]
-        sizes = np.abs(self._process.at(normals))
+        roots, ranked = self._process.roots, np.argpartition(self.greatest("equal"), rank)[:, rank]
+        sims = np.broadcast_to(ranked, len(roots))  # each group has a root, or a lone one has them all
+        sizes = np.abs(self._process.at(list(map(self._normals_of, sims, roots))))
         return np.array([sizes.take(own).max(initial=-np.inf) for own in self._groups])
 
-    def _normals_of(self, sim: int, size: int, stream: int) -> Array:
-        block, place = divmod(sim, _DRAWS_A_BLOCK)
-        normals = _normals(size, stream, self._nsims, self._seed, np.dtype(float))
+    def _normals_of(self, sim: int, root: tuple[Array, int]) -> Array:
+        (block, place), (matrix, stream) = divmod(sim, _DRAWS_A_BLOCK), root
+        normals = _normals(matrix.shape[1], stream, self._nsims, self._seed, np.dtype(float))
         return np.asarray(next(islice(normals, block, None))[:, place].copy())
 
     def p_value(self, statistic: float, side: Side) -> float:
