@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,11 +13,9 @@ import polars as pl
 from scipy import sparse
 
 from binsframe.core.arrays import Array, Sparse, divide, starts_of
-from binsframe.core.equations.sums import KeyedTotals
 from binsframe.core.equations.system import System
 from binsframe.core.threads import blocks, in_parallel
 from binsframe.fitting.binned import Binned
-from binsframe.fitting.losses.base import RowTerms
 from binsframe.fitting.variances.clustered import ClusterScores, cluster_factor, cluster_scores
 from binsframe.fitting.variances.sandwich import Middle, MiddleOf, Sandwich, SandwichVariance
 from binsframe.fitting.variances.units import ClusterUnits, Units, effective
@@ -170,12 +168,8 @@ class Serial(SandwichVariance):
         [time] = sample.clusters
         steps = _Steps.of(time, *self._periods(sample), is_rough=self.is_rough)
         numbers = pl.Series(key, steps.of_periods, dtype=pl.UInt32)
-
-        def of_steps(batch: pl.DataFrame, row: RowTerms) -> tuple[KeyedTotals, ...]:
-            batch = batch.with_columns(numbers.gather(batch[key]))
-            return cluster_scores(sandwich.design, [len(steps.ranks)], sandwich.nested, batch, row)
-
-        [scores] = sandwich.sum(of_steps)
+        scores_of = partial(cluster_scores, sandwich.design, [len(steps.ranks)], sandwich.nested)
+        [scores] = sandwich.sum(lambda batch, row: scores_of(batch.with_columns(numbers.gather(batch[key])), row))
 
         def middle(system: System, group: int, n: float, k: int) -> Middle:
             own = slice(*steps.starts[group : group + 2].tolist())
