@@ -12,7 +12,7 @@ import numpy as np
 from binsframe.bins.choice import Chooser, Needs
 from binsframe.core.arrays import Array, divide
 from binsframe.core.splines.basis import Basis, Degree
-from binsframe.fitting.bases import full_bases, global_bases
+from binsframe.fitting.bases import full_bases, global_bases, lacks_values
 from binsframe.fitting.binned import Binned
 from binsframe.fitting.losses.least_squares import least_squares_fits
 from binsframe.fitting.point import EvaluationPoint
@@ -44,6 +44,7 @@ def _explained(binned: Binned) -> tuple[Array, Array]:
     partitions, squares = binned.partitions_of(binned.groups), binned.sums_of_squares().result()
     bases = global_bases(partitions, 0), full_bases(partitions, _STEPS), global_bases(partitions, 1)
     before, steps, line = (_noise(binned, own, squares) for own in bases)
+    line = np.where([lacks_values(own, 1) for own in binned.partitions], before, line)
     return 1 - divide(steps, before, np.nan), 1 - divide(line, before, np.nan)
 
 

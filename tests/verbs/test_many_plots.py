@@ -172,6 +172,13 @@ def test_screen_gives_adjusted_partial_r2(df, kind):
     np.testing.assert_allclose(tested["p_holm"], multipletests(tested["p_constant"], method="holm")[1])
 
 
+def test_a_line_explains_nothing_in_a_group_whose_x_is_constant(df):
+    first = pl.col("g") == df["g"][0]
+    with pytest.warns(InferenceWarning):
+        found = df.with_columns(x=pl.when(first).then(0.0).otherwise("x")).bins.screen("y", ["x"], by="g")
+    assert found.filter(first)["r2", "r2_linear"].row(0) == (0, 0)
+
+
 def test_screens_p_values_are_the_multiscale_tests_of_each_group(df):
     found = df.bins.screen("y", ["v", "x"], by="g", cluster="school")
     assert found["g", "term"].rows() == [("a", "x"), ("a", "v"), ("b", "x"), ("b", "v")]
