@@ -21,7 +21,8 @@ from binsframe.groups import PerGroup
 
 def _pooled_unless_wider(own: Array, pooled: Array, rows_between: Array) -> Array:
     """Tight neighbours must not narrow a dispersed bin. The log of its own gap has a variance of 1/`rows_between`."""
-    excess = np.log(np.maximum(divide(own, pooled, np.inf), 1.0)) * np.sqrt(rows_between)  # in standard errors
+    ratio = divide(own, pooled, np.finfo(float).max)
+    excess = np.log(np.maximum(ratio, 1.0)) * np.sqrt(rows_between)  # in standard errors
     return np.asarray(pooled + (own - pooled) * np.clip(excess - 1, 0, 1))
 
 

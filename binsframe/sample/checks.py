@@ -9,9 +9,12 @@ from binsframe import limits
 from binsframe.errors import BinningWarning, BinsError, warn
 from binsframe.sample.factors import Factor
 from binsframe.sample.labels import check_factor, check_labels
+from binsframe.sample.numbers import is_text
 from binsframe.sample.profile import Summary
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Variable
+
+_YEAR_FIRST = r"^(\d{4}\D|[12]\d{3}$|(1[6-9]|20)\d\d)"  # and not a day or month, as in 15011947
 
 
 def check_sample(sample: Sample, *, x_must_vary: bool) -> None:
@@ -48,12 +51,21 @@ def _check_axis(x: Variable, summary: Summary) -> None:
         warn(BinningWarning, "rounding", text)
 
 
+def _is_in_order_of_time(labels: pl.Series) -> bool:
+    """Of sorted text. Categories may have a declared order, but pandas gives them the alphabet's by default."""
+    if labels.dtype == pl.Binary:
+        return False
+    texts, is_categorical = labels.cast(pl.String), labels.dtype == pl.Enum
+    if is_categorical and not (numbers := texts.cast(pl.Float64, strict=False)).has_nulls():
+        return numbers.is_sorted()
+    if texts.str.contains(_YEAR_FIRST).all() and texts.str.replace_all(r"\d", "0").n_unique() == 1:
+        return texts.is_sorted()
+    return is_categorical and not texts.is_sorted()
+
+
 def _check_periods(factor: Factor) -> None:
-    """Text is put in the order of the alphabet, which is that of time only if it begins with the year."""
-    [time], labels = factor.term, factor.table[factor.keys[0]]
-    if labels.dtype == pl.String and not (
-        labels.str.contains(r"^\d{4}").all() and labels.str.len_chars().n_unique() == 1
-    ):
+    [time], labels = factor.term, factor.labels.to_series()
+    if is_text(labels.dtype) and not _is_in_order_of_time(labels):
         raise BinsError(
             f"{time.what} is text, such as {labels[0]!r}, whose order is unknown. Parse it as dates or numbers."
         )

@@ -27,7 +27,7 @@ from binsframe.sources.frame import Frame, evaluating
 from binsframe.sources.projection import Column, Translate
 from binsframe.sources.zones import stand_in_zone
 
-_LABEL_ROLES = ("categorical", "absorb", "cluster", "by")  # where a:b pairs the labels, and multiplies nothing
+_LABEL_ROLES = ("categorical", "absorb", "cluster", "by", TIME)  # where a:b pairs the labels, and multiplies nothing
 
 
 def resolve_roles(frame: Frame, given: GivenColumns, *, needs_outcome: bool = True) -> Roles:

@@ -59,7 +59,7 @@ def fit_layers(model: Model, layers: Layers, scale: str) -> list[FittedLayer]:
     fitted = []
 
     def add(name: str, curves: PerGroup[Curve], degrees: tuple[Degree, ...], scale: str, across: Across) -> None:
-        report("The result", curves)
+        report("A layer", curves)
         fitted.append(FittedLayer(name, curves, degrees, scale, across))
 
     for layer in layers.splines:

@@ -4,6 +4,7 @@ import datetime as dt
 import warnings
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.api as sm
@@ -158,6 +159,7 @@ def test_a_missing_time_drops_its_row():
         (lambda: {"vcov": NeweyWest("g")}, "has 2 period"),
         (lambda: {"vcov": NeweyWest("dates")}, "no column 'dates'"),
         (lambda: {"vcov": NeweyWest(pl.col("period").cast(str))}, "order is unknown"),
+        (lambda: {"vcov": NeweyWest("period:unit")}, "must be one column"),
         (lambda: {"vcov": NeweyWest("date"), "cluster": "unit"}, "exclude each other"),
         (lambda: {"vcov": "HAC"}, r"NeweyWest\(time\)"),
     ],
@@ -165,6 +167,55 @@ def test_a_missing_time_drops_its_row():
 def test_refusals(options, message):
     with pytest.raises(BinsError, match=message):
         series(60, 2).bins.reg("y", "x", ci=True, **options())
+
+
+def with_time(written):
+    frame = series(200).drop("date").to_pandas()
+    return frame.assign(time=written(pd.Series(pd.date_range("1947", periods=200, freq="MS")[frame["period"]])))
+
+
+def in_given_order(labels, order):
+    return pd.Categorical(labels, categories=labels[order.argsort()])
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda dates: dates.dt.strftime("%Y%m%d"),
+        lambda dates: dates.dt.strftime("%Y-%m").astype("category"),
+        lambda dates: dates.dt.to_period("M"),
+        lambda dates: dates.astype("category"),
+        lambda dates: (12 * (dates.dt.year - 1947) + dates.dt.month).astype("category"),
+        lambda dates: in_given_order(dates.dt.strftime("%b %Y"), dates),
+    ],
+)
+def test_labels_that_are_in_the_order_of_time(written):
+    frame = with_time(written)
+    assert_same(*(frame.bins.reg("y", "x", vcov=NeweyWest(time), **STEPS) for time in ("time", "period")))
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda dates: dates.dt.strftime("%b %Y").astype("category"),
+        lambda dates: dates.dt.strftime("%m/%d/%Y").astype("category"),
+        lambda dates: dates.dt.strftime("15%m%Y"),
+        lambda dates: dates.dt.strftime("%Y-%b"),
+        lambda dates: dates.dt.strftime("%b %Y").str.encode("ascii"),
+        lambda dates: dates.rank().astype(int).astype(str).astype("category"),
+        lambda dates: in_given_order(dates.dt.strftime("%Y-%m"), dates.index),
+    ],
+)
+def test_labels_that_sort_otherwise_are_refused(written):
+    with pytest.raises(BinsError, match="order is unknown"):
+        with_time(written).bins.reg("y", "x", vcov=NeweyWest("time"), **STEPS)
+
+
+def test_fewer_lags_are_advised_only_if_there_are_any():
+    for lags in (0, 1):
+        with pytest.warns(InferenceWarning, match="effective periods") as caught:
+            series(5, 60).bins.reg("y", "x", vcov=NeweyWest("date", lags), **STEPS)
+        assert any("fewer lags" in str(own.message) for own in caught) == bool(lags)
 
 
 @pytest.mark.parametrize("periods", [300, 60_000])

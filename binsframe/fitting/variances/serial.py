@@ -109,12 +109,12 @@ def _kernel_sums(table: Sparse, ranks: Array, widths: Array) -> Iterator[Array]:
 
 
 class _PeriodUnits(ClusterUnits):
-    advice = "periods. {fewer}hoose fewer lags."
     spent_df = 4.5  # each coefficient takes a window of periods, which Bartlett's weights count as 1.5
 
     def __init__(self, binned: Binned, ends: Array, steps: _Steps) -> None:
         super().__init__(binned, ends)
         self._steps, self._widths = steps, steps.widths.repeat(np.diff(steps.starts))
+        self.advice = "periods. " + ("{fewer}hoose fewer lags." if steps.widths.max() > 1 else "{only_fewer}")
 
     @cached_property
     def _by_step(self) -> Sparse:
