@@ -69,13 +69,14 @@ def _pooled(partition: Partition, counts: Array) -> Partition:
     """`counts` is bin × arm. An end of x that lacks an arm by more than chance is left alone, and has no estimate."""
     totals = counts.sum(axis=0)
     by_chance = np.outer(partition.count / partition.count.sum(), totals) < THRESHOLDS.fewest_rows
+    by_chance &= totals > 0  # an arm that the group lacks needs no bins
     keep = pooled_knots((counts / rows_needed(totals) + 1e-12 * by_chance).T, partition.is_cutoff)
     return partition if keep.all() else partition.joined(keep)
 
 
 def _warn_of_rare_arm(names: list[str], group: int, selected: Partition, pooled: Partition, counts: Array) -> None:
     if len(names) > 2 and len(pooled) < min(3, len(selected)):
-        rows = counts.sum(axis=0)
+        rows = np.where(counts.any(axis=0), counts.sum(axis=0), np.inf)
         text = f"The arms share their bins, and {names[rows.argmin()]} has {rows.min():,.0f} rows, which fill only "
         warn(BinningWarning, "rare arm", text + f"{len(pooled)}. Leave that arm out, or pass nbins.")
 

@@ -64,8 +64,14 @@ def with_level(basis: Basis, shape: Shape) -> Basis:
     partition, (p, s) = basis.partition, basis.degree
     if shape.lifts:
         keep = (np.diff(basis.first) > 0) | shape.is_global
-        return replace(basis, beside=spline_basis(partition, Degree(p + 1, 0 if shape.is_global else s), keep))
-    return replace(basis, beside=global_basis(partition, 1)) if shape.is_global and not p else basis
+        level = spline_basis(partition, Degree(p + 1, 0 if shape.is_global else s), keep)
+    elif shape.is_global and not p:
+        level = global_basis(partition, 1)
+    else:
+        return basis
+    # B-splines vanish on a piece of no width, such as a heap at the least x, whose rows still need a level.
+    level.maps[~level.maps.any(axis=(1, 2)), 0, 0] = 1.0
+    return replace(basis, beside=level)
 
 
 def bearable_bases(partitions: PerGroup[Partition], shape: Shape, binning: Binning, x: Variable) -> PerGroup[Basis]:
