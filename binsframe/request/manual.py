@@ -37,7 +37,7 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
         "exposure": (
             "",
             "A positive column whose logarithm is an offset, under the log link. The curve is a rate for each "
-            "unit of it.",
+            "unit of it. `screen` divides y by it.",
         ),
     },
     "Bins": {

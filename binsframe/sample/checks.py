@@ -6,14 +6,15 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.errors import BinningWarning, BinsError, warn
+from binsframe.errors import BinningWarning, BinsError, ControlWarning, warn
 from binsframe.sample.factors import Factor
 from binsframe.sample.labels import check_factor, check_labels
 from binsframe.sample.numbers import is_text
 from binsframe.sample.profile import Summary
 from binsframe.sample.sample import Sample
-from binsframe.sample.variables import Variable
+from binsframe.sample.variables import Term, Variable, parts_of
 
+_NEARLY_CENTRED = 0.05  # a mean, as a share of the range
 _YEAR_FIRST = r"^(\d{4}\D|[12]\d{3}$|(1[6-9]|20)\d\d)"  # and not a day or month, as in 15011947
 
 
@@ -26,6 +27,8 @@ def check_sample(sample: Sample, *, x_must_vary: bool) -> None:
         _check_dummies(sample.categorical)
     for variable in sample.roles.axes if x_must_vary else ():
         _check_axis(variable, sample.summary(variable))
+    for term in sample.roles.controls if sample.roles.doses else ():
+        _check_interaction(sample, term)
     for factor in sample.clusterings:
         (_check_periods if sample.roles.has_periods else _check_clusters)(factor)
 
@@ -49,6 +52,22 @@ def _check_axis(x: Variable, summary: Summary) -> None:
     if rounding > x.axis.resolution > 0 and high - low < 1e6 * rounding:
         text = f"{x.what} spans too little for its size, so nearby values merge. Subtract its minimum first."
         warn(BinningWarning, "rounding", text)
+
+
+def _check_interaction(sample: Sample, term: Term) -> None:
+    """A control that multiplies the treatment takes a part of its effect, unless the other variable is centred."""
+    dose, inputs = sample.roles.doses[0], {position for part in parts_of(term) for position in part.column.inputs}
+    if not inputs > set(dose.column.inputs):
+        return
+    if not term[0].is_key:
+        own = sample.summary(term[0])
+        if ((own.low < 0) & (own.high > 0) & (np.abs(own.mean) < _NEARLY_CENTRED * own.range)).all():
+            return
+    text = (
+        "A control interacts with the treatment, so the curve is the effect where the control's other variable is 0, "
+        "or at one of its levels. For the mean effect, subtract that variable's mean, or its dummies' means, first."
+    )
+    warn(ControlWarning, "interacts", text)
 
 
 def _is_in_order_of_time(labels: pl.Series) -> bool:

@@ -16,7 +16,7 @@ from binsframe.fitting.fitter import Fitter
 from binsframe.fitting.losses import loss_for
 from binsframe.fitting.losses.base import GroupFit, Loss
 from binsframe.fitting.point import EvaluationPoint
-from binsframe.fitting.slips import shocks, sizes
+from binsframe.fitting.slips import shares, shocks, sizes
 from binsframe.fitting.slips.variation import require_level, varying_fits
 from binsframe.fitting.variances import variance_for
 from binsframe.groups import PerGroup
@@ -66,16 +66,20 @@ class CheckedFitter:
     def curves(self, shape: Shape, derivs: tuple[int, ...], *, with_variance: bool) -> PerGroup[Curve]:
         if (shape, with_variance) in self._curves:
             return self._curves[shape, with_variance]
-        binned, fits, scores = self.fitter.binned, self.fits(shape, max(derivs)), None
+        binned, fits, scores, by_share = self.fitter.binned, self.fits(shape, max(derivs)), None, None
         if not fits.results:
             return fits.failed()
         over_time = binned.x.dtype.is_temporal() and self.fitter.request.inference.is_default
         if with_variance and not any(has_variance for _, has_variance in self._curves):
-            scores = shocks.scores_by_value(binned, self.fitter.solution(shape).terms, over_time)
+            terms = self.fitter.solution(shape).terms
+            scores = shocks.scores_by_value(binned, terms, over_time)
+            by_share = None if shape.is_global else shares.scores_by_share(binned, terms)
         curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
         curves.map(partial(self.method.warn_of_curve, fitter=self.fitter))
         if scores is not None:
             shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name, over_time)
+        if by_share is not None:
+            shares.warn_of_unequal_shares(by_share.result(), curves.numbers(), binned)
         self._curves[shape, with_variance] = curves
         return curves
 
