@@ -17,7 +17,7 @@ from binsframe.correction import rare_values
 from binsframe.correction.split_tails import with_split_tails
 from binsframe.correction.thresholds import THRESHOLDS
 from binsframe.correction.treatment import with_every_arm
-from binsframe.errors import holding_warnings
+from binsframe.errors import BinningWarning, holding_warnings, warn
 from binsframe.sample.sample import Sample
 
 
@@ -141,13 +141,22 @@ class CorrectedChooser(Chooser):
 
     def _own_bins(self, spacing: Spacing, nbins: list[int]) -> list[Partition]:
         partitions = self._with_enough_rows(spacing, nbins)
-        if (
-            self.sample.roles.doses
-            and self.binning.is_selected
-            and not (self.needs.baseline is not None and DISTINCT in nbins)
-        ):
-            return with_every_arm(self.chosen_on, partitions)
-        return partitions
+        if not (self.sample.roles.doses and self.binning.is_selected):
+            return partitions
+        is_event_study = [self.needs.baseline is not None and n == DISTINCT for n in nbins]
+        self.chosen_on.groups.map(self._warn_of_pooled_periods, partitions, is_event_study)
+        if all(is_event_study):
+            return partitions
+        each = zip(partitions, with_every_arm(self.chosen_on, partitions), is_event_study, strict=True)
+        return [own if stays else pooled for own, pooled, stays in each]
+
+    def _warn_of_pooled_periods(self, _: int, partition: Partition, is_event_study: bool) -> None:
+        if is_event_study and partition.distinct.max() > 1 and self.binning.min_bin_size is None:
+            text = (
+                f"Values of {self.sample.roles.x.name!r} with few rows or clusters share a bin, perhaps across the "
+                "start of the treatment. For an effect at each, pass nbins='distinct'."
+            )
+            warn(BinningWarning, "pooled periods", text)
 
     def _with_enough_rows(self, spacing: Spacing, nbins: list[int]) -> list[Partition]:
         if self._pools and self.needs.compares and set(nbins) == {DISTINCT}:

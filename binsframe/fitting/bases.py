@@ -64,12 +64,14 @@ def with_level(basis: Basis, shape: Shape) -> Basis:
     partition, (p, s) = basis.partition, basis.degree
     if shape.lifts:
         keep = (np.diff(basis.first) > 0) | shape.is_global
-        level = spline_basis(partition, Degree(p + 1, 0 if shape.is_global else s), keep)
+        # A heap at the least x, such as the zeros of earnings, often lies off the curve that the other rows follow.
+        apart = replace(partition, is_cutoff=partition.is_cutoff | (partition.widths[:-1] == 0))
+        level = spline_basis(apart, Degree(p + 1, 0 if shape.is_global else s), keep)
     elif shape.is_global and not p:
         level = global_basis(partition, 1)
     else:
         return basis
-    # B-splines vanish on a piece of no width, such as a heap at the least x, whose rows still need a level.
+    # B-splines vanish on a piece of no width, whose rows still need a level.
     level.maps[~level.maps.any(axis=(1, 2)), 0, 0] = 1.0
     return replace(basis, beside=level)
 

@@ -14,7 +14,7 @@ from binsframe.sample.profile import Summary
 from binsframe.sample.sample import Sample
 from binsframe.sample.variables import Term, Variable, parts_of
 
-_NEARLY_CENTRED = 0.05  # a mean, as a share of the range
+_CENTRED = 0.002  # a mean, as a share of the range
 _YEAR_FIRST = r"^(\d{4}\D|[12]\d{3}$|(1[6-9]|20)\d\d)"  # and not a day or month, as in 15011947
 
 
@@ -55,14 +55,14 @@ def _check_axis(x: Variable, summary: Summary) -> None:
 
 
 def _check_interaction(sample: Sample, term: Term) -> None:
-    """A control that multiplies the treatment takes a part of its effect, unless the other variable is centred."""
-    dose, inputs = sample.roles.doses[0], {position for part in parts_of(term) for position in part.column.inputs}
-    if not inputs > set(dose.column.inputs):
+    """A control that multiplies the treatment takes a part of its effect, unless the other is a centred control."""
+    columns, of_dose = [part.column for part in parts_of(term)], set(sample.roles.doses[0].column.inputs)
+    inputs = {position for own in columns for position in own.inputs}
+    is_product = len(columns) > 1 or "*" in str(columns[0].expression)
+    means = {own.column.inputs: sample.summary(own) for own in sample.roles.numeric}
+    centred = {at[0] for at, own in means.items() if len(at) == 1 and (abs(own.mean) < _CENTRED * own.range).all()}
+    if not (is_product and inputs >= of_dose and inputs - of_dose - centred):
         return
-    if not term[0].is_key:
-        own = sample.summary(term[0])
-        if ((own.low < 0) & (own.high > 0) & (np.abs(own.mean) < _NEARLY_CENTRED * own.range)).all():
-            return
     text = (
         "A control interacts with the treatment, so the curve is the effect where the control's other variable is 0, "
         "or at one of its levels. For the mean effect, subtract that variable's mean, or its dummies' means, first."

@@ -70,16 +70,18 @@ class CheckedFitter:
         if not fits.results:
             return fits.failed()
         over_time = binned.x.dtype.is_temporal() and self.fitter.request.inference.is_default
-        if with_variance and not any(has_variance for _, has_variance in self._curves):
-            terms = self.fitter.solution(shape).terms
+        terms = self.fitter.solution(shape).terms
+        checked = {own.is_global for own, has_variance in self._curves if has_variance}
+        if with_variance and not checked:
             scores = shocks.scores_by_value(binned, terms, over_time)
-            by_share = None if shape.is_global else shares.scores_by_share(binned, terms)
+        if with_variance and shape.is_global not in checked:
+            by_share = shares.scores_by_share(binned, terms, shape.is_global)
         curves = self.fitter.curves(shape, derivs, with_variance=with_variance).updated(fits.failed())
         curves.map(partial(self.method.warn_of_curve, fitter=self.fitter))
         if scores is not None:
             shocks.warn_of_shared_shocks(scores.result(), curves.numbers(), binned.x.name, over_time)
         if by_share is not None:
-            shares.warn_of_unequal_shares(by_share.result(), curves.numbers(), binned)
+            shares.warn_of_unequal_shares(by_share.result(), curves.numbers(), binned, shape.is_global)
         self._curves[shape, with_variance] = curves
         return curves
 
