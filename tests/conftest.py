@@ -1,6 +1,3 @@
-import itertools
-from collections import defaultdict
-
 import pytest
 from samples import make_frame
 
@@ -8,16 +5,13 @@ from binsframe import limits
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every-nth-case", type=int, default=1, help="of each test, beginning with its first")
+    parser.addoption("--every-nth-case", type=int, default=1, help="run only every nth of the collected tests")
 
 
 def pytest_collection_modifyitems(config, items):
-    seen, step = defaultdict(itertools.count), config.getoption("--every-nth-case")
-    kept, left_out = [], []
-    for item in items:
-        (left_out if next(seen[item.nodeid.partition("[")[0]]) % step else kept).append(item)
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = kept
+    step = config.getoption("--every-nth-case")
+    config.hook.pytest_deselected(items=[item for index, item in enumerate(items) if index % step])
+    items[:] = items[::step]
 
 
 @pytest.fixture(scope="session")
