@@ -38,17 +38,18 @@ def moved_by(directions: Array) -> Array:
 
 
 def in_blocks(function: Callable[..., Sequence[Array]], *columns: Array) -> Sequence[Array]:
-    """An elementwise function, a block at a time, so that its intermediate results stay in cache."""
+    """An elementwise function whose results are of one type, a block at a time, so that its steps stay in cache."""
     length, block = len(columns[0]), CACHED_ROWS
     if length <= block:
         return function(*columns)
-    results: list[Array] = []
+    results: Any = None
     for start in range(0, length, block):
         parts = function(*(column[start : start + block] for column in columns))
-        results = results or [np.empty(length, part.dtype) for part in parts]
+        if results is None:  # as one array: the system would take several smaller ones back, and fetch them again
+            results = np.empty((len(parts), length), parts[0].dtype)
         for result, part in zip(results, parts, strict=True):
             result[start : start + block] = part
-    return results
+    return list(results)
 
 
 def hankel(moments: Array, rows: int, columns: int) -> Array:

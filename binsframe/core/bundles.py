@@ -15,8 +15,8 @@ from binsframe.core.threads import in_parallel
 
 T = TypeVar("T")
 
-_MOST_POINTS = 40_000  # of a bundle
-_MOST_DRAWS = 1_500_000  # of all its coefficients
+_MOST_POINTS = 100_000  # of a bundle
+_MOST_DRAWS = 4_000_000  # of all its coefficients
 _WORTH_A_THREAD = 8  # curves of a bundle
 
 

@@ -144,6 +144,9 @@ class Curve:
             return self.on_index.at(points).through(self.link, self.boundary[bins])
         return self._values(bins, points.x)
 
+    def std_error(self, points: Points) -> Array:
+        return self.at(points).std_error
+
     def _values(self, bins: Array, x: Array) -> Values:
         estimate, variance, _ = self._estimate(bins, x)
         return Values(estimate, np.sqrt(variance))

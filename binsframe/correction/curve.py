@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -31,7 +31,7 @@ class CorrectedCurve(Curve):
 
     @classmethod
     def of(cls, curve: Curve, **added: Any) -> CorrectedCurve:
-        return cls(**{own.name: getattr(curve, own.name) for own in fields(curve)} | added)
+        return cls(**{name: getattr(curve, name) for name in curve.__dataclass_fields__} | added)
 
     def without_misfit(self) -> CorrectedCurve:
         return self if self.noise is None else replace(self, noise=replace(self.noise, misfit=None))
@@ -97,6 +97,10 @@ class CorrectedCurve(Curve):
             misfit=np.where(fills, 0.0, means.misfit),
             unseen=np.where(fills, 0.0, means.unseen),
         )
+
+    def std_error(self, points: Points) -> Array:
+        """Where it is above 0, it owes nothing to the neighbours' noise."""
+        return replace(self, noise=None).at(points).std_error
 
     @property
     def kind(self) -> Hashable | None:

@@ -85,7 +85,7 @@ class DegreesOfFreedom:
 
     def at_the_ends(self, df: Array, group: int, curve: Curve, unit_covariance: Array) -> Array:
         """A few far rows can carry a spline's end, so there the units count by their share of its variance."""
-        basis, is_doubtful = curve.basis, self._ends[self._binned.layout.bins(group)]
+        basis, is_doubtful = curve.basis, self._ends[self._binned.layout.bins[group]]
         if not basis.degree.p or not is_doubtful.any():
             return df
         is_outer, df = (basis.partition.neighbours(1) < 0).any(axis=1), df.copy()

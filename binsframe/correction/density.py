@@ -51,7 +51,7 @@ def _between_bins(binned: Binned, fits: PerGroup[GroupFit], sparsity: Array) -> 
     slopes, mean_t = np.zeros((2, len(sparsity))), np.zeros(len(sparsity))
     for group, fit in fits.results.items():
         if fit.regressors.basis.degree.p:
-            partition, bins, mean_x = binned.partitions[group], binned.layout.bins(group), binned.mean_x(group)
+            partition, bins, mean_x = binned.partitions[group], binned.layout.bins[group], binned.mean_x(group)
             slopes[:, bins] = _slopes(partition, mean_x, sparsity[bins])
             mean_t[bins] = partition.position(np.arange(len(partition)), mean_x)
     return partial(_along_bins, BinValues(sparsity, *slopes), mean_t)

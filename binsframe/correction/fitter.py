@@ -143,14 +143,14 @@ class CorrectedFitter(Fitter):
         return replace(curve, bounds=np.broadcast_to([0.0, 1.0 if y.high[group] <= 1 else np.inf], curve.bounds.shape))
 
     def _corrected(self, group: int, curve: Curve, one_cluster: Array, **added: Any) -> CorrectedCurve:
-        without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins(group)]}
+        without_error = curve.without_error | {ONE_CLUSTER: one_cluster[self.binned.layout.bins[group]]}
         added["bounds"] = np.broadcast_to([-np.inf, np.inf], (len(curve.origin), 2))
         return CorrectedCurve.of(curve, without_error=without_error, overall_df=self.df.overall[group][0], **added)
 
     def _polynomials(self, curves: dict[int, Curve]) -> dict[int, Curve]:
         (df, shortfall, one_cluster), bins = self.df.of_polynomials(), self.binned.layout.bins
         return {
-            group: self._corrected(group, own, one_cluster, df=df[bins(group)], shortfall=shortfall[bins(group)])
+            group: self._corrected(group, own, one_cluster, df=df[bins[group]], shortfall=shortfall[bins[group]])
             for group, own in curves.items()
         }
 
@@ -169,7 +169,7 @@ class CorrectedFitter(Fitter):
             blocks = stack.blocks(unit), stack.blocks(noise.unit_covariance)
             for group, own, own_unit, pooled_unit in zip(stack.groups, stack.bins, *blocks, strict=True):
                 curve, partition = curves[group], curves[group].basis.partition
-                own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins(group)))
+                own_noise = noise.part(partition, own, pooled_unit, _misfit(curve, sums, layout.bins[group]))
                 own_df = self.df.at_the_ends(df[own], group, curve, own_unit)
                 added = {"df": own_df, "shortfall": shortfall[own], "noise": own_noise, "reach": partition.reach}
                 curve = self._corrected(group, curve, one_cluster, spent_df=spent_df, **added)

@@ -144,7 +144,7 @@ def _target(binned: Binned, pooled: _Pooled, link: Link, is_apart: bool, fit: Gr
         cell = reach / half or 1.0
     at_point = fit.regressors.controls.point @ np.concatenate([raw.numeric, raw.levels])
     coefficients = np.concatenate([[-at_point - slopes @ pooled.means[:, group]], slopes, raw.levels])
-    columns = np.concatenate([np.arange(1 + len(slopes)), pooled.dummies[binned.layout.levels(group)]])
+    columns = np.concatenate([np.arange(1 + len(slopes)), pooled.dummies[binned.layout.levels[group]]])
     has_own_rows = sample.n_groups > 1 and (is_apart or group in binned.unreachable_shares)
     return _Target(group, columns, coefficients, has_own_rows, cell, half)
 

@@ -152,7 +152,7 @@ class Binned:
         return self.layout.vector_of(group, self.sums.totals)
 
     def mean_x(self, group: int) -> Array:
-        means = self.sums.also[self.layout.bins(group), 0] / self.products[group].moments[:, 0]
+        means = self.sums.also[self.layout.bins[group], 0] / self.products[group].moments[:, 0]
         return self.partitions[group].within_bins(means)
 
     @cached_property

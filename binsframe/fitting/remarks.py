@@ -30,6 +30,8 @@ def joined(basis: Basis, thin: Array, x: str, option: str, deriv: int) -> None:
 
 
 def dropped_controls(system: System) -> None:
+    if not system.left_out.any():
+        return
     regressors, controls, left_out = system.regressors, system.regressors.controls, system.left_out.copy()
     is_effect = regressors.n_splines > regressors.basis.size
     if is_effect and system.null_directions.size:  # it is the effect that gives way, and is warned of

@@ -11,6 +11,7 @@ import numpy as np
 
 from binsframe.core.arrays import Array, starts_of
 from binsframe.core.bundles import Bundle, in_bundles
+from binsframe.core.curve import Curve
 from binsframe.core.estimand import Estimand
 from binsframe.core.linear_process import LinearProcess
 from binsframe.core.sides import Side
@@ -81,13 +82,13 @@ class Simulation:
 
     def _critical_values(self, conf_level: float, bundle: Bundle) -> dict[int, float]:
         """Where every standard error is 0 or null, any multiple of it is the same, and 0 is given."""
-        std_error = bundle.estimand.at(bundle.points).std_error
+        estimand, points = bundle.estimand, bundle.points
+        std_error = estimand.std_error(points) if isinstance(estimand, Curve) else estimand.at(points).std_error
         if not (usable := std_error > 0).any():
             return dict.fromkeys(bundle.keys, 0.0)
         starts = starts_of(usable)[bundle.starts]
         check_simulation(self.nsims, int(np.diff(starts).max()))
-        loadings = bundle.estimand.loadings(bundle.points.where(usable))
-        process = LinearProcess.of(loadings, std_error[usable], bundle.coefficients)
+        process = LinearProcess.of(estimand.loadings(points.where(usable)), std_error[usable], bundle.coefficients)
         found = Extremes(process, self.nsims, self.seed, starts=starts).critical_values(conf_level)
         return dict(zip(bundle.keys, np.maximum(found, 0.0).tolist(), strict=True))
 

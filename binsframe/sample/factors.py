@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array, slices_of, starts_of
+from binsframe.core.arrays import Array, starts_of
 from binsframe.sample.variables import Term, aliases, term_name
 
 GROUP = "group"
@@ -46,13 +46,14 @@ def look_up(batch: pl.DataFrame, table: pl.DataFrame) -> pl.Series:
     return batch.select(keys).join(table, on=keys, how="left", maintain_order="left")[table.columns[-1]]
 
 
-def group_runs(batch: pl.DataFrame) -> list[tuple[int, slice]]:
-    """The run of rows of each group in a batch, which is sorted by group."""
-    if GROUP not in batch.columns:
-        return [(0, slice(0, batch.height))] if batch.height else []
-    groups = batch[GROUP].to_numpy()
-    starts = groups.searchsorted(np.arange(int(groups[-1]) + 2 if len(groups) else 0, dtype=groups.dtype))
-    return [(group, run) for group, run in enumerate(slices_of(starts)) if run.stop > run.start]
+def group_starts(batch: pl.DataFrame) -> tuple[Array, Array]:
+    """The groups that have rows in a batch, which is sorted by group, and where each begins, followed by the end."""
+    starts = np.array([0, batch.height])
+    if GROUP in batch.columns and batch.height:
+        groups = batch[GROUP].to_numpy()
+        starts = groups.searchsorted(np.arange(int(groups[-1]) + 2, dtype=groups.dtype))
+    present = np.flatnonzero(np.diff(starts))
+    return present, np.append(starts[present], batch.height)
 
 
 def of_key(key: str, values: Array) -> pl.Expr:

@@ -113,11 +113,11 @@ class Arrow:
         return block
 
     def dense(self) -> Array:
-        size = len(self.border)
-        matrix, places = np.zeros((size + len(self.corner),) * 2), np.arange(size)
+        size, whole = len(self.border), len(self.border) + len(self.corner)
+        matrix = np.zeros((whole, whole))
         for offset, diagonal in enumerate(self.band[:size]):
-            below, above = places[offset:], places[: size - offset]
-            matrix[below, above] = matrix[above, below] = diagonal[: size - offset]
+            for first in {offset, offset * whole}:  # of the diagonals above and below, in the flat matrix
+                matrix.ravel()[first :: whole + 1][: size - offset] = diagonal[: size - offset]
         matrix[:size, size:], matrix[size:, :size], matrix[size:, size:] = self.border, self.border.T, self.corner
         return matrix
 

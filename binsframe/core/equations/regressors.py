@@ -34,7 +34,11 @@ class Controls:
         dummies = np.flatnonzero(self.used >= self.n_numeric)
         return replace(self, used=self.used[dummies], names=tuple(self.names[index] for index in dummies))
 
-    @property
+    @cached_property
+    def used_point(self) -> Array:
+        return self.point[self.used]
+
+    @cached_property
     def shares(self) -> Array:
         """Of the absorbed levels."""
         return self.point[self.n_numeric + self.n_dummies :][: sum(self.absorbed)]
@@ -92,7 +96,7 @@ class Regressors:
     def gram(self, products: Products) -> Arrow:
         """X' diag(c) X."""
         used, dummies = self.controls.used, self.controls.n_dummies
-        band, border = products.on_basis or (self.level.band(products.moments), self.collect(products.mixed))
+        band, border, *_ = products.on_basis or (self.level.band(products.moments), self.collect(products.mixed))
         corner = products.numeric
         if products.levels is not None and dummies and len(used):
             tables = products.levels
@@ -154,7 +158,7 @@ class Regressors:
         The basis sums to one, so the controls' contribution shifts every coefficient alike. All inference
         works on these K numbers, which is why none of it depends on the controls' origin or unit.
         """
-        controls = self.controls.point.take(self.controls.used).dot(theta[self.of_controls])
+        controls = self.controls.used_point.dot(theta[self.of_controls])
         return np.asarray(theta[: self.level.size] + controls + effects)
 
     def estimand(self, theta: Array, effects: Array | float = 0.0) -> Array:
@@ -176,6 +180,6 @@ def expanded(layout: Layout, fits: Mapping[int, tuple[Regressors, Array]]) -> Ra
     numeric, levels = np.zeros((layout.n_groups, layout.n_numeric)), np.zeros(layout.n_levels)
     for group, (regressors, theta) in fits.items():
         own = regressors.expand(theta)
-        bins[layout.bins(group), : own.bins.shape[1]] = own.bins
-        numeric[group], levels[layout.levels(group)] = own.numeric, own.levels
+        bins[layout.bins[group], : own.bins.shape[1]] = own.bins
+        numeric[group], levels[layout.levels[group]] = own.numeric, own.levels
     return RawVector(bins, numeric, levels)

@@ -10,8 +10,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-from binsframe.core.arrays import Array, Sparse
+from binsframe.core.arrays import Array, Sparse, slices_of
 from binsframe.core.splines.basis import Basis
 from binsframe.core.splines.stack import stacks
 
@@ -40,6 +42,14 @@ class KeyedTotals:
         return KeyedTotals(weights @ self.bins, weights @ self.numeric, weights @ self.levels)
 
 
+class OnBasis(NamedTuple):
+    """The products' sums for each function of a basis."""
+
+    band: Array
+    border: Array  # with the numeric controls
+    mass: Array  # of the bins where it is active
+
+
 @dataclass(frozen=True)
 class Products:
     """Z' diag(c) Z."""
@@ -51,7 +61,7 @@ class Products:
     # The rest of their rows. The first absorbed factor's tables with the others are large, and are stored once.
     levels: KeyedTotals | None
     doses: Array  # bin × dose × 2 × power: `moments` times the dose, and times its square. No row has two doses.
-    on_basis: tuple[Array, Array] | None = None  # one group's band and border, if they were formed with others'
+    on_basis: OnBasis | None = None  # one group's, if they were formed with others'
 
 
 @dataclass(frozen=True)
@@ -86,28 +96,30 @@ class Layout:
     def n_levels(self) -> int:
         return int(self.level_starts[-1])
 
-    def bins(self, group: int) -> slice:
-        return slice(*self.bin_starts[group : group + 2].tolist())
+    @cached_property
+    def bins(self) -> list[slice]:
+        return slices_of(self.bin_starts)
 
-    def levels(self, group: int) -> slice:
-        return slice(*self.level_starts[group : group + 2].tolist())
+    @cached_property
+    def levels(self) -> list[slice]:
+        return slices_of(self.level_starts)
 
     def vector_of(self, group: int, vector: RawVector) -> RawVector:
-        bins, levels = self.bins(group), self.levels(group)
+        bins, levels = self.bins[group], self.levels[group]
         return RawVector(vector.bins[bins], vector.numeric[group], vector.levels[levels])
 
     def totals_of(self, group: int, totals: KeyedTotals, keys: slice) -> KeyedTotals:
         if self.n_groups == 1:
             return totals
-        bins, powers = self.bins(group), totals.bins.shape[1] // self.n_bins
+        bins, powers = self.bins[group], totals.bins.shape[1] // self.n_bins
         return KeyedTotals(
             totals.bins[keys, bins.start * powers : bins.stop * powers],
             totals.numeric[keys],
-            totals.levels[keys, self.levels(group)],
+            totals.levels[keys, self.levels[group]],
         )
 
-    def products_of(self, group: int, products: Products, on_basis: tuple[Array, Array] | None = None) -> Products:
-        bins, own = self.bins(group), self.levels(group)
+    def products_of(self, group: int, products: Products, on_basis: OnBasis | None = None) -> Products:
+        bins, own = self.bins[group], self.levels[group]
         by_level = products.level_weights[own], products.levels and self.totals_of(group, products.levels, own)
         by_bin = products.moments[bins], products.mixed[bins]
         return Products(*by_bin, products.numeric[group], *by_level, products.doses[bins], on_basis)
@@ -118,8 +130,9 @@ class Layout:
             return {group: self.products_of(group, products) for group in bases}
         found = {}
         for stack in stacks(bases):
-            bins = stack.among(self.bin_starts)
-            band, border = stack.basis.band(products.moments[bins]), stack.basis.collect(products.mixed[bins])
+            bins, basis = stack.among(self.bin_starts), stack.basis
+            moments = products.moments[bins]
+            band, border, mass = basis.band(moments), basis.collect(products.mixed[bins]), basis.mass_under(moments)
             for group, own in zip(stack.groups, stack.functions, strict=True):
-                found[group] = self.products_of(group, products, (band[:, own], border[own]))
+                found[group] = self.products_of(group, products, OnBasis(band[:, own], border[own], mass[own]))
         return found

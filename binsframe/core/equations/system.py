@@ -92,7 +92,8 @@ class System:
         else:
             floor = gram.diagonal() * collinear
             # A function that is 0 at all of its rows but for rounding must not fit them with a huge coefficient.
-            floor[:n_basis] = np.maximum(floor[:n_basis], ROUNDING * regressors.basis.mass_under(products.moments))
+            mass = products.on_basis.mass if products.on_basis else regressors.basis.mass_under(products.moments)
+            np.maximum(floor[:n_basis], ROUNDING * mass, out=floor[:n_basis])
             self._factor = ArrowFactor(gram, floor if like is None else np.where(left_out, np.inf, floor))
         if like is None and regressors.controls.n_dummies and self.dropped[regressors.dummies].any():
             # If it is the basis that explains a dummy, some bins cannot be told from the dummies.

@@ -17,7 +17,7 @@ from binsframe.core.splines.basis import Basis, Degree, spline_basis
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
 
-_MOST_BINS = 1024  # of a stack, whose arrays should stay in the processor's cache
+_MOST_BINS = 2048  # of a stack, whose arrays should stay in the processor's cache
 
 
 def _with_cutoffs_between(inner_edges: Sequence[Array]) -> Array:

@@ -137,12 +137,12 @@ class GeneralisedLinear(Loss):
         layout, design, unitless = binned.layout, binned.design_for(bases), self._family.index_is_unitless
         means = binned.sums.totals.bins[:, 0] / binned.sums.products.moments[:, 0]
         ends = bases.map(
-            lambda basis, group: _AtEnds.of(self._family, basis, means[layout.bins(group)], bool(binned.doses)),
+            lambda basis, group: _AtEnds.of(self._family, basis, means[layout.bins[group]], bool(binned.doses)),
             binned.groups,
         )
         infinite = np.zeros((layout.n_bins, design.order + 1))
         for group, basis in bases.results.items():
-            infinite[layout.bins(group), : basis.degree.p + 1] = basis.polynomials(ends[group].infinite * 1.0)
+            infinite[layout.bins[group], : basis.degree.p + 1] = basis.polynomials(ends[group].infinite * 1.0)
         rows = _Rows(self._family, design, infinite if infinite.any() else None)
         units = np.full(layout.n_groups, 1.0 if unitless else 0.0)
         fits = newton(

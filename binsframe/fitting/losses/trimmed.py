@@ -71,7 +71,7 @@ class TrimmedLoss(ResistantLoss):
         coefficients = coefficients_of(binned.layout, fits)
         # A row that crosses ±t takes its score with it, so the mean curvature is P(|e| ≤ t) − t f(t) − t f(−t).
         sums = binned.source.reduce("counting trimmed rows", partial(_kept_and_crossing, exact, coefficients))
-        windows = (own.windows(_REACH) @ sums[binned.layout.bins(g)] for g, own in enumerate(binned.partitions))
+        windows = (own.windows(_REACH) @ sums[binned.layout.bins[g]] for g, own in enumerate(binned.partitions))
         kept, crossing = np.vstack(list(windows)).T
         net = np.maximum(1 - divide(crossing, kept), _LEAST_CURVATURE)
         return Solution(fits, partial(_net_of_crossing, exact.at(coefficients), net))

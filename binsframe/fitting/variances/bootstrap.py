@@ -104,7 +104,7 @@ def _bootstrap(fitted: Fitted, variance: Bootstrap) -> PerGroup[Covariance]:
         redrawn = replace(binned.with_rows(rows.with_columns(weight)), order=order, weighted=True)
         for group, fit in loss.solve(redrawn, bases).fits.results.items():
             regressors = solution.fits[group].regressors  # with the sample's own evaluation point
-            curve = regressors.curve(fit.theta) + moved[binned.layout.levels(group)].sum()
+            curve = regressors.curve(fit.theta) + moved[binned.layout.levels[group]].sum()
             draws[group][draw] = np.r_[curve, fit.theta[regressors.of_controls]]
     shared = next((factor for factor in sample.clusters if factor.is_shared), None)
     labels = sample.groups.map(lambda group: None if shared is None else shared.pooled[shared.of(group)])

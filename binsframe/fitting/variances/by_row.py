@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array, divide
+from binsframe.core.arrays import Array, divide, slices_of
 from binsframe.core.equations.sums import Products
 from binsframe.core.equations.system import Leverage, System
 from binsframe.errors import BinsError
@@ -16,7 +16,7 @@ from binsframe.fitting.design import Design, frequencies, over, times
 from binsframe.fitting.keyed_sums import sums_by_group
 from binsframe.fitting.losses.base import RowTerms
 from binsframe.fitting.variances.sandwich import Middle, MiddleOf, Sandwich, SandwichVariance
-from binsframe.sample.factors import group_runs
+from binsframe.sample.factors import group_starts
 from binsframe.sample.variables import Roles
 
 _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
@@ -24,14 +24,15 @@ _LEVERAGE_POWERS = {"HC2": 1, "HC3": 2}
 
 def _leverages(design: Design, leverages: dict[int, Leverage], batch: pl.DataFrame, row: RowTerms) -> Array:
     layout, forms = design.layout, np.zeros(batch.height)
-    for group, run in group_runs(batch):
+    groups, starts = group_starts(batch)
+    for group, run in zip(groups.tolist(), slices_of(starts), strict=True):
         if group in leverages:
-            rows, bins = batch[run], layout.bins(group)
+            rows, bins = batch[run], layout.bins[group]
             forms[run] = leverages[group].of_rows(
                 rows["bin"].to_numpy().astype(np.int64) - bins.start,
                 design.within_bins(rows),
                 [rows[name].to_numpy() for name in design.numeric],
-                [rows[name].to_numpy().astype(np.int64) - layout.levels(group).start for name in design.levels],
+                [rows[name].to_numpy().astype(np.int64) - layout.levels[group].start for name in design.levels],
                 bins.stop - bins.start,
             )
     return over(times(row.curvature, forms), frequencies(batch))

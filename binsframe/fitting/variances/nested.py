@@ -35,8 +35,8 @@ class NestedEffects:
             return None
         (effects, shares), count = np.zeros((2, layout.n_levels)), len(sample.clusterings)
         for group, fit in fits.results.items():
-            effects[layout.levels(group)] = fit.regressors.expand(fit.theta).levels
-            shares[layout.levels(group)] = fit.regressors.controls.point[layout.n_numeric :]
+            effects[layout.levels[group]] = fit.regressors.expand(fit.theta).levels
+            shares[layout.levels[group]] = fit.regressors.controls.point[layout.n_numeric :]
         deviations, clusters = np.zeros((count, layout.n_levels)), np.zeros((count, layout.n_levels), dtype=np.intp)
         columns = list(map(cluster_column, range(count)))
         tables = binned.source.reduce("checking nesting", partial(cluster_ranges, binned.design(0).levels, columns))

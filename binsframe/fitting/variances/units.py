@@ -87,7 +87,7 @@ class RowUnits(Units):
         assert self._moments is not None
         powers = squared.shape[1]
         total = np.einsum("ja,jan->n", self._binned.products[group].moments[:, :powers], squared)
-        of_squares = hankel(self._moments.result()[self._binned.layout.bins(group)], powers, powers)
+        of_squares = hankel(self._moments.result()[self._binned.layout.bins[group]], powers, powers)
         yield Shares(np.inf, _of_shares(total, np.einsum("jan,jab,jbn->n", squared, of_squares, squared)), 0.0)
 
 
@@ -130,7 +130,7 @@ class ClusterUnits(Units):
         return divide(np.max(largest, axis=0), pooled[0].sum(axis=1))
 
     def shares(self, group: int, influence: Array, squared: Array) -> Iterator[Shares]:
-        bins, (_, powers, n_points) = self._binned.layout.bins(group), squared.shape
+        bins, (_, powers, n_points) = self._binned.layout.bins[group], squared.shape
         for (_, moments), factor in zip(self._tables.result(), self._binned.sample.clusters, strict=True):
             assert moments is not None
             own = moments[factor.of(group), bins.start * powers : bins.stop * powers]

@@ -220,7 +220,7 @@ class Order:
 
     def rows_a_value(self) -> Array:
         """Among the values that have been looked at, which is a cheap sign of ties."""
-        known = [buckets.rows[buckets.low == buckets.high] for buckets in self.groups]
+        known = [np.delete(own.rows, own.open) if len(own.open) else own.rows for own in self.groups]
         return np.array([own.mean() if len(own) else 1.0 for own in known])
 
     def prepare_distinct(self, source: Source) -> None:

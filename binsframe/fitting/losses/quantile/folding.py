@@ -120,7 +120,7 @@ def _polished(
         own = layout.vector_of(group, totals)
         change = hessian.regress(own)
         # The step's mean square, in standard errors.
-        size = change @ fit.regressors.gradient(own) * np.median(density[layout.bins(group)])
+        size = change @ fit.regressors.gradient(own) * np.median(density[layout.bins[group]])
         size /= taus[group] * (1 - taus[group]) * len(change)
         lengths[group] /= 2 if size > last[group] else 1
         last[group] = size

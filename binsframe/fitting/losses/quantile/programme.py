@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from binsframe.core.arrays import Array, starts_of
+from binsframe.core.arrays import Array
 from binsframe.core.equations.regressors import expanded
 from binsframe.core.equations.sums import RawVector
 from binsframe.core.equations.system import System
@@ -19,7 +19,7 @@ from binsframe.fitting.binned import Binned, build_system
 from binsframe.fitting.design import times, weights
 from binsframe.fitting.losses.base import GroupFit, coefficients_of
 from binsframe.groups import Failure, PerGroup
-from binsframe.sample.factors import GROUP, group_runs
+from binsframe.sample.factors import GROUP, group_starts
 from binsframe.sources.totals import add
 
 _DEFAULT_ITERATIONS = 500
@@ -62,7 +62,7 @@ def solve_programme(
     groups = list(bases.results)
     if GROUP in rows.columns:
         rows = rows.filter(pl.Series(np.isin(rows[GROUP].to_numpy(), groups))).sort(GROUP, maintain_order=True)
-    starts = starts_of([run.stop - run.start for _, run in group_runs(rows)])
+    _, starts = group_starts(rows)
     regression = _Regression(binned, bases, rows, folded and folded[1])
     y, weight = rows["y"].to_numpy(), times(weights(rows), np.ones(rows.height))
     if folded is None:
