@@ -153,7 +153,12 @@ class Curve:
 
     def gradients(self, points: Points) -> list[Gradient]:
         bins = self.basis.partition.locate(points.anchor)
-        gradients = self._linearise(bins, points.x)[1]
+        if self.link is None and self.average is None:  # there is no need of the estimate
+            gradients = [Gradient(self.basis.first[bins], self.basis.evaluate(bins, points.x, self.deriv))]
+        else:
+            gradients = self._linearise(bins, points.x)[1]
+        if np.isnan(self.boundary).all():
+            return gradients
         is_fitted = np.isnan(self.boundary[bins, None])
         return [replace(own, values=np.where(is_fitted, own.values, 0.0)) for own in gradients]
 

@@ -15,7 +15,7 @@ from binsframe.core.sides import Side, departures
 from binsframe.core.threads import blocks
 
 _DRAWS_A_BLOCK = 2048
-_VALUES_A_BLOCK = 300_000  # of the process; so many stay in the processor's cache
+_VALUES_A_BLOCK = 150_000  # of the process; so many stay in the processor's cache
 _MOST_CACHED_BYTES = 1_200_000
 _SIGNS = {"equal": slice(0, 2), "at_most": slice(0, 1), "at_least": slice(1, 2)}  # of a maximum and a minimum
 

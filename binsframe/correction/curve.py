@@ -72,15 +72,16 @@ class CorrectedCurve(Curve):
             found["least"] = shortfall * np.maximum(variance * (1 + THRESHOLDS.doubt / df) ** 2, found["least"])
         found["unseen"] = found["pooled"] * self.spent_df / df
         std_error = np.where(np.isnan(df), np.nan, np.sqrt(variance))
-        bounds = self.bounds[bins, 0], self.bounds[bins, 1]
+        bounds = self.bounds[:, 0][bins], self.bounds[:, 1][bins]
         return CorrectedValues(estimate, std_error, df=df, overall_df=self.overall_df, bounds=bounds, **found)
 
     def at(self, points: Points) -> Values:
         """A bin without events has no index, but a mean of δ there would have a variance of about δ over its rows."""
-        means, bins = super().at(points), self.basis.partition.locate(points.anchor)
+        means = super().at(points)
         if self.noise is None or means.index is None or np.isnan(self.boundary).all():
             return means
         assert isinstance(means, CorrectedValues)
+        bins = self.basis.partition.locate(points.anchor)
         exposure = self.noise.exposure[bins, 1 * (self.boundary[bins] > 0)]
         unit = self.on_index.pooled_noise[bins] / exposure
         # The mean whose variance caps the limit: 1 for a probability, and for a rate one event in each row.

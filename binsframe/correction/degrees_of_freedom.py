@@ -22,9 +22,10 @@ PLACES = np.linspace(-1, 1, 5)  # the values of t at which a bin is looked at
 def df_at(df: Array, bins: Array, t: Array) -> Array:
     """Between the places of a bin."""
     steps = np.fmin(np.fmax((t + 1) * ((len(PLACES) - 1) / 2), 0), len(PLACES) - 1)  # a NaN becomes 0
-    below = np.floor(steps)
-    low, high = df[bins, below.astype(np.intp)], df[bins, np.ceil(steps).astype(np.intp)]
-    return np.asarray(low + (steps - below) * (high - low))
+    below = steps.astype(np.intp)
+    beyond, place = steps - below, bins * len(PLACES) + below
+    low, high = df.take(place), df.take(place + (beyond > 0))
+    return np.asarray(low + beyond * (high - low))
 
 
 def _influence(basis: Basis, unit_covariance: Array, bins: Array, deriv: int, powers: int) -> tuple[Array, Array]:

@@ -104,9 +104,10 @@ class CorrectedFitter(Fitter):
         return pooled_slopes.solved(self.binned, self.loss, bases, self.request.verb.compares)
 
     def across(self, shape: Shape, group: int, other: int) -> Array | None:
-        cross, bases = super().across(shape, group, other), self.solution(shape).bases
+        if (cross := super().across(shape, group, other)) is None:
+            return None
         for own in (group, other):
-            cross = None if cross is None else pooled_slopes.to_steps(bases[own], shape.degrees[own], cross).T
+            cross = pooled_slopes.to_steps(self.solution(shape).fits[own].regressors.basis, shape.degrees[own], cross).T
         return cross
 
     def _rider(self, shape: Shape) -> RowTask | None:

@@ -87,7 +87,8 @@ class Process:
     @cached_property
     def _scale_starts(self) -> Array:
         """Where each scale's points begin."""
-        lengths = self._scales if isinstance(self._scales, np.ndarray) else np.zeros(len(self._points))
+        if not isinstance(lengths := self._scales, np.ndarray):
+            return np.array([0, len(self._points)])
         return np.append(lengths.searchsorted(np.unique(lengths[self._usable])), len(lengths))
 
     @cached_property
