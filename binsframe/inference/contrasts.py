@@ -13,8 +13,12 @@ from binsframe.core.derived import Contrast
 from binsframe.core.splines.basis import Degree
 from binsframe.core.splines.grids import Points
 from binsframe.core.splines.partition import Partition
-from binsframe.errors import Notes
+from binsframe.errors import InferenceWarning, Notes, warn
 from binsframe.groups import PerGroup
+from binsframe.inference.layers import Geometry
+from binsframe.sample.numbers import Axis
+
+_NEAR = 0.02  # of the range of x
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,19 @@ def sides_of_cutoffs(partition: Partition, cutoffs: Array) -> tuple[Points, Poin
     """Each cutoff from the right, and from the left. The bin is −1 where the group lacks rows on a side."""
     bins = np.where(np.isin(cutoffs, partition.edges[1:-1][partition.is_cutoff]), 0, -1)
     return Points(cutoffs, bins, cutoffs), Points(cutoffs, bins, np.nextafter(cutoffs, -np.inf))
+
+
+def warn_of_lone_values(geometry: Geometry, axis: Axis) -> None:
+    """A side that holds one value of x has no slope to carry it to its cutoff."""
+    partition, means = geometry.partition, geometry.means
+    for edge in np.flatnonzero(partition.is_cutoff):
+        for own in (edge, edge + 1):
+            if partition.has_one_value[own] and abs(means[own] - partition.edges[edge + 1]) > _NEAR * partition.width:
+                text = (
+                    f"One side of a cutoff has only {axis.name} = {axis.show(means[own])}, so the jump is measured "
+                    "from there, and includes what the curve changes on the way to the cutoff."
+                )
+                warn(InferenceWarning, "lone value", text)
 
 
 def contrast_columns(curve: Curve, points: Points, reference: Points, conf_level: float) -> dict[str, Array]:

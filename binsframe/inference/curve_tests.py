@@ -11,7 +11,7 @@ from binsframe.core.curve import Curve
 from binsframe.core.sides import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.groups import Failure
-from binsframe.inference.functions import evaluate
+from binsframe.inference.functions import evaluate, short_of_cutoffs
 from binsframe.inference.hypotheses import Tester
 from binsframe.inference.process import Verdict
 from binsframe.inference.simulation import Simulation
@@ -37,7 +37,8 @@ class OnGrid:
         return self._tester.against_values(bound, side)
 
     def against_function(self, function: Callable[[Any], Any], side: Side) -> Verdict:
-        return self._tester.against_values(evaluate(function, self._x.axis, self._tester.points.x), side)
+        x = short_of_cutoffs(self._tester.points, self._partition.edges[1:-1][self._partition.is_cutoff])
+        return self._tester.against_values(evaluate(function, self._x.axis, x), side)
 
     def can_test(self, degree: int) -> Self:
         basis = self._curve.basis

@@ -37,9 +37,9 @@ class FittedValues:
             raise BinsError(f"Fitted: its x has type {positions[0].dtype}, and {x.name!r} has type {x.dtype}.")
         limits.check_limit(len(positions[0]), limits.MAX_RESULT_ROWS, "The rows of Fitted", "Use a grid.")
         self.names = list(columns)
-        numbers = {"x": positions[0], **columns}
-        self._values = np.array([to_float(column, f"Fitted: {name!r}").to_numpy() for name, column in numbers.items()])
-        for name, values in zip(numbers, self._values, strict=True):
+        heights = (to_float(column, f"Fitted: {name!r}").to_numpy() for name, column in columns.items())
+        self._values = np.array([x.axis.floats_of(positions[0], "Fitted: 'x'"), *heights])
+        for name, values in zip(["x", *columns], self._values, strict=True):
             if not np.isfinite(values).all():
                 raise BinsError(f"Fitted: {name!r} has missing or infinite values. Remove those rows.")
         self._group_keys = sample.group_keys

@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 
 from binsframe.core.arrays import Array
+from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError
 from binsframe.sample.numbers import Axis
+
+_INSIDE = 1e-4  # of half a bin: more than the rounding of a date, or of a cutoff in single precision
+
+
+def short_of_cutoffs(points: Points, cutoffs: Array) -> Array:
+    """Their x. A grid reaches a cutoff from its left, and a function that jumps there must be read on that side too."""
+    return np.where(np.isin(points.x, cutoffs), points.x + _INSIDE * (points.anchor - points.x), points.x)
 
 
 def evaluate(function: Callable[[Any], Any], axis: Axis, x: Array) -> Array:

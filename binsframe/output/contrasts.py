@@ -50,8 +50,8 @@ def contrast_rows(
             assert first.geometry is not None
             for each in _chosen(details, layer, defaults):
                 curve, degree = each.curves.get(series.unit), each.degrees[series.unit]
-                points, reference = place(first.geometry, details, not degree.p and each.layer != "poly")
                 with concerning(series.label):
+                    points, reference = place(first.geometry, details, not degree.p and each.layer != "poly")
                     if curve is not None and each.layer not in ("poly", "jump"):
                         curve = at_own_x(curve, points, reference)
                     if (points.bin < 0).any() or (reference.bin < 0).any():

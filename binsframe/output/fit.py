@@ -18,7 +18,7 @@ from binsframe.core.derived import Contrast
 from binsframe.core.splines.grids import Points
 from binsframe.errors import BinsError, InferenceWarning, Notes, concerning, gathering_warnings
 from binsframe.groups import report
-from binsframe.inference.contrasts import sides_of_cutoffs
+from binsframe.inference.contrasts import sides_of_cutoffs, warn_of_lone_values
 from binsframe.inference.evaluation import evaluated
 from binsframe.inference.layers import Geometry, Layer, Series, at_own_x, on_steps, placed_points
 from binsframe.output import schemas
@@ -31,7 +31,7 @@ from binsframe.output.summary import Fact, Summary
 from binsframe.output.tables.fits import Part, fit_sheet
 from binsframe.output.tables.sheet import Sheet
 from binsframe.request import values
-from binsframe.sample.numbers import Axis, to_float
+from binsframe.sample.numbers import Axis
 from binsframe.sources.frame import Frame
 from binsframe.sources.polars import PolarsFrame
 from binsframe.sources.zones import on_own_clock
@@ -197,7 +197,9 @@ class Fit(Display, Generic[ResultT]):
         if not len(self._fitted.details[0].cutoffs):
             raise BinsError("A jump is taken at a cutoff, and this fit has none. Pass cutoffs= to fit.")
 
-        def place(geometry: Geometry, details: Details, _: bool) -> tuple[Points, Points]:
+        def place(geometry: Geometry, details: Details, are_steps: bool) -> tuple[Points, Points]:
+            if not are_steps:
+                warn_of_lone_values(geometry, self._publisher.axis)
             return sides_of_cutoffs(geometry.partition, details.cutoffs)
 
         unplaced = "A jump is null: there are no rows on one side of its cutoff."
@@ -206,7 +208,7 @@ class Fit(Display, Generic[ResultT]):
     def _positions(self, x: Any, what: str = "x") -> Array:
         axis = self._publisher.axis
         if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date and not axis.levels:
-            return to_float(x, "x").to_numpy()
+            return axis.floats_of(x, what)
         if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
             return np.asarray(x, dtype=float)
         given = _flat(x, what)

@@ -10,12 +10,14 @@ import polars as pl
 from binsframe.errors import BinsError, listing
 from binsframe.output.fit import Fit
 from binsframe.output.schemas import LEVEL
+from binsframe.output.specifications import Fits
 from binsframe.output.stored import clock_times, column_names, instants, text_of
 from binsframe.request.records import Inherited
 from binsframe.sample.numbers import to_float
 from binsframe.sources.inputs import as_frame, read_columns
 
 _NEEDED = ("layer", "term", "bin", "segment", "bin_left", "bin_right")
+_SEVERAL = "spacing: the result has several sets of bins. Filter it to one, or fit with same_bins=True."
 
 
 def _edges(column: pl.Series) -> pl.Series:
@@ -26,9 +28,10 @@ def _edges(column: pl.Series) -> pl.Series:
 
 def _bins(result: Any, x: Callable[[], str]) -> pl.DataFrame:
     frame = as_frame(result, "spacing")
-    if missing := [name for name in _NEEDED if name not in column_names(frame)]:
+    names = column_names(frame)
+    if missing := [name for name in _NEEDED if name not in names]:
         raise BinsError(f"spacing takes a curve frame, and this one lacks {listing(missing)}. For knots, pass a list.")
-    layer, term, number, segment, *ends = read_columns(frame, map(column_names(frame).index, _NEEDED))
+    layer, term, number, segment, *ends = read_columns(frame, map(names.index, _NEEDED))
     columns = [
         text_of(layer),
         text_of(term),
@@ -36,8 +39,8 @@ def _bins(result: Any, x: Callable[[], str]) -> pl.DataFrame:
         *map(_edges, ends),
     ]
     rows = pl.DataFrame(dict(zip(_NEEDED, columns, strict=True)))
-    if column_names(frame)[-1] == LEVEL:
-        rows = rows.with_columns(level=text_of(*read_columns(frame, [len(column_names(frame)) - 1])))
+    if LEVEL in names[names.index("layer") :]:  # before that, it would be a grouping column
+        rows = rows.with_columns(level=text_of(*read_columns(frame, [names.index(LEVEL, names.index("layer"))])))
     rows = rows.filter(pl.col("bin").is_finite())
     rows = rows.filter(pl.col("layer") == pl.col("layer").first())
     rows = rows.filter(term=x()) if rows["term"].n_unique() > 1 else rows
@@ -63,7 +66,7 @@ def _from_frame(result: Any, x: Callable[[], str]) -> dict[str, Any]:
     opening = rows.select(pl.col("bin") - 1, knot="bin_left", above="segment").filter(pl.col("bin") > 0)
     knots = pl.concat([closing, opening], how="diagonal").group_by("bin", "knot").agg(pl.all().max()).sort("bin")
     if knots["bin"].is_duplicated().any():
-        raise BinsError("spacing: the result has several sets of bins. Filter it to one, or fit with same_bins=True.")
+        raise BinsError(_SEVERAL)
     if (
         knots.height < rows["bin"].to_numpy().max() - 1
         or knots["knot"].is_duplicated().any()
@@ -88,5 +91,9 @@ def with_its_knots(options: Mapping[str, Any], x: Callable[[], str]) -> Mapping[
     if (given := result._fitted.binning).knots is None or result._curve().columns[-1] == LEVEL:
         return {**options, **_from_frame(result._curve(), x)}
     closed = options.get("closed") or ("left" if given.closes_left else "right")
-    knots = given.knots[1:-1] if given.calendar else given.knots
-    return {**options, "spacing": Inherited(knots), "cutoffs": given.cutoffs, "closed": closed}
+    if isinstance(result, Fits) and len({own._fitted.binning.knots for own in result._fits.values()}) > 1:
+        raise BinsError(_SEVERAL)
+    axis, knots, cutoffs = result._publisher.axis, given.knots[1:-1] if given.calendar else given.knots, given.cutoffs
+    if axis.is_date:  # they were read on the clock of that x, and the new one may have another
+        knots, cutoffs = (tuple(axis.moment(value, "spacing") for value in own) for own in (knots, cutoffs))
+    return {**options, "spacing": Inherited(knots), "cutoffs": cutoffs, "closed": closed}

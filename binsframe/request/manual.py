@@ -50,7 +50,8 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             '`"quantile"`',
             'Where the knots lie: `"quantile"`, `"weighted"` (quantiles of the weight), `"even"`, or calendar periods '
             'such as `"1mo"`, `"1w"` and `"1q"`. Or a list of inner knots, or a `Fit` or curve frame to take them and '
-            "its cutoffs from. Those may lie outside the data: bin j is always their j-th interval.",
+            "its cutoffs from. Those may lie outside the data: bin j is always their j-th interval. A frame lacks "
+            "any knots above its last bin.",
         ),
         "closed": (
             '`"right"`',
@@ -186,7 +187,7 @@ SECTIONS: dict[str, dict[str, tuple[str, str]]] = {
             'One or a list of `"constant"`, `"linear"`, `"quadratic"`, `"cubic"`, `"positive"`, `"negative"`, '
             '`"increasing"`, `"decreasing"`, `"convex"`, `"concave"`, `Poly(degree, shift=0)`, `Fitted(frame)`, '
             "and `Equals(a)`, `AtMost(a)` or `AtLeast(a)` of a number, a function of an array of x, a `Poly` or a"
-            " `Fitted`.",
+            " `Fitted`. With `cutoffs`, a polynomial or shape holds on each side, and may jump.",
         ),
         "deriv": (
             "by hypothesis",

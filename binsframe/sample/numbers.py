@@ -124,13 +124,16 @@ class Axis:
         return getattr(self.dtype, "time_zone", None)
 
     def moment(self, value: Any, what: str) -> pd.Timestamp:
-        """A moment without a zone is in the column's."""
         value = value.start_time if isinstance(value, pd.Period) else from_iso(value)
         if not isinstance(value, dt.date | np.datetime64) or pd.isna(value):
             raise BinsError(
                 f"{what}: {self.name!r} holds dates, so give dates or text such as '2020-01-31', not {shown(value)}."
             )
-        moment, zone = pd.Timestamp(value), self._zone if self.offset is None else dt.timezone(self.offset)
+        return pd.Timestamp(self._in_its_zone(pd.Timestamp(value)))
+
+    def _in_its_zone(self, moment: Any) -> Any:
+        """A moment without a zone, or an index of them, is in the column's."""
+        zone = self._zone if self.offset is None else dt.timezone(self.offset)
         if moment.tzinfo is None and zone is not None:
             moment = moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
         # An expression on a column with such an offset gives the time on its clock.
@@ -155,6 +158,13 @@ class Axis:
 
     def floats(self, values: Iterable[Any], what: str) -> Array:
         return np.array([self._one(value, what) for value in values], dtype=float)
+
+    def floats_of(self, column: pl.Series, what: str) -> Array:
+        """The same of a whole column, which holds dates if the axis does."""
+        if self.is_date and getattr(column.dtype, "time_zone", None) is None and (self._zone or self.offset):
+            moments = self._in_its_zone(pd.DatetimeIndex(column.cast(pl.Datetime("us")).to_numpy()))
+            column = pl.Series(moments.to_numpy("datetime64[us]"))
+        return to_float(column, what).to_numpy()
 
     def series(self, values: Array) -> pl.Series:
         """Floats as they are reported: NaN as null, and dates as Datetime."""

@@ -15,7 +15,7 @@ from binsframe.core.simulate import holm
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips.strata import about_strata
 from binsframe.groups import PerGroup, report
-from binsframe.inference.functions import evaluate
+from binsframe.inference.functions import evaluate, short_of_cutoffs
 from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
 from binsframe.inference.process import Verdict
 from binsframe.inference.simulation import Simulation
@@ -52,7 +52,7 @@ def _compare(
     pair: Pair,
 ) -> list[Verdict]:
     pair = method.placed(pair.overlapping(), model.bins.for_limits)
-    paired, axis = pair.paired(curves, across), model.binned.x.axis
+    paired, axis, cutoffs = pair.paired(curves, across), model.binned.x.axis, model.bins.spacing.cutoffs
     points = simulation.points(pair.trusted_edges(curves), pair.support(model.bins.for_limits))
     if min(curve.basis.degree.p for curve in paired.curves) == 0 and pair.common is None:
         points = points.where(~pair.lacks_rows(model.bins.for_limits, points.x))
@@ -62,11 +62,11 @@ def _compare(
 
     def verdict(null: Hypothesis) -> Verdict:
         if not isinstance(bound := null.bound, Poly):
-            values: Any = evaluate(bound, axis, points.x) if callable(bound) else bound
+            values: Any = evaluate(bound, axis, short_of_cutoffs(points, cutoffs)) if callable(bound) else bound
             return tester.against_values(values, null.side)
         if (degree := bound.degree - model.bins.deriv) < 0:
             return tester.against_values(bound.shift, null.side)
-        return tester.against_nearest_polynomial(degree, model.bins.spacing.cutoffs, bound.shift, null.side)
+        return tester.against_nearest_polynomial(degree, cutoffs, bound.shift, null.side)
 
     return list(map(verdict, nulls))
 

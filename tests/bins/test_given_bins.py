@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from samples import as_polars, assert_same, layer, make_frame, quietly
 
-from binsframe import BinningWarning, BinsError, LimitError
+from binsframe import BinningWarning, BinsError, DroppedRowsWarning, LimitError
 
 
 @pytest.mark.parametrize("cutoffs", [None, 0.4])
@@ -166,3 +166,26 @@ def test_groups_take_calendar_bins_and_an_earlier_fits():
         found = later.drop("bin").bins.reg("y", "x", by="g", spacing=fit).drop_nulls("estimate")
     assert found["bin"].to_list() == means["bin"].to_list()
     np.testing.assert_allclose(found["estimate"], means["y"])
+
+
+@pytest.mark.parametrize("options", [{"spacing": "1d"}, {"spacing": ["2023-01-02"], "cutoffs": "2023-01-03"}])
+def test_a_fit_keeps_its_instants_in_another_zone(options):
+    times = pl.Series(pd.date_range("2023-01-01", periods=72, freq="h", tz="America/New_York"))
+    frame = pl.DataFrame({"t": times, "y": np.sin(np.arange(72))})
+    fit, later = frame.bins.fit("y", "t", **options), frame.with_columns(pl.col("t").dt.convert_time_zone("UTC"))
+    columns = "bin", "segment", "n", "estimate"
+    assert_same(later.bins.reg("y", "t", spacing=fit)[columns], fit.tidy()[columns])
+
+
+def test_specifications_with_other_periods_are_several_sets_of_bins():
+    days = pl.date_range(dt.date(2023, 1, 1), dt.date(2023, 6, 30), eager=True)
+    frame = pl.DataFrame({"t": days, "y": np.sin(np.arange(181)), "w": [None] * 60 + list(np.cos(np.arange(121) ** 2))})
+    with quietly(DroppedRowsWarning):
+        fits = frame.bins.fit({"adjusted": "y ~ t + w", "raw": "y ~ t"}, spacing="1mo")
+    with pytest.raises(BinsError, match="several sets of bins"):
+        frame.bins.reg("y", "t", spacing=fits)
+
+
+def test_levels_are_found_before_a_column_that_the_user_added(df):
+    before = df.bins.reg("y", "region")
+    assert_same(df.bins.reg("y", "region", spacing=before.with_columns(period=pl.lit("old"))), before)

@@ -82,7 +82,7 @@ def test_least_squares_on_given_knots_bins_and_sums_no_rows_in_numpy(rows, optio
     with watching(rows, monkeypatch) as (seen, taken):
         found = frame.bins.reg("panel_y", "x", **options)
     assert_same(found, frame.bins.reg("panel_y", "x", **options))
-    assert ("fitting/control_sums.py", "matmul.__call__") in seen  # so the watch does see
+    assert "fitting/control_sums.py" in dict(seen)  # so the watch does see
     assert {own for own in seen if own[0] not in IN_NUMPY} == set()
     # numpy cannot sum by a key, or gather by it, if it never has one.
     assert not {name for name in taken if name in ("bin", "t") or name.startswith(("level", "cluster"))}

@@ -190,3 +190,13 @@ def test_what_only_a_contrast_needs_is_reported_only_by_it():
             False,
             True,
         ]
+
+
+def test_a_jump_from_a_lone_value_away_from_its_cutoff_is_warned_of():
+    rng = np.random.default_rng(0)
+    x = rng.integers(-1, 3, 4000)
+    frame = pl.DataFrame({"x": x, "y": x + rng.normal(size=4000)})
+    with pytest.warns(InferenceWarning, match="has only x = -1, so the jump is measured from there"):
+        frame.bins.fit("y", "x", cutoffs=0, poly=1).jumps()
+    # A value that is on its cutoff needs no slope.
+    assert frame.bins.fit("y", "x", cutoffs=2, poly=1).jumps()["p_value"].item() > 0.05

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import oracle
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
@@ -226,3 +227,32 @@ def test_bins_that_are_clusters_warn_of_their_zero_errors(df):
 def test_the_dots_of_a_difference_do_not_depend_on_its_band(df, options):
     plain = df.bins.diff("y", "x", by="g", nbins=4, degree=options.get("degree", 0))
     assert_same(layer(df.bins.diff("y", "x", by="g", nbins=4, **options), "dots"), layer(plain, "dots"))
+
+
+@pytest.mark.parametrize("dtype", [pl.Float64, pl.Float32, pl.Date])
+@pytest.mark.parametrize("verb", ["test", "pwc"])
+def test_a_function_that_jumps_at_a_cutoff_is_read_on_each_side(verb, dtype):
+    rng = np.random.default_rng(0)
+    x = pl.Series(rng.integers(1000, size=4000) / (1 if dtype == pl.Date else 1000))
+    x = x.cast(pl.Int32).cast(dtype) if dtype == pl.Date else x.cast(dtype)
+    cutoff = np.datetime64(300, "D") if dtype == pl.Date else 0.3
+    group = rng.integers(2, size=4000) if verb == "pwc" else 1
+
+    def jump(values):
+        return -3.0 * (values >= cutoff)
+
+    frame = pl.DataFrame({"x": x, "g": group, "noise": rng.normal(size=4000), "jump": jump(x.to_numpy()) * group})
+    call, options = getattr(frame.bins, verb), {"cutoffs": cutoff, "nbins": 10} | ({"by": "g"} if verb == "pwc" else {})
+    found = call(pl.col("noise") + pl.col("jump"), "x", null=Equals(jump), **options)
+    assert_same(found["statistic", "p_value"], call("noise", "x", null=Equals(0), **options)["statistic", "p_value"])
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "-03:30"])
+def test_times_without_a_zone_are_on_the_clock_of_x(zone):
+    clock, hours = pd.date_range("2023-01-01", periods=2000, freq="min"), np.arange(2000) / 60
+    naive = pd.DataFrame({"t": clock, "y": hours + np.random.default_rng(0).normal(size=2000)})
+    null, times = Fitted(pl.DataFrame({"t": clock, "line": hours})[400:]), pl.Series(clock[[500, 900]])
+    zoned = naive.assign(t=clock.tz_localize(zone))
+    tests = [own.bins.test("y", "t", null=null, nbins=5)["statistic"] for own in (zoned, naive)]
+    assert_allclose(*tests, rtol=1e-6)
+    assert_allclose(*(own.bins.fit("y", "t", nbins=9).predict(times)["estimate"] for own in (zoned, naive)))
