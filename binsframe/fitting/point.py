@@ -92,8 +92,8 @@ def unshared_effects(sample: Sample) -> list[Factor]:
     return [f for f in sample.absorbed if sample.n_groups > 1 and f.n_levels.min() < f.labels.height]
 
 
-def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) -> str | None:
-    """Why the groups' levels cannot be compared, if they cannot."""
+def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False, of_slopes: bool = False) -> str | None:
+    """Why the groups' levels cannot be compared, if they cannot, or their slopes through a link."""
     if sample.roles.doses:
         return None
     if unshared := unshared_effects(sample):
@@ -102,9 +102,12 @@ def incomparable_levels(sample: Sample, has_unreachable_shares: bool = False) ->
         cause = "The absorbed effects fall into unconnected sets whose sizes differ between groups"
     else:
         return None
+    if of_slopes:
+        return f"{cause}, so each group's marginal effects are at its own mean effect. Compare with scale='link'."
     return (
         f"{cause}, so each group sits at its own mean effect, and the groups' levels are not comparable. "
-        "If the groups are the arms of a treatment, pass that column as effect_of= in place of by=."
+        "If the groups are the arms of a treatment, pass that column as effect_of= in place of by=. "
+        "Otherwise keep the levels that all groups have, or leave out a group that lacks some."
     )
 
 

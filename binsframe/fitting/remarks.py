@@ -40,6 +40,8 @@ def dropped_controls(system: System) -> None:
     if dropped:
         others = ", ".join(["x", *["the treatment"] * is_effect, *["the absorbed effects"] * bool(controls.absorbed)])
         text = f"Dropped the control(s) {listing(dropped)}: constant, or collinear with {others} or earlier controls."
+        if not is_effect and (np.abs(controls.used_point[left_out[regressors.of_controls]]) > 1e-9).any():
+            text += " The evaluation point's value of such a control does not move this curve."
         warn(ControlWarning, "dropped", text)
 
 

@@ -33,7 +33,7 @@ class Contrastable:
 
 def sides_of_cutoffs(partition: Partition, cutoffs: Array) -> tuple[Points, Points]:
     """Each cutoff from the right, and from the left. The bin is −1 where the group lacks rows on a side."""
-    bins = np.where(np.isin(cutoffs, partition.edges[1:-1][partition.is_cutoff]), 0, -1)
+    bins = np.where(np.isin(cutoffs, partition.cutoffs), 0, -1)
     return Points(cutoffs, bins, cutoffs), Points(cutoffs, bins, np.nextafter(cutoffs, -np.inf))
 
 

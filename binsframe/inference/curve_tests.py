@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
+
+import numpy as np
 
 from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.sides import Side
 from binsframe.core.splines.grids import loose_points
 from binsframe.groups import Failure
-from binsframe.inference.functions import evaluate, short_of_cutoffs
+from binsframe.inference.functions import on_grid
 from binsframe.inference.hypotheses import Tester
 from binsframe.inference.process import Verdict
 from binsframe.inference.simulation import Simulation
@@ -37,8 +40,8 @@ class OnGrid:
         return self._tester.against_values(bound, side)
 
     def against_function(self, function: Callable[[Any], Any], side: Side) -> Verdict:
-        x = short_of_cutoffs(self._tester.points, self._partition.edges[1:-1][self._partition.is_cutoff])
-        return self._tester.against_values(evaluate(function, self._x.axis, x), side)
+        points, cutoffs = self._tester.points, self._partition.cutoffs
+        return self._tester.against_values(on_grid(function, self._x.axis, points, cutoffs), side)
 
     def can_test(self, degree: int) -> Self:
         basis = self._curve.basis
@@ -55,5 +58,9 @@ class OnGrid:
     def against_fitted(self, x: Array, columns: Array, side: Side) -> list[Verdict]:
         low, high = self._curve.reach
         keep = self._simulation.admits(x, self._partition.edges, "Fitted") & (x >= low) & (x <= high)
-        tester = self._tester_of(self._simulation, self._curve, loose_points(x[keep]))
+        points = replace(loose_points(x), anchor=x.copy())
+        for cutoff in self._partition.cutoffs:  # a line that jumps has a row for each side, the left one first
+            if len(rows := np.flatnonzero(x == cutoff)) == 2 and np.ptp(columns[:, rows], axis=1).any():
+                points.anchor[rows[0]] = np.nextafter(cutoff, -np.inf)
+        tester = self._tester_of(self._simulation, self._curve, points.where(keep))
         return [tester.against_values(column[keep], side) for column in columns]

@@ -15,11 +15,6 @@ from binsframe.sample.numbers import Axis
 _INSIDE = 1e-4  # of half a bin: more than the rounding of a date, or of a cutoff in single precision
 
 
-def short_of_cutoffs(points: Points, cutoffs: Array) -> Array:
-    """Their x. A grid reaches a cutoff from its left, and a function that jumps there must be read on that side too."""
-    return np.where(np.isin(points.x, cutoffs), points.x + _INSIDE * (points.anchor - points.x), points.x)
-
-
 def evaluate(function: Callable[[Any], Any], axis: Axis, x: Array) -> Array:
     """The function gets an array of its own, of datetime64 if x holds dates."""
     try:
@@ -37,3 +32,10 @@ def evaluate(function: Callable[[Any], Any], axis: Axis, x: Array) -> Array:
             "Leave that stretch out with x_range."
         )
     return values
+
+
+def on_grid(function: Callable[[Any], Any], axis: Axis, points: Points, cutoffs: Array) -> Array:
+    """A grid reaches a cutoff from its left, so there this is the function's limit from that side."""
+    step = _INSIDE * (points.anchor - points.x) * np.isin(points.x, cutoffs)
+    near = evaluate(function, axis, points.x + step)
+    return near + (near - evaluate(function, axis, points.x + 2 * step)) if step.any() else near

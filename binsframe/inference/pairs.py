@@ -14,8 +14,10 @@ from binsframe.core.curve import Curve
 from binsframe.core.derived import Combination, Difference, jointly
 from binsframe.core.splines.grids import loose_points
 from binsframe.core.splines.partition import Partition, clipped_edges
-from binsframe.errors import BinsError, listing
+from binsframe.errors import BinsError, ControlWarning, listing, warn
+from binsframe.fitting.binned import Binned
 from binsframe.fitting.point import incomparable_levels
+from binsframe.fitting.slips.gaps import Gaps
 from binsframe.groups import Failure, PerGroup, report
 from binsframe.sample.sample import Sample
 from binsframe.sources.text import as_text
@@ -115,9 +117,14 @@ def with_own_draws(curves: PerGroup[Curve]) -> PerGroup[Curve]:
     return curves.map(lambda curve, group: replace(curve, stream=group + 1), curves.numbers())
 
 
-def refuse_incomparable(sample: Sample, has_level: bool, has_unreachable_shares: bool = False) -> None:
-    if has_level and (text := incomparable_levels(sample, has_unreachable_shares)):
-        raise BinsError(text)
+def check_comparable(binned: Binned, pairs: PerGroup[Pair], has_level: bool, is_through_link: bool) -> None:
+    if text := incomparable_levels(binned.sample, bool(binned.unreachable_shares), of_slopes=not has_level):
+        if has_level:
+            raise BinsError(text)
+        if is_through_link:
+            warn(ControlWarning, "incomparable", text)
+    gaps = Gaps(binned)
+    pairs.map(lambda pair: gaps.warn(pair.group, pair.reference))
 
 
 def _indices(sample: Sample, reference: Any) -> list[tuple[int, int]]:
@@ -137,7 +144,8 @@ def _indices(sample: Sample, reference: Any) -> list[tuple[int, int]]:
 def find_pairs(sample: Sample, reference: Any, has_level: bool) -> PerGroup[Pair]:
     """All of them, whether they overlap or not. It is an error if none does."""
     indices = _indices(sample, reference)
-    refuse_incomparable(sample, has_level)
+    if has_level and (text := incomparable_levels(sample)):  # before any fit
+        raise BinsError(text)
     names, x = [", ".join(map(as_text, key)) for key in sample.group_keys], sample.summary(sample.roles.x)
     title = ", ".join(variable.name for variable in sample.roles.by)
     pairs = PerGroup.of(

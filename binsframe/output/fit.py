@@ -209,7 +209,7 @@ class Fit(Display, Generic[ResultT]):
         axis = self._publisher.axis
         if isinstance(x, pl.Series) and Axis("x", x.dtype).is_date == axis.is_date and not axis.levels:
             return axis.floats_of(x, what)
-        if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not axis.is_date:
+        if getattr(x, "ndim", 0) == 1 and getattr(x.dtype, "kind", "") in "fiu" and not (axis.is_date or axis.levels):
             return np.asarray(x, dtype=float)
         given = _flat(x, what)
         known = [not (pd.api.types.is_scalar(value) and pd.isna(value)) for value in given]

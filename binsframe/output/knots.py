@@ -59,7 +59,8 @@ def _levels(rows: pl.DataFrame) -> Inherited:
 
 def _from_frame(result: Any, x: Callable[[], str]) -> dict[str, Any]:
     rows = _bins(result, x)
-    if LEVEL in rows.columns and not rows[LEVEL].has_nulls():
+    # A column that the user added may have that name too, but it would not name each bin.
+    if LEVEL in rows.columns and not rows[LEVEL].has_nulls() and rows[LEVEL].n_unique() >= rows["bin"].n_unique():
         return {"spacing": _levels(rows)}
     # Knot j closes bin j, and opens the next.
     closing = rows.select("bin", knot="bin_right", below="segment").filter(pl.col("bin") < pl.col("bin").max())

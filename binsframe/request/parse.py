@@ -177,7 +177,10 @@ def _binning(arguments: Arguments) -> Binning:
     closed = None if arguments["closed"] is None else values.choice("closed", arguments["closed"], ("left", "right"))
     if knots is None and calendar is None:
         values.choice(
-            "spacing", spacing, get_args(options.Spacing), "inner knots, a result, or a duration such as '1mo'"
+            "spacing",
+            spacing,
+            get_args(options.Spacing),
+            "inner knots or, but in surface, a result or a duration such as '1mo'",
         )
     if calendar and closed == "right":
         raise BinsError("Calendar bins are closed on the left. Remove closed='right', or give knots as spacing.")

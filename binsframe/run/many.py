@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from binsframe import limits
-from binsframe.errors import BinsError, InferenceWarning, about_groups, concerning, holding_warnings, warn
+from binsframe.errors import BinsError, InferenceWarning, about_groups, concerning, holding_warnings, listing, warn
 from binsframe.output.knots import with_its_knots
 from binsframe.output.schemas import LEVEL, SPECIFICATION
 from binsframe.output.specifications import Fits
@@ -19,12 +19,12 @@ from binsframe.request.parse import parse_columns, parse_request
 from binsframe.request.records import Request
 from binsframe.request.values import shown
 from binsframe.run.screening import ranked, screened
-from binsframe.run.single import run_one
+from binsframe.run.single import result_of, run_one
 from binsframe.sample.roles import many_x, resolve
 from binsframe.sources.frame import Frame
 from binsframe.sources.inputs import as_frame
 from binsframe.sources.progress import Progress
-from binsframe.verbs.call import calling
+from binsframe.verbs.call import calling, open_request
 
 T = TypeVar("T")
 Arguments = Mapping[str, Any]
@@ -60,6 +60,26 @@ def _each(call: Callable[[Request, Progress], T], requests: Mapping[str, Request
     return results
 
 
+def _results(
+    frame: Frame, requests: Mapping[str, Request], reserved: tuple[str, ...], *, goes_on: bool
+) -> dict[str, Any]:
+    """Each drops its own incomplete rows. Their effects share labels, and so must share their reference."""
+    references = set()
+
+    def result(request: Request, progress: Progress) -> Any:
+        found = result_of(frame, sample := open_request(frame, request, progress), request, reserved)
+        references.add(sample.roles.reference_arm)
+        return found
+
+    results = _each(result, requests, goes_on=goes_on)
+    if len(references) > 1:
+        raise BinsError(
+            f"effect_of: the fits would compare with different arms ({listing(sorted(references))}), since a column "
+            'is missing in all rows of one. Leave it out, or name the reference, as in C(arm, Treatment("control")).'
+        )
+    return results
+
+
 def _of_specifications(
     verb: str, frame: Frame, formulas: Mapping[Any, Any], axes: Arguments, options: Arguments
 ) -> Any:
@@ -75,7 +95,7 @@ def _of_specifications(
             f"A mapping takes the place of y and x, from names to formulas, as in {example}. Got {shown(formulas)}."
         )
     requests = {name: _request(verb, frame, formula, axes, options) for name, formula in formulas.items()}
-    results = _each(partial(run_one, frame, reserved=(SPECIFICATION, LEVEL)), requests, goes_on=False)
+    results = _results(frame, requests, (SPECIFICATION, LEVEL), goes_on=False)
     return Fits.of(results) if verb == "fit" else by_specification(results)
 
 
@@ -90,7 +110,7 @@ def run(verb: str, data: Any, y: Any, axes: Arguments, options: Arguments) -> An
             requests = {own.name: _request(verb, frame, y, {"x": own}, options) for own in columns}
             if verb == "screen":
                 return ranked(list(_each(partial(screened, frame), requests, goes_on=True).values()))
-            return stacked(list(_each(partial(run_one, frame, reserved=(LEVEL,)), requests, goes_on=True).values()))
+            return stacked(list(_results(frame, requests, (LEVEL,), goes_on=True).values()))
         request = _request(verb, frame, y, axes, options)
         with calling(request.progress) as progress:
             return (

@@ -67,12 +67,15 @@ def method_of(request: Request) -> Method:
     return Corrected() if request.finite_sample else Method()
 
 
-def run_one(frame: Frame, request: Request, progress: Progress, reserved: tuple[str, ...] = ()) -> Any:
+def result_of(frame: Frame, sample: Sample, request: Request, reserved: tuple[str, ...] = ()) -> Any:
     """`reserved` has the columns that its result may gain, if it is one of many."""
-    if not request.verb.has_outcome:
-        frame = assign.prepared(frame, request)
-    sample = open_request(frame, request, progress)
     request = for_its_x(request, sample, is_one_of_many=bool(reserved))
     if not request.verb.has_outcome:
         return assign.assign(frame, sample, request)
     return _RESULTS[request.verb.name](Publisher.of(frame, sample, reserved), sample, request, method_of(request))
+
+
+def run_one(frame: Frame, request: Request, progress: Progress) -> Any:
+    if not request.verb.has_outcome:
+        frame = assign.prepared(frame, request)
+    return result_of(frame, open_request(frame, request, progress), request)

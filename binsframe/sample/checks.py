@@ -16,6 +16,7 @@ from binsframe.sample.variables import Term, Variable, parts_of
 
 _CENTRED = 0.002  # a mean, as a share of the range
 _YEAR_FIRST = r"^(\d{4}\D|[12]\d{3}$|(1[6-9]|20)\d\d)"  # and not a day or month, as in 15011947
+_A_YEAR, _ONE_NUMBER = r"(?:^|\D)((?:1[6-9]|20)[0-9]{2})(?:\D|$)", r"^\D*([0-9]+)\D*$"
 
 
 def check_sample(sample: Sample, *, x_must_vary: bool) -> None:
@@ -79,6 +80,9 @@ def _is_in_order_of_time(labels: pl.Series) -> bool:
         return numbers.is_sorted()
     if texts.str.contains(_YEAR_FIRST).all() and texts.str.replace_all(r"\d", "0").n_unique() == 1:
         return texts.is_sorted()
+    for pattern in (_A_YEAR, _ONE_NUMBER):  # categories that came from polars are in the order of their first rows
+        if not (numbers := texts.str.extract(pattern).cast(pl.Float64)).has_nulls() and not numbers.is_sorted():
+            return False
     return is_categorical and not texts.is_sorted()
 
 

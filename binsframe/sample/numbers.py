@@ -9,7 +9,7 @@ import string
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from binsframe.errors import BinsError, listing, suggestion
 from binsframe.request.values import is_flag, is_number, shown
 from binsframe.sources.infinities import TICKS_A_DAY, infinite_dates
 from binsframe.sources.text import LABELS_REMEDY, as_strings
+
+Moments = TypeVar("Moments", pd.Timestamp, pd.DatetimeIndex)
 
 STATA_MISSING = (".", *(f".{letter}" for letter in string.ascii_lowercase))
 MISSING_SPELLINGS = ("", *STATA_MISSING, "na", "n/a", "#n/a", "#na", "<na>", "nan", "nat", "null", "none")
@@ -129,9 +131,9 @@ class Axis:
             raise BinsError(
                 f"{what}: {self.name!r} holds dates, so give dates or text such as '2020-01-31', not {shown(value)}."
             )
-        return pd.Timestamp(self._in_its_zone(pd.Timestamp(value)))
+        return self._in_its_zone(pd.Timestamp(value))
 
-    def _in_its_zone(self, moment: Any) -> Any:
+    def _in_its_zone(self, moment: Moments) -> Moments:
         """A moment without a zone, or an index of them, is in the column's."""
         zone = self._zone if self.offset is None else dt.timezone(self.offset)
         if moment.tzinfo is None and zone is not None:
@@ -144,6 +146,8 @@ class Axis:
             if value not in self.levels:
                 raise BinsError(f"{what}: {self.name!r} has no level {value!r}.{suggestion(value, self.levels)}")
             return self.levels.index(value) + 1.0
+        if self.levels and isinstance(value, int | np.integer) and str(value) in self.levels:
+            raise BinsError(f"{what}: {value} could be a position or a level of {self.name!r}. Write '{value}'.")
         if self.is_date:
             moment = self.moment(value, what)
             ticks = moment.as_unit("us") if moment.unit == "s" else moment

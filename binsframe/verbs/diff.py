@@ -18,7 +18,7 @@ from binsframe.groups import PerGroup, report
 from binsframe.inference.evaluation import completed
 from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, unplaced_layer
 from binsframe.inference.pair_bins import pair_geometries
-from binsframe.inference.pairs import Pair, find_pairs, refuse_incomparable, with_own_draws
+from binsframe.inference.pairs import Pair, check_comparable, find_pairs, with_own_draws
 from binsframe.inference.simulation import Simulation
 from binsframe.request.records import Request
 from binsframe.sample.sample import Sample
@@ -88,6 +88,6 @@ def diff(sample: Sample, request: Request, method: Method) -> tuple[list[Pair], 
     needs = replace(needs_of(request), shows_dots=False, by_value=by_value, compares=True, with_one_degree_up=True)
     about_strata(sample, (point := EvaluationPoint(sample, request.at)).controls[0], deriv)
     for model in models(sample, request, method, point, needs):
-        refuse_incomparable(sample, not deriv, bool(model.binned.unreachable_shares))
+        check_comparable(model.binned, pairs, not deriv, model.is_through_link(request.scale))
         series += _series(sample, request, method, model, pairs)
     return list(pairs.results.values()), series

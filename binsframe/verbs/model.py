@@ -8,6 +8,7 @@ from functools import cache, cached_property, partial
 
 from binsframe.bins.choice import ChosenBins, Needs
 from binsframe.core.curve import Curve
+from binsframe.core.estimand import is_identity
 from binsframe.core.splines.partition import Partition
 from binsframe.fitting import remarks
 from binsframe.fitting.bases import Shape, joined_bins
@@ -128,6 +129,10 @@ class Model:
     @property
     def binned(self) -> Binned:
         return self.plain().fitter.binned
+
+    def is_through_link(self, scale: str) -> bool:
+        """If so, the level of the index bears on the curve's slopes and contrasts too."""
+        return scale == "response" and not is_identity(self.loss.link)
 
     def curves(self, layer: LayerChoice, *, with_variance: bool | None = None) -> PerGroup[Curve]:
         """By default a layer has a variance if it has limits."""

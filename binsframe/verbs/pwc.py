@@ -15,8 +15,8 @@ from binsframe.core.simulate import holm
 from binsframe.fitting.point import EvaluationPoint
 from binsframe.fitting.slips.strata import about_strata
 from binsframe.groups import PerGroup, report
-from binsframe.inference.functions import evaluate, short_of_cutoffs
-from binsframe.inference.pairs import Across, Pair, find_pairs, refuse_incomparable, with_own_draws
+from binsframe.inference.functions import on_grid
+from binsframe.inference.pairs import Across, Pair, check_comparable, find_pairs, with_own_draws
 from binsframe.inference.process import Verdict
 from binsframe.inference.simulation import Simulation
 from binsframe.request.conflicts import tested_derivative
@@ -62,7 +62,7 @@ def _compare(
 
     def verdict(null: Hypothesis) -> Verdict:
         if not isinstance(bound := null.bound, Poly):
-            values: Any = evaluate(bound, axis, short_of_cutoffs(points, cutoffs)) if callable(bound) else bound
+            values: Any = on_grid(bound, axis, points, cutoffs) if callable(bound) else bound
             return tester.against_values(values, null.side)
         if (degree := bound.degree - model.bins.deriv) < 0:
             return tester.against_values(bound.shift, null.side)
@@ -94,7 +94,7 @@ def pwc(sample: Sample, request: Request, method: Method) -> list[Comparison]:
         by_value = (not deriv or are_shapes) and may_take_values(request, (layer,))
         needs = Needs(deriv, (layer,), by_value=by_value, compares=True, fits_exactly=not (deriv or has_level))
         for model in models(sample, request, method, point, needs):
-            refuse_incomparable(sample, has_level, bool(model.binned.unreachable_shares))
+            check_comparable(model.binned, pairs, has_level, model.is_through_link(request.scale))
             bins, curves = model.bins, with_own_draws(model.curves(layer))
             compare = partial(_compare, simulation, list(nulls.values()), method, model, curves, model.across(layer))
             outcomes.append(pairs.map(compare))

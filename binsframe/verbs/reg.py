@@ -179,9 +179,7 @@ def reg(sample: Sample, request: Request, method: Method, point: EvaluationPoint
         if baseline is not None:
             name += f"{RELATIVE_TO}{axis.name} = {axis.show(baseline)}"
             baselines = _baselines(makers, baseline, sample, fitted)
-        has_level = not needs.deriv and (
-            baseline is None or (model.loss.link is not None and request.scale == "response")
-        )
-        if has_level and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares))):
+        has_level = (not needs.deriv and baseline is None) or model.is_through_link(request.scale)
+        if has_level and (text := incomparable_levels(sample, bool(model.binned.unreachable_shares), needs.deriv > 0)):
             warn(ControlWarning, "incomparable", text)
         yield Binscatter(make_series(makers, fitted, model, name, baselines), model, makers, fitted)

@@ -189,3 +189,5 @@ def test_specifications_with_other_periods_are_several_sets_of_bins():
 def test_levels_are_found_before_a_column_that_the_user_added(df):
     before = df.bins.reg("y", "region")
     assert_same(df.bins.reg("y", "region", spacing=before.with_columns(period=pl.lit("old"))), before)
+    numeric = df.bins.reg("y", "x", nbins=3)
+    assert_same(df.bins.reg("y", "x", spacing=numeric.with_columns(level=pl.lit("state"))), numeric)

@@ -204,6 +204,8 @@ def test_labels_that_are_in_the_order_of_time(written):
         lambda dates: dates.dt.strftime("%b %Y").str.encode("ascii"),
         lambda dates: dates.rank().astype(int).astype(str).astype("category"),
         lambda dates: in_given_order(dates.dt.strftime("%Y-%m"), dates.index),
+        lambda dates: in_given_order(dates.dt.strftime("%b %Y"), dates.index),
+        lambda dates: in_given_order("wave " + dates.rank().astype(int).astype(str), dates.index),
     ],
 )
 def test_labels_that_sort_otherwise_are_refused(written):

@@ -256,3 +256,34 @@ def test_declared_levels_may_be_mostly_numbers(df):
     assert dots["level"].to_list() == ["0", "1", "2", "3+"]
     expected = frame.group_by("children").agg(pl.mean("y")).sort("children")["y"]
     assert dots["estimate"].to_list() == pytest.approx(expected.to_list())
+
+
+def three_arms():
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"x": rng.random(900), "w": rng.random(900), "y": rng.normal(size=900), "arm": [*"abc"] * 300})
+    return frame.with_columns(pl.when(pl.col("arm") != own).then("w").alias(f"not_{own}") for own in "abc")
+
+
+@pytest.mark.parametrize("columns", [("y", ["w", "not_a"]), ({"Raw": "y ~ x", "Adjusted": "y ~ x + not_a"},)])
+def test_effects_that_would_have_other_references_are_refused(columns):
+    with quietly(DroppedRowsWarning), pytest.raises(BinsError, match=r"different arms \(arm = a, arm = b\)"):
+        three_arms().bins.reg(*columns, effect_of="arm", nbins=3)
+
+
+def test_a_table_names_the_arm_that_each_specification_kept():
+    with quietly(DroppedRowsWarning):
+        fits = three_arms().bins.fit({"A": "y ~ x + not_c", "B": "y ~ x + not_b"}, effect_of="arm", nbins=3, poly=0)
+    text = fits.table().as_raw_html()
+    assert "Model:" not in text
+    assert text.index("mean, effect of arm = b") < text.index("mean, effect of arm = c")
+
+
+def test_a_number_that_spells_a_level_is_not_taken_for_a_position():
+    levels = ["0", "1", "2", "3+"]
+    fit = pl.DataFrame({"kids": pl.Series(levels * 20, dtype=pl.Enum(levels)), "y": np.arange(80.0)}).bins.fit(
+        "y ~ kids"
+    )
+    for asked in ([1, 2], np.array([1, 2])):
+        with pytest.raises(BinsError, match="could be a position or a level"):
+            fit.predict(asked)
+    assert_same(fit.predict(["0", "1"]), fit.predict(fit.tidy()["x"][:2]))

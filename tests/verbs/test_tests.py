@@ -256,3 +256,20 @@ def test_times_without_a_zone_are_on_the_clock_of_x(zone):
     tests = [own.bins.test("y", "t", null=null, nbins=5)["statistic"] for own in (zoned, naive)]
     assert_allclose(*tests, rtol=1e-6)
     assert_allclose(*(own.bins.fit("y", "t", nbins=9).predict(times)["estimate"] for own in (zoned, naive)))
+
+
+def test_a_smooth_function_is_read_at_the_cutoff_itself():
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"x": rng.uniform(-1, 1, 4000), "noise": rng.normal(0, 1e-5, 4000)})
+    found = frame.bins.test(pl.col("x") + pl.col("noise"), "x", cutoffs=0, nbins=4, null=Equals(lambda x: x))
+    plain = frame.bins.test("noise", "x", cutoffs=0, nbins=4, null=Equals(0))
+    assert_allclose(found["statistic"], plain["statistic"], rtol=1e-6)
+
+
+def test_fitted_values_may_have_a_row_for_each_side_of_a_cutoff():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, 4000)
+    frame = pl.DataFrame({"x": x, "y": x + 2 * (x >= 0) + rng.normal(0, 0.3, 4000)})
+    line = layer(frame.bins.reg("y", "x", cutoffs=0, poly=1), "poly").select("x", "estimate")
+    assert (line["x"] == 0).sum() == 2
+    assert frame.bins.test("y", "x", cutoffs=0, null=Fitted(line))["p_value"].item() > 0.05

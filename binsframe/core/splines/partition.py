@@ -79,6 +79,10 @@ class Partition:
         return thresholds(self.edges[1:-1], self.is_cutoff | self.closes_left)
 
     @property
+    def cutoffs(self) -> Array:
+        return np.asarray(self.edges[1:-1][self.is_cutoff])
+
+    @property
     def lows(self) -> Array:
         return self.edges[:-1]
 

@@ -53,6 +53,10 @@ def _cells(summary: Summary, coefficients: Sequence[wording.Row]) -> dict[str, d
     return cells
 
 
+def _models(*summaries: Summary) -> set[str]:
+    return {row["model"] for summary in summaries for row in summary.glance}
+
+
 def _differences(summary: Summary, every: Sequence[Summary]) -> dict[Line, str]:
     """What sets one specification apart from the others, beyond its controls."""
     facts = [{fact.topic: fact for fact in own.facts} for own in (summary, *every)]
@@ -63,6 +67,8 @@ def _differences(summary: Summary, every: Sequence[Summary]) -> dict[Line, str]:
     for topic, label in _DIFFERING.items():
         if len(set(texts := [own[topic].text if topic in own else "" for own in facts])) > 1:
             cells["fact", topic, label] = texts[0]
+    if len(models := _models(summary)) == 1 and models != _models(*every):  # several would be in the headings
+        cells["fact", "Model", "Model"] = models.pop()
     return cells
 
 
@@ -78,7 +84,7 @@ def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
     left_out = {"Layers", "Note", "Effect of", *["Controls"] * has_coefficients, *["Absorbed"] * ("" not in parts)}
     left_out |= {topic for section, topic, _ in lines if section == "fact"}
     notes = [f"{fact.topic}: {fact.text}." for fact in summary.facts[2:] if fact.topic not in left_out]
-    if len(models := {row["model"] for row in summary.glance}) == 1 and models != {"mean"}:
+    if len(models := _models(*(part.summary for part in parts.values()))) == 1 and models != {"mean"}:
         notes.insert(0, f"Model: {models.pop()}.")
     if any(line[2] == "" for line in lines):
         notes.append("Standard errors are in parentheses.")
