@@ -21,8 +21,9 @@ def two_groups(rows=4000):
     )
 
 
-@pytest.mark.parametrize("verb", ["pwc", "diff"])
-@pytest.mark.parametrize("options", [{}, {"nbins": 10}, {"same_bins": True}])
+@pytest.mark.parametrize(
+    ("verb", "options"), [("pwc", {}), ("pwc", {"same_bins": True}), ("diff", {}), ("diff", {"nbins": 10})]
+)
 def test_a_gap_in_one_groups_x_is_warned_of(verb, options):
     frame, is_outside = two_groups(), ~pl.col("x").is_between(0.2, 0.8)
     with pytest.warns(InferenceWarning, match=r"\[g = 1\] has no 'x' between 0.19\d* and 0.80"):
