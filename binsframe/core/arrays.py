@@ -26,6 +26,12 @@ def slices_of(starts: Array) -> list[slice]:
     return list(itertools.starmap(slice, itertools.pairwise(starts.tolist())))
 
 
+def as_run(places: Array) -> Array | slice:
+    """Rising places, as a slice if they adjoin, which takes no copy."""
+    first, last = int(places[0]), int(places[-1])
+    return slice(first, last + 1) if last - first < len(places) else places
+
+
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
     """top / bottom, and `otherwise` where the bottom is not positive."""
     quotient: Array = np.divide(top, bottom, out=np.full(np.broadcast(top, bottom).shape, otherwise), where=bottom > 0)

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from binsframe.core.arrays import Array, divide, slices_of, starts_of
+from binsframe.core.arrays import Array, as_run, divide, slices_of, starts_of
 from binsframe.core.estimand import Loading
 
-Map = tuple[Array, Array]  # point × coefficient for the few that move some points, and the numbers of those
+Map = tuple[Array, Array | slice]  # point × coefficient for the few that move some points, and which those are
 
 _MOST_CANCELLING = 100  # a point's Σ|weight|, up to which single precision moves Z by about 1e-5 or less
 
@@ -76,5 +76,5 @@ class LinearProcess:
         places = used.searchsorted(cells).reshape(-1, len(points)) - starts[block]
         dense[np.arange(len(points)), places] = self.weights.take(points, axis=1)
         runs, used = zip(slices_of(starts_of(sizes)), slices_of(starts), strict=True), used % size
-        maps = [(dense[rows, : own.stop - own.start], used[own]) for rows, own in runs]
+        maps = [(dense[rows, : own.stop - own.start], as_run(used[own])) for rows, own in runs]
         return [maps[own] for own in slices_of(starts_of(list(map(len, groups))))]

@@ -64,7 +64,7 @@ def _extremes(maps: list[Map], draws: Array, q: float, n_points: int) -> Array:
     highest, lowest = np.full((2, draws.shape[1]), [[-np.inf], [np.inf]], draws.dtype)
     norm = np.zeros(draws.shape[1])
     for dense, used in maps:
-        values = dense @ draws.take(used, axis=0)
+        values = dense @ draws[used]
         np.maximum(highest, values.max(axis=0), out=highest)
         np.minimum(lowest, values.min(axis=0), out=lowest)
         if q < math.inf:

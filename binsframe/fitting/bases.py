@@ -33,7 +33,7 @@ class Shape(NamedTuple):
 def lacks_values(partition: Partition, p: int) -> bool:
     """A side of a cutoff that holds one value, such as the untreated, is a constant, and needs no more."""
     distinct = merged(partition.distinct, partition.is_cutoff)
-    return bool(min(distinct[distinct > 1], default=1) <= p)
+    return bool(min((own for own in distinct.tolist() if own > 1), default=1) <= p)
 
 
 def _bases(wanted: PerGroup[tuple[Partition, Degree, Array]]) -> PerGroup[Basis]:

@@ -115,9 +115,9 @@ class Fitter:
         if self.loss.link is None and not self.loss.resists_outliers:
             y_range = self.binned.y_range[group] / self.binned.dose_unit[group]
             unit = max(unit, y_range / curve.basis.partition.count.sum())
-        real = np.diag(covariance) > (1e-11 * unit) ** 2
+        real = covariance.diagonal() > (1e-11 * unit) ** 2
         real[curve.basis.size :] = True
-        return np.asarray(covariance * np.outer(real, real))
+        return covariance if real.all() else covariance * np.outer(real, real)
 
     def _with_variance(self, curve: Curve, covariance: Covariance, fit: GroupFit, group: int) -> Curve:
         basis, without_error = curve.basis, {}

@@ -99,7 +99,8 @@ class Publisher:
         if kind == "bool":
             return pl.Series(values, dtype=pl.Boolean)
         numbers = np.asarray(values, dtype=float)
-        numbers = np.where(np.isinf(numbers), np.nan, numbers)
+        if (is_infinite := np.isinf(numbers)).any():
+            numbers = np.where(is_infinite, np.nan, numbers)
         if kind in ("x", "x2"):
             return self.axes[0 if kind == "x" else 1].series(numbers)
         column = pl.Series(numbers, nan_to_null=True)

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from binsframe.core.arrays import Array, Sparse, divide
+from binsframe.core.arrays import Array, Sparse, as_run, divide
 from binsframe.core.equations.cholesky import COLLINEAR, ROUNDING
 from binsframe.core.equations.effects import Effects
 from binsframe.core.equations.regressors import Regressors
@@ -172,7 +172,7 @@ class AbsorbedSystem(System):
         return np.asarray(own.T @ crossed)
 
     def _through_first(self, by_level: Sparse, on_others: Array, levels: Array) -> Array:
-        some = slice(levels[0], levels[-1] + 1) if levels[-1] - levels[0] < len(levels) else levels
+        some = as_run(levels)
         return np.asarray(by_level[some].T @ self._on_first(on_others, some))
 
     def cluster_rows(self, scores: KeyedTotals) -> Array:

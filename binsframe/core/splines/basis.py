@@ -141,12 +141,14 @@ class Basis:
     def collect(self, sums: Array) -> Array:
         """Σ b·v from each bin's sums of tᵃ·v: bin × power (× column) to function (× column)."""
         if not self.degree.p:
-            return self.scatter(sums[:, :1])
+            return np.bincount(self.first, sums[:, 0], self.size) if sums.ndim == 2 else self.scatter(sums[:, :1])
         sums = sums[:, : self.degree.p + 1]
         return self.scatter(self.maps @ sums if sums.ndim == 3 else (self.maps @ sums[:, :, None])[:, :, 0])
 
     def polynomials(self, coefficients: Array) -> Array:
         """The spline as a polynomial in t in each bin."""
+        if not self.degree.p:
+            return np.asarray(coefficients[self.first][:, None])
         result: Array = np.einsum("jfa,jf->ja", self.maps, coefficients[self.active])
         return result
 

@@ -197,7 +197,7 @@ class Order:
         masses = []
         for buckets, own in zip(self.groups, breaks, strict=True):
             bounds = buckets.bounds(own)
-            below = np.where(bounds > 0, buckets.cumulative[bounds - 1], 0.0)
+            below = buckets.cumulative[bounds - 1] * (bounds > 0)
             masses.append(below[1:] - below[:-1])
         return masses
 
