@@ -279,7 +279,15 @@ class Fit(Display, Generic[ResultT]):
         labels = {series.unit: series.label for series in self._series}
         summary = self._summary()
         rows, groups = self._coefficient_rows(of_slope=bool(summary.slopes()))
-        return {"": Part(summary, [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)])}
+        coefficients = [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)]
+        return {"": Part(summary, coefficients, self._jumps_of_polynomials())}
+
+    def _jumps_of_polynomials(self) -> list[dict[str, Any]]:
+        details, show = self._fitted.details[0], self._publisher.axis.show
+        if not (len(details.cutoffs) and any(each.layer == "poly" for each in details.contrastable)):
+            return []
+        rows, _ = self._jump_rows("poly")
+        return [row | {"cutoff": show(row["x"])} for row in rows if np.isfinite(row.get("estimate", np.nan))]
 
     def __repr__(self) -> str:
         return self._summary().as_text()

@@ -116,6 +116,11 @@ def slope_name(row: Row, segments: int, *, per_day: bool) -> str:
     return f"{name}, {('left', 'right')[segment - 1]}" if segments == 2 else f"{name} {segment}"
 
 
+def jump_name(row: Row, cutoff: str, *, with_degree: bool) -> str:
+    name = ("Jump", "Kink", "Jump in the derivative")[min(int(row["deriv"]), 2)] + (f" at {cutoff}" if cutoff else "")
+    return joined(name, order_name(int(row["degree"])) if with_degree else "")
+
+
 def slope_value(row: Row, *, full: bool) -> str:
     parts = [with_error(row["estimate"], row["std_error"])]
     if full and row["n"] is not None:

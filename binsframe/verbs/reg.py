@@ -149,6 +149,10 @@ def _baselines(
         is_absent = on_steps(maker.bins, points).bin[0] < 0 or (maker.bins.partition.values is not None and not rows)
         if 0 in degrees and is_absent:
             raise Failure(f"{given} has no rows, and so no estimate. Choose a value of {axis.name!r} that occurs.")
+        curves = [curve for own in splines if (curve := own.curves.get(group)) is not None]
+        if any(np.isnan(curve.at(points).estimate[0]) for curve in curves):
+            text = f"{given} has no estimate, so all that is measured from it is null. Choose another baseline."
+            warn(InferenceWarning, "null baseline", text)
         if splines:
             _warn_of_heap(maker.bins.partition, points.bin[0], rows, any(degrees), axis)
         return points

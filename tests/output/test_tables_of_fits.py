@@ -55,6 +55,40 @@ def test_the_controls_are_those_of_the_slope_if_there_is_one(options, regression
         assert_reads(table[places[name] + 1][-1], theirs.bse[name])
 
 
+@pytest.mark.parametrize("by", [None, "g"])
+@pytest.mark.parametrize(
+    ("options", "name", "term"),
+    [
+        ({"poly": 1}, "Jump at 0.4, linear", "right"),
+        ({"poly": [2, 1]}, "Jump at 0.4, linear", "right"),
+        ({"poly": 1, "deriv": 1}, "Kink at 0.4, linear", "u:right"),
+        (
+            {"poly": 1, "family": "poisson", "scale": "link", "vcov": "HC0"},
+            "Jump at 0.4, linear, on the index",
+            "right",
+        ),
+    ],
+)
+def test_a_discontinuity_shows_its_jump(options, name, term, by):
+    rows, y = ROWS[ROWS.g == "b"] if by else ROWS, "count" if "family" in options else "y"
+    rows = rows.assign(u=rows.x - 0.4, right=(rows.x >= 0.4) * 1)
+    model = (smf.poisson if "family" in options else smf.ols)(f"{y} ~ u * right + w", rows)
+    theirs = model.fit(cov_type=options.get("vcov", "HC1"), disp=False)
+    table = cells(ROWS.bins.fit(y, "x", controls="w", cutoffs=0.4, by=by, **options).table())
+    place = [row[0] for row in table].index(name)
+    assert_reads(table[place][-1], theirs.params[term])
+    assert_reads(table[place + 1][-1], theirs.bse[term])
+
+
+def test_each_specification_shows_its_own_jump():
+    fit = ROWS.bins.fit({"Raw": "y ~ x", "Controlled": "y ~ x + w"}, cutoffs=0.4, poly=2)
+    table = cells(fit.table())
+    [row] = [row for row in table if row[0] == "Jump at 0.4, quadratic"]
+    for text, value in zip(row[1:], fit.jumps().estimate, strict=True):
+        assert_reads(text, value)
+    assert "from the dots' fit" in table[-1][0]
+
+
 def test_coefficients_stay_those_of_the_dots():
     theirs = smf.ols("y ~ I(x > 0.4) + w", ROWS).fit().params["w"]
     fit = ROWS.bins.fit("y", "x", controls="w", spacing=[0.4], poly=1)

@@ -122,6 +122,18 @@ def doses(sign=1):
     )
 
 
+def test_a_baseline_without_an_estimate_is_named_as_the_cause():
+    rng = np.random.default_rng(0)
+    t = rng.integers(-3, 3, 600)
+    frame = pl.DataFrame({"t": t, "d": rng.integers(2, size=600) * (t != -1), "y": rng.normal(size=600)})
+    with pytest.warns(InferenceWarning) as caught:
+        curve = frame.bins.reg("y ~ t", effect_of="d", baseline=-1)
+    assert curve["estimate"].is_null().all()
+    assert any("baseline=-1 has no estimate" in str(own.message) for own in caught)
+    with pytest.warns(InferenceWarning, match="not identified in bin 3"):
+        assert frame.bins.reg("y ~ t", effect_of="d", baseline=-2)["estimate"].null_count() == 1
+
+
 def test_a_baseline_on_a_heap_is_not_smoothed_over_in_silence():
     with pytest.warns(InferenceWarning, match="rows at the baseline.*cutoffs"):
         doses().bins.reg("y ~ dose", baseline=0, band=True)

@@ -230,8 +230,8 @@ def test_the_dots_of_a_difference_do_not_depend_on_its_band(df, options):
 
 
 @pytest.mark.parametrize("dtype", [pl.Float64, pl.Float32, pl.Date])
-@pytest.mark.parametrize("verb", ["test", "pwc"])
-def test_a_function_that_jumps_at_a_cutoff_is_read_on_each_side(verb, dtype):
+@pytest.mark.parametrize(("verb", "by"), [("test", None), ("test", "half"), ("pwc", "g")])
+def test_a_function_that_jumps_at_a_cutoff_is_read_on_each_side(verb, by, dtype):
     rng = np.random.default_rng(0)
     x = pl.Series(rng.integers(1000, size=4000) / (1 if dtype == pl.Date else 1000))
     x = x.cast(pl.Int32).cast(dtype) if dtype == pl.Date else x.cast(dtype)
@@ -242,7 +242,8 @@ def test_a_function_that_jumps_at_a_cutoff_is_read_on_each_side(verb, dtype):
         return -3.0 * (values >= cutoff)
 
     frame = pl.DataFrame({"x": x, "g": group, "noise": rng.normal(size=4000), "jump": jump(x.to_numpy()) * group})
-    call, options = getattr(frame.bins, verb), {"cutoffs": cutoff, "nbins": 10} | ({"by": "g"} if verb == "pwc" else {})
+    frame = frame.with_columns(half=pl.int_range(4000) % 2)
+    call, options = getattr(frame.bins, verb), {"cutoffs": cutoff, "nbins": 10, "by": by}
     found = call(pl.col("noise") + pl.col("jump"), "x", null=Equals(jump), **options)
     assert_same(found["statistic", "p_value"], call("noise", "x", null=Equals(0), **options)["statistic", "p_value"])
 

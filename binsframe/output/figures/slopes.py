@@ -34,12 +34,11 @@ def _jumps(curves: Curves) -> Printed:
     jumps, span = curves.jumps.drop_nulls("estimate"), float(np.ptp(values_of(curves.rows, ["x"])))
     if jumps.is_empty():
         raise BinsError("jump prints the fit's jumps, and all are null. A jump needs rows on both sides of its cutoff.")
+    has_degrees = jumps.select((pl.len() > 1).over("panel", "key", "x").any()).item()
 
     def name(row: wording.Row) -> str:
-        text = ("Jump", "Kink", "Jump in the derivative")[min(int(row["deriv"]), 2)]
-        text += f" at {curves.ruler.in_words(row['x'], span)}" if jumps["x"].n_unique() > 1 else ""
-        has_degrees = jumps.select((pl.len() > 1).over("panel", "key", "x").any()).item()
-        return f"{text}, {wording.order_name(int(row['degree']))}" if has_degrees else text
+        cutoff = curves.ruler.in_words(row["x"], span) if jumps["x"].n_unique() > 1 else ""
+        return wording.jump_name(row, cutoff, with_degree=has_degrees)
 
     return [(row, name(row), wording.with_error(row["estimate"], row["std_error"])) for row in jumps.to_dicts()]
 

@@ -14,6 +14,7 @@ from binsframe.output.tables.sheet import Column, Sheet
 
 Line = tuple[str, str, str]  # a section, a term and which of its numbers, which together name a row
 
+_SECTIONS = ("jump", "slope", "control", "fact", "count")
 _DIFFERING = {"y": "Outcome", "x": "Against", "Offset": "Offset", "Variance": "Variance"}
 
 
@@ -22,28 +23,33 @@ class Part(NamedTuple):
 
     summary: Summary
     coefficients: Sequence[wording.Row]
+    jumps: Sequence[wording.Row]  # each with its `cutoff` as text
 
 
-def _estimate(section: str, term: str, row: wording.Row) -> dict[Line, str]:
+def _estimate(section: str, term: str, row: wording.Row, p_value: float | None = None) -> dict[Line, str]:
     if not math.isfinite(row["estimate"]):
         return {(section, term, term): "omitted"}
     error = row["std_error"] if row["std_error"] is not None and math.isfinite(row["std_error"]) else None
     cells = {(section, term, term): wording.rounded(row["estimate"], error)}
     if error is not None:
         cells[section, term, ""] = f"({wording.rounded(error, error)})"
+    if p_value is not None and math.isfinite(p_value):
+        cells[section, term, "p-value"] = wording.p_value_text(p_value)
     return cells
 
 
-def _cells(summary: Summary, coefficients: Sequence[wording.Row]) -> dict[str, dict[Line, str]]:
+def _cells(part: Part) -> dict[str, dict[Line, str]]:
     """For each series, the text in each of its rows."""
+    summary = part.summary
     cells: dict[str, dict[Line, str]] = {summary.label(row): {} for row in summary.glance}
+    for row in part.jumps:
+        name = wording.jump_name(row, row["cutoff"], with_degree=True)
+        name += ", on the index" if wording.is_index(row["model"], row["scale"]) else ""
+        cells[summary.label(row)] |= _estimate("jump", name, row, row["p_value"])
     for name, row in summary.slopes():
-        own = cells[summary.label(row)]
-        own |= _estimate("slope", name, row)
-        if (p_value := wording.slope_p_value(row)) is not None:
-            own["slope", name, "p-value"] = wording.p_value_text(p_value)
+        cells[summary.label(row)] |= _estimate("slope", name, row, wording.slope_p_value(row))
     formulas = summary.formulas("Controls")
-    for row in coefficients:
+    for row in part.coefficients:
         term: str = row["term"]
         cells[summary.label(row)] |= _estimate("control", formulas.get(term, term), row)
     labels = {"nobs": "Rows", "n_clusters": summary.units.title(), "nbins": "Bins"}
@@ -76,7 +82,7 @@ def _in_order(cells: dict[str, dict[Line, str]]) -> list[Line]:
     """Each term's rows stay together, even if the first series lacks some of them."""
     lines = list(dict.fromkeys(line for own in cells.values() for line in own))
     terms = list(dict.fromkeys(line[:2] for line in lines))
-    return sorted(lines, key=lambda line: (("slope", "control", "fact", "count").index(line[0]), terms.index(line[:2])))
+    return sorted(lines, key=lambda line: (_SECTIONS.index(line[0]), terms.index(line[:2])))
 
 
 def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
@@ -92,6 +98,8 @@ def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
         has_slope = any(row["layer"] == "slope" for _, row in summary.slopes())
         first, fit = ("slope", "linear fit") if has_slope else ("effect", "regression with one effect")
         notes.append(f"The {first} and the controls' coefficients are from the {fit}.")
+    elif has_coefficients and any(part.jumps for part in parts.values()):
+        notes.append("The controls' coefficients are from the dots' fit.")
     return notes
 
 
@@ -101,7 +109,7 @@ def fit_sheet(parts: Mapping[str, Part]) -> Sheet:
     cells = {
         wording.joined(name, label): own | (_differences(part.summary, summaries) if name else {})
         for name, part in parts.items()
-        for label, own in _cells(*part).items()
+        for label, own in _cells(part).items()
     }
     lines = _in_order(cells)
     columns = [Column("", pl.Series("term", [line[2] for line in lines]))]
