@@ -76,7 +76,8 @@ def read_columns(frame: Frame, positions: Iterable[int], *, as_labels: bool = Tr
     if not frame.has_row_order:
         raise BinsError("A result or fitted values must keep their rows in order, as Spark does not. Call .toPandas().")
     columns = {
-        f"c{position}": Column(str(frame.labels[position]), (position,), is_label=as_labels) for position in positions
+        f"c{at}": Column(str(frame.labels[at]), (at,), is_label=as_labels, extension=frame.extension(at))
+        for at in positions
     }
     rows = frame.open(Projection(columns), Progress(False), numbered=False)[0].collect()
     offsets = (

@@ -157,3 +157,20 @@ def test_a_change_in_great_tables_is_a_clear_error(monkeypatch, change):
         monkeypatch.setattr("great_tables.GT.fmt", lambda table, *_: table)
     with pytest.raises(BinsError, match="cannot escape text with great_tables"):
         reg().bins.table()
+
+
+def test_periods_are_named_as_they_were_after_a_round_trip_through_parquet():
+    frame = FRAME.to_pandas().assign(
+        quarter=lambda rows: pd.PeriodIndex(rows["g"].map({"a": "2020Q1", "b": "2020Q2"}), freq="Q")
+    )
+    saved = io.BytesIO()
+    frame.bins.reg("y", "x", by="quarter", nbins=3).to_parquet(saved)
+    assert {"2020Q1", "2020Q2"} <= {
+        cell for row in cells(pl.read_parquet(saved.getvalue()).bins.table()) for cell in row
+    }
+
+
+def test_a_table_of_a_band_says_that_its_limits_are_uniform():
+    result, note = reg(nbins=3, ci=True, band=True), "The band's limits hold at every x of a curve at once."
+    assert note in str(cells(layer(result, "band").bins.table()))
+    assert "hold at every x" not in str(cells(result.bins.table()))

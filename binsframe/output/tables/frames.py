@@ -261,7 +261,9 @@ def _curve(result: Result) -> Sheet:
         columns += points.numbers(height, centre="Interval's estimate")
     columns += points.numbers(height, std_error="s.e.", conf_low=f"Lower {levels}", conf_high=f"Upper {levels}")
     notes = _curve_notes(points, has_own_centres=has_own_centres) + _slope_notes(result)
-    if "band" in result.distinct("layer") and "band" not in points.distinct("layer"):
+    if "band" in points.distinct("layer"):
+        notes.append("The band's limits hold at every x of a curve at once.")
+    elif "band" in result.distinct("layer"):
         notes.append("The uniform band is not listed.")
     return Sheet(result.title("Difference" if points.distinct("group") else "Binscatter"), columns, notes)
 
