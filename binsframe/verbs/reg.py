@@ -23,7 +23,6 @@ from binsframe.inference.layers import Geometry, Layer, LayerMaker, Series, chec
 from binsframe.inference.pairs import Across
 from binsframe.inference.simulation import Simulation
 from binsframe.request.records import LayerChoice, Layers, Request
-from binsframe.sample.numbers import Axis
 from binsframe.sample.sample import Sample
 from binsframe.verbs.method import Method
 from binsframe.verbs.model import Model, may_take_values, models
@@ -119,8 +118,9 @@ def make_series(
     return completed(placed, maker.simulation, maker.conf_level, bool(model.binned.sample.clusters))
 
 
-def _warn_of_heap(partition: Partition, own: int, rows: float, has_splines: bool, axis: Axis) -> None:
+def _warn_of_heap(partition: Partition, own: int, rows: float, has_splines: bool, sample: Sample) -> None:
     """The rows at a baseline are often unlike their neighbours, as the untreated and the last period before are."""
+    axis = sample.roles.x.axis
     is_apart = partition.has_one_value[own] or (partition.distinct[own] == 1 and not has_splines)
     share = _HEAP_OF_PERIODS if axis.dtype.is_integer() or axis.is_date else _HEAP
     if not is_apart and rows >= max(_ROWS_OF_A_HEAP, share * partition.count.sum()):
@@ -128,6 +128,8 @@ def _warn_of_heap(partition: Partition, own: int, rows: float, has_splines: bool
             f"The {rows:,.0f} rows at the baseline are fitted together with those beside them, so a jump there is "
             "smoothed over. Set them apart with cutoffs on each side that has other rows, or pass nbins='distinct'."
         )
+        if sample.clusters:
+            text += " If they are one cluster or period, that leaves no limits: use fit(cutoffs=...).jumps() instead."
         warn(InferenceWarning, "baseline", text)
 
 
@@ -154,7 +156,7 @@ def _baselines(
             text = f"{given} has no estimate, so all that is measured from it is null. Choose another baseline."
             warn(InferenceWarning, "null baseline", text)
         if splines:
-            _warn_of_heap(maker.bins.partition, points.bin[0], rows, any(degrees), axis)
+            _warn_of_heap(maker.bins.partition, points.bin[0], rows, any(degrees), sample)
         return points
 
     found = makers.map(placed, makers.numbers(), rows_on(sample.order, baseline, axis))

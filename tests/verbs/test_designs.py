@@ -100,6 +100,11 @@ def test_a_baseline_that_shares_its_bin_is_warned_of(options):
         events(np.arange(-20, 31)).bins.reg("y ~ t", baseline=-1, **options)
 
 
+def test_a_baseline_that_is_one_cluster_is_pointed_to_jumps():
+    with pytest.warns(InferenceWarning, match=r"at the baseline.*one cluster or period.*jumps\(\)"):
+        events(np.arange(-20, 31)).bins.reg("y ~ t", baseline=-1, nbins=10, cluster="t")
+
+
 def test_a_value_that_never_occurs_has_no_estimate():
     frame = events([-3, -2, -1, 1, 2, 3])
     fit = frame.bins.fit("y ~ t | unit", nbins="distinct", ci=True, poly=1)
