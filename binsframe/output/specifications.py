@@ -30,7 +30,9 @@ class Fits(Fit[ResultT]):
         formulas = {
             role: {name: text for own in each for name, text in own.formulas[role].items()} for role in each[0].formulas
         }
-        return replace(each[0], formulas=formulas, variance="; ".join(dict.fromkeys(own.variance for own in each)))
+        variance = "; ".join(dict.fromkeys(own.variance for own in each))
+        offset = each[0].offset if len({own.offset for own in each}) == 1 else ""
+        return replace(each[0], formulas=formulas, variance=variance, offset=offset)
 
     def _parts(self) -> dict[str, Part]:
         return {name: fit._parts()[""] for name, fit in self._fits.items()}

@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from output.drawing import FRAME, Drawing, caption
 from samples import quietly
 
+from binsframe import BinsWarning
+
 
 def both_captions(fit, **options):
     return {caption(fit.plot(Figure().subplots(), **options)), Drawing(fit.chart(**options)).caption}
@@ -57,3 +59,16 @@ def test_a_notebook_shows_the_figure_and_a_terminal_only_the_summary(monkeypatch
     fit._ipython_display_()
     assert list(map(type, shown[:-1])) == figures
     assert shown[-1] == {"text/plain": repr(fit), "text/html": fit._repr_html_()}
+
+
+def test_a_curve_less_an_offset_says_so():
+    fit = FRAME.bins.fit("y", "x", offset="weight", nbins=4)
+    titles = {fit.plot(Figure().subplots()).get_ylabel(), Drawing(fit.chart()).texts("axis-title")[1]}
+    assert titles == {"y less weight"}
+
+
+@pytest.mark.parametrize("options", [{"offset": "weight"}, {"family": "poisson", "exposure": "weight"}])
+def test_raw_points_that_lack_the_curves_offset_are_warned_of(options):
+    fit = FRAME.bins.fit("positive", "x", nbins=4, **options)
+    with pytest.warns(BinsWarning, match="the curve allows for 'weight'"):
+        fit.chart(data=FRAME)

@@ -13,6 +13,7 @@ from binsframe.output.summary import Fact
 class Background:
     formulas: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # for each name in `term` and `outcome`
     exposure: str = ""
+    offset: str = ""
     variance: str = ""  # if a caption should give it
     withheld: int = 0  # groups that `min_bin_size` left without a row in the frame
 
@@ -21,4 +22,5 @@ class Background:
         outcomes, x, *others = heading
         texts = {fact.topic: fact.text for fact in others}
         variance = texts["Variance"] if texts.get("Variance", "").startswith("Newey–West") else ""
-        return cls({"outcome": outcomes.formulas, "term": x.formulas}, texts.get("Exposure", ""), variance, withheld)
+        formulas = {"outcome": outcomes.formulas, "term": x.formulas}
+        return cls(formulas, texts.get("Exposure", ""), texts.get("Offset", ""), variance, withheld)

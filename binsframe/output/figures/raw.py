@@ -64,11 +64,13 @@ def _sampled(curves: Curves, style: Style, outcomes: list[str]) -> pl.DataFrame:
     )
 
 
-def _warn_of_other_units(rows: pl.DataFrame, sample: pl.DataFrame, outcomes: list[str]) -> None:
+def _warn_of_other_units(rows: pl.DataFrame, sample: pl.DataFrame, outcomes: list[str], offset: str) -> None:
     """An expression keeps its column's name, so the data's column may not be what was fitted."""
     pairs = [("x", rows["x"], rows["term_column"][0])]
     pairs += [(f"y{i}", rows.filter(outcome_column=name)["estimate"], name) for i, name in enumerate(outcomes)]
     notes = Notes()
+    if offset:
+        notes.add(BinsWarning, "units", f"data: the curve allows for {offset!r}, and the raw points do not.")
     for alias, fitted, name in pairs:
         raw, fitted = sample[alias].drop_nans().drop_nulls().to_numpy(), fitted.drop_nulls()
         if len(raw) < 20 or not len(fitted):
@@ -96,7 +98,7 @@ def raw_points(curves: Curves, style: Style) -> pl.DataFrame:
     """The sampled points of each panel, in view or not."""
     rows, outcomes = _on_the_scale_of_the_data(curves), curves.distinct("outcome_column")
     sample, parts = _sampled(curves, style, outcomes), []
-    _warn_of_other_units(rows, sample, outcomes)
+    _warn_of_other_units(rows, sample, outcomes, curves.background.exposure or curves.background.offset)
     matched = sample["series"].is_in(rows["series"].drop_nulls().implode()).any()
     owner = ["panel", "series"] if matched else ["panel"]
     for index, outcome in enumerate(outcomes):

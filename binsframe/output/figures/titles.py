@@ -52,6 +52,8 @@ def y_title(curves: Curves) -> str:
     level = "quantiles of {}" if all(is_quantile(model) for model, _ in kinds) else "{}"
     level = levels.pop() if len(levels) == 1 else level
     outcomes, exposure = _names(curves, "outcome", "estimate"), curves.background.exposure
+    if curves.background.offset and not any(is_index(model, "link") for model, _ in kinds):
+        outcomes += f" less {curves.background.offset}"
     title, is_bare = level.format(f"{outcomes} per unit of {exposure}" if exposure else outcomes), level == "{}"
     if treatments := _treatments([model for model, _ in kinds]):
         title, is_bare = f"effect of {treatments} on {'' if is_bare else 'the '}{title}", False
