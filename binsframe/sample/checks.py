@@ -17,6 +17,7 @@ from binsframe.sample.variables import Term, Variable, parts_of
 _CENTRED = 0.002  # a mean, as a share of the range
 _YEAR_FIRST = r"^(\d{4}\D|[12]\d{3}$|(1[6-9]|20)\d\d)"  # and not a day or month, as in 15011947
 _A_YEAR, _ONE_NUMBER = r"(?:^|\D)((?:1[6-9]|20)[0-9]{2})(?:\D|$)", r"^\D*([0-9]+)\D*$"
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def check_sample(sample: Sample, *, x_must_vary: bool) -> None:
@@ -71,6 +72,14 @@ def _check_interaction(sample: Sample, term: Term) -> None:
     warn(ControlWarning, "interacts", text)
 
 
+def _has_shuffled_months(texts: pl.Series) -> bool:
+    """Labels that differ only in their month go round the calendar once, from any month, as a fiscal year does."""
+    label, pattern = pl.col("label").str.to_lowercase(), "|".join(_MONTHS)
+    month = label.str.extract(pattern, 0).replace_strict(_MONTHS, range(12), default=None)
+    labels = texts.to_frame("label").select(month=month, rest=label.str.replace(f"({pattern})[a-z]*", ""))
+    return bool(labels.select(((pl.col("month").diff() % 12).sum().over("rest") >= 12).any()).item())
+
+
 def _is_in_order_of_time(labels: pl.Series) -> bool:
     """Of sorted text. Categories may have a declared order, but pandas gives them the alphabet's by default."""
     if labels.dtype == pl.Binary:
@@ -83,7 +92,7 @@ def _is_in_order_of_time(labels: pl.Series) -> bool:
     for pattern in (_A_YEAR, _ONE_NUMBER):  # categories that came from polars are in the order of their first rows
         if not (numbers := texts.str.extract(pattern).cast(pl.Float64)).has_nulls() and not numbers.is_sorted():
             return False
-    return is_categorical and not texts.is_sorted()
+    return is_categorical and not texts.is_sorted() and not _has_shuffled_months(texts)
 
 
 def _check_periods(factor: Factor) -> None:

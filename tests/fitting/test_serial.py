@@ -187,6 +187,10 @@ def in_given_order(labels, order):
         lambda dates: dates.astype("category"),
         lambda dates: (12 * (dates.dt.year - 1947) + dates.dt.month).astype("category"),
         lambda dates: in_given_order(dates.dt.strftime("%b %Y"), dates),
+        lambda dates: in_given_order(dates.dt.strftime("%d %B %Y"), dates),
+        lambda dates: in_given_order(
+            dates.dt.strftime("%b FY") + (dates.dt.year + (dates.dt.month > 3)).astype(str), dates
+        ),
     ],
 )
 def test_labels_that_are_in_the_order_of_time(written):
@@ -205,6 +209,7 @@ def test_labels_that_are_in_the_order_of_time(written):
         lambda dates: dates.rank().astype(int).astype(str).astype("category"),
         lambda dates: in_given_order(dates.dt.strftime("%Y-%m"), dates.index),
         lambda dates: in_given_order(dates.dt.strftime("%b %Y"), dates.index),
+        lambda dates: in_given_order(dates.dt.strftime("%B %Y"), 12 * dates.dt.year + 5 * dates.dt.month % 12),
         lambda dates: in_given_order("wave " + dates.rank().astype(int).astype(str), dates.index),
     ],
 )
