@@ -212,7 +212,8 @@ class Chooser:
         nbins = [DISTINCT if own.method == "distinct" else own.nbins for own in selections]
         if (shared := self._shared_values(nbins)) is None:
             partitions = self._own_bins(spacing, nbins)
-            was_asked = binning.nbins not in (None, "distinct") if binning.knots is None else not binning.are_inherited
+            has_number = binning.nbins not in (None, "distinct")
+            was_asked = has_number if binning.knots is None else binning.inherited_from is None
             warn_of_bins(self.chosen_on, spacing, partitions, [own.nbins if was_asked else 0 for own in selections])
             shared = partitions[0] if binning.same_bins else None
         if binning.same_bins:

@@ -10,12 +10,13 @@ import numpy as np
 import polars as pl
 
 from binsframe import limits
-from binsframe.errors import BinsError
+from binsframe.errors import BinningWarning, BinsError, warn
 from binsframe.request.options import ALL_DEFAULTS
-from binsframe.request.records import Request
+from binsframe.request.records import Binning, Request
 from binsframe.sample.sample import Sample
 
 _MOST_DAYS = {"ms": 1 / 864e5, "s": 1 / 86400, "m": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "mo": 31, "q": 92, "y": 366}
+_FEWEST_KNOTS = 4  # with fewer, the mean of a skewed x often lies beyond its own knots
 _FIRST_DAY, _LAST_DAY = ((own - dt.date(1970, 1, 1)).days for own in (dt.date.min, dt.date.max))
 
 
@@ -67,6 +68,21 @@ def _refuse_distances(request: Request, what: str, is_one_of_many: bool) -> None
         raise BinsError(f"{name} needs distances along x, and {what} is text, with a dot for each level. Remove it.")
 
 
+def _warn_of_another_scale(sample: Sample, binning: Binning) -> None:
+    """Under the same name, rows beyond the knots have drifted. Under another, they may be logs against levels."""
+    axis, knots, source = sample.roles.x.axis, binning.knots or (), binning.inherited_from
+    if not source or source == axis.name or not _FEWEST_KNOTS <= len(knots) < sample.count.sum():
+        return
+    points = axis.floats(knots, "spacing")
+    mean = np.average(sample.summary(sample.roles.x).mean, weights=sample.sizes.mass)
+    if not points.min() <= mean <= points.max():
+        text = (
+            f"spacing has the knots of {source!r}, from {axis.show(points.min())} to {axis.show(points.max())}, and "
+            f"the mean of {axis.name!r} is {axis.show(mean)}. They are used as they are: put both on one scale."
+        )
+        warn(BinningWarning, "scale", text)
+
+
 def for_its_x(request: Request, sample: Sample, *, is_one_of_many: bool) -> Request:
     x, binning = sample.roles.x, request.binning
     if x.levels:
@@ -77,6 +93,7 @@ def for_its_x(request: Request, sample: Sample, *, is_one_of_many: bool) -> Requ
         )
     if binning.levels:
         raise BinsError(f"spacing has the levels of a text x, and {x.what} is not read as text here. Remove spacing.")
+    _warn_of_another_scale(sample, binning)
     if binning.calendar:
         return replace(request, binnings=(replace(binning, knots=_period_edges(sample, binning.calendar)),))
     return request

@@ -72,7 +72,7 @@ class Spacing:
         return cls(
             sample.order,
             None if binning.spacing == "even" else order,
-            np.unique(positions(binning.cutoffs, "cutoffs", goes_right=True, is_inner=not binning.are_inherited)),
+            np.unique(positions(binning.cutoffs, "cutoffs", goes_right=True, is_inner=binning.inherited_from is None)),
             None if knots is None else positions(knots, "spacing", goes_right=binning.closes_left, is_inner=False),
             binning.min_bin_size or 1,
             x.axis,

@@ -50,11 +50,10 @@ def _bins(result: Any, x: Callable[[], str]) -> pl.DataFrame:
 
 
 def _levels(rows: pl.DataFrame) -> Inherited:
-    levels, found = rows.select("bin", LEVEL).unique().sort("bin"), Inherited()
+    levels = rows.select("bin", LEVEL).unique().sort("bin")
     if levels["bin"].to_list() != list(range(1, levels.height + 1)):
         raise BinsError("spacing: the result does not hold one set of levels, in full. Pass it unfiltered.")
-    found.levels = tuple(levels[LEVEL])
-    return found
+    return Inherited.of(rows["term"][0] or "", levels=levels[LEVEL])
 
 
 def _from_frame(result: Any, x: Callable[[], str]) -> dict[str, Any]:
@@ -77,7 +76,8 @@ def _from_frame(result: Any, x: Callable[[], str]) -> dict[str, Any]:
             "spacing: the result does not hold all its knots, as where bins were empty. Pass them as a list."
         )
     is_cutoff = (pl.col("below").forward_fill() < pl.col("above")).fill_null(False)
-    return {"spacing": Inherited(knots["knot"]), "cutoffs": knots.filter(is_cutoff)["knot"].to_list()}
+    spacing = Inherited.of(rows["term"][0] or "", knots["knot"])
+    return {"spacing": spacing, "cutoffs": knots.filter(is_cutoff)["knot"].to_list()}
 
 
 def with_its_knots(options: Mapping[str, Any], x: Callable[[], str]) -> Mapping[str, Any]:
@@ -97,4 +97,4 @@ def with_its_knots(options: Mapping[str, Any], x: Callable[[], str]) -> Mapping[
     axis, knots, cutoffs = result._publisher.axis, given.knots[1:-1] if given.calendar else given.knots, given.cutoffs
     if axis.is_date:  # they were read on the clock of that x, and the new one may have another
         knots, cutoffs = (tuple(axis.moment(value, "spacing") for value in own) for own in (knots, cutoffs))
-    return {**options, "spacing": Inherited(knots), "cutoffs": cutoffs, "closed": closed}
+    return {**options, "spacing": Inherited.of(axis.name, knots), "cutoffs": cutoffs, "closed": closed}

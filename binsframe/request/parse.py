@@ -205,7 +205,7 @@ def _binning(arguments: Arguments) -> Binning:
         calendar=calendar,
         cutoffs=_positions("cutoffs", arguments["cutoffs"], limits.MAX_BINS - 1),
         levels=spacing.levels if isinstance(spacing, Inherited) else (),
-        are_inherited=isinstance(spacing, Inherited),
+        inherited_from=spacing.term if isinstance(spacing, Inherited) else None,
         same_bins=values.flag("same_bins", arguments["same_bins"]),
         min_bin_size=values.optional_integer("min_bin_size", arguments["min_bin_size"], 1),
         degrees=tuple(_order("degree", p) for p in _not_empty("degree", arguments["degree"])),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -40,7 +40,14 @@ class GivenColumns:
 class Inherited(tuple[Any, ...]):
     """Knots that were read from a result."""
 
-    levels: tuple[str, ...] = ()  # of a text x
+    term: str  # the name of its x
+    levels: tuple[str, ...]  # of a text x
+
+    @classmethod
+    def of(cls, term: str, knots: Iterable[Any] = (), levels: Iterable[str] = ()) -> Inherited:
+        found = cls(knots)
+        found.term, found.levels = term, tuple(levels)
+        return found
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class Binning:
     calendar: str | None  # a duration. Once x is read, the knots are the edges of its periods, the outer ones too.
     cutoffs: tuple[Any, ...]
     levels: tuple[str, ...]  # those that a text x had in a result, which keep their places
-    are_inherited: bool  # the knots and cutoffs are those of a result, and so may lie outside the data
+    inherited_from: str | None  # the x of a result whose knots and cutoffs these are. They may lie outside the data.
     same_bins: bool
     min_bin_size: int | None
     degrees: tuple[int, ...]

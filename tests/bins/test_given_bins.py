@@ -31,6 +31,18 @@ def test_new_rows_go_into_a_results_bins(df, cutoffs, keep):
     assert_same(dots["bin", "estimate"], assigned.group_by("bin").agg(estimate=pl.col("y").mean()).sort("bin"))
 
 
+@pytest.mark.parametrize("keep", [lambda fit: fit, lambda fit: fit.tidy()])
+@pytest.mark.parametrize(("fitted", "given"), [("log(wage)", "wage"), ("wage", "log(wage)")])
+def test_knots_from_another_scale_are_warned_of(df, keep, fitted, given):
+    rows = df.with_columns(wage=5 + 20 * pl.col("x"), renamed=5 + 20 * pl.col("x"))
+    result = keep(rows.bins.fit("y", fitted, nbins=8))
+    for call in (lambda: rows.bins.reg("y", given, spacing=result), lambda: rows.bins.assign(given, spacing=result)):
+        with pytest.warns(BinningWarning, match="put both on one scale"):
+            call()
+    assert rows.bins.reg("y", fitted.replace("wage", "renamed"), spacing=result).height == 8
+    assert rows.with_columns(pl.col("wage") * 10).bins.reg("y", fitted, spacing=result)["bin"].to_list() == [8]
+
+
 def test_a_fit_passes_on_knots_that_its_own_rows_left_empty(df):
     first = df.filter(pl.col("x") < 0.5).bins.fit("y", "x", spacing=[0.2, 0.6, 0.7], closed="left")
     assert_same(df.bins.reg("y", "x", spacing=first), df.bins.reg("y", "x", spacing=[0.2, 0.6, 0.7]))
