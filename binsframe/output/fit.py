@@ -16,12 +16,12 @@ from binsframe.core.arrays import Array
 from binsframe.core.curve import Curve
 from binsframe.core.derived import Contrast
 from binsframe.core.splines.grids import Points
-from binsframe.errors import BinsError, InferenceWarning, Notes, concerning, gathering_warnings
+from binsframe.errors import BinsError, InferenceWarning, Notes, concerning, gathering_warnings, holding_warnings
 from binsframe.groups import report
 from binsframe.inference.contrasts import sides_of_cutoffs, warn_of_lone_values
 from binsframe.inference.evaluation import evaluated
 from binsframe.inference.layers import Geometry, Layer, Series, at_own_x, on_steps, placed_points
-from binsframe.output import schemas
+from binsframe.output import schemas, wording
 from binsframe.output.contrasts import contrast_rows
 from binsframe.output.curves import curve_columns, curve_frame
 from binsframe.output.display import Display
@@ -178,7 +178,8 @@ class Fit(Display, Generic[ResultT]):
             return (on_steps(geometry, both[0]), on_steps(geometry, both[1])) if are_steps else both
 
         unplaced = "Some contrasts are null: x or the reference is missing, outside the fitted range, or has no rows."
-        rows = contrast_rows(self._fitted, layer, ("ci", "dots"), place, unplaced, self._conf_level)
+        with gathering_warnings():
+            rows = contrast_rows(self._fitted, layer, ("ci", "dots"), place, unplaced, self._conf_level)
         frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *rows)
         return frame
 
@@ -190,7 +191,8 @@ class Fit(Display, Generic[ResultT]):
         >>> df.bins.fit("y", "x", cutoffs=0.5, poly=2).jumps().select("layer", "x").rows()
         [('poly', 0.5)]
         """
-        frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *self._jump_rows(layer))
+        with gathering_warnings():
+            frame: ResultT = self._publisher.from_rows(schemas.CONTRAST, *self._jump_rows(layer))
         return frame
 
     def _jump_rows(self, layer: str | None) -> tuple[list[dict[str, Any]], list[int]]:
@@ -258,7 +260,8 @@ class Fit(Display, Generic[ResultT]):
         return self._on_own_clock(self._curve_with_jumps())
 
     def _curve_with_jumps(self) -> pl.DataFrame:
-        rows, groups = self._jump_rows(None)
+        with gathering_warnings():
+            rows, groups = self._jump_rows(None)
         columns = {name: [row.get(name) for row in rows] for name in schemas.CURVE}
         columns |= {"layer": ["jump"] * len(rows), "term": [self._publisher.axis.name] * len(rows)}
         return pl.concat([self._curve(), self._publisher.polars(schemas.CURVE, columns, groups)])
@@ -270,30 +273,36 @@ class Fit(Display, Generic[ResultT]):
     def _summary(self) -> Summary:
         details = self._fitted.details
         rows = [{"series": self._series[index].label, **details[index].glance} for index in self._in_order()]
-        return Summary(self._heading, self._curve(), rows, self._publisher.axis.offset)
+        return Summary(self._heading, self._curve(), rows, self._jumps_of_polynomials(), self._publisher.axis.offset)
 
     def _sheet(self) -> Sheet:
         return fit_sheet(self._parts())
 
     def _parts(self) -> dict[str, Part]:
         labels = {series.unit: series.label for series in self._series}
-        summary = self._summary()
+        with gathering_warnings():
+            summary = self._summary()
         rows, groups = self._coefficient_rows(of_slope=bool(summary.slopes()))
         coefficients = [row | {"series": labels[group]} for row, group in zip(rows, groups, strict=True)]
-        return {"": Part(summary, coefficients, self._jumps_of_polynomials())}
+        return {"": Part(summary, coefficients)}
 
     def _jumps_of_polynomials(self) -> list[dict[str, Any]]:
         details, show = self._fitted.details[0], self._publisher.axis.show
         if not (len(details.cutoffs) and any(each.layer == "poly" for each in details.contrastable)):
             return []
-        rows, _ = self._jump_rows("poly")
-        return [row | {"cutoff": show(row["x"])} for row in rows if np.isfinite(row.get("estimate", np.nan))]
+        rows = [row for row in self._jump_rows("poly")[0] if np.isfinite(row.get("estimate", np.nan))]
+        for row in rows:
+            scale = "on the index" if wording.is_index(row["model"], row["scale"]) else ""
+            row["name"] = wording.joined(wording.jump_name(row, show(row["x"]), with_degree=True), scale)
+        return rows
 
     def __repr__(self) -> str:
-        return self._summary().as_text()
+        with holding_warnings():  # printing does not warn
+            return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self._summary().as_html()
+        with holding_warnings():
+            return self._summary().as_html()
 
     def _ipython_display_(self) -> None:
         """In a notebook, the figure and then the summary. Each is an output, so that any Altair renderer serves."""

@@ -130,6 +130,7 @@ class Summary:
     facts: Sequence[Fact]
     curve: pl.DataFrame
     glance: list[dict[str, Any]]  # a row for each series, with its group's label as `series`
+    jumps: Sequence[wording.Row]  # of the polynomials, each with its `name`
     offset: dt.timedelta | None = None  # of x from UTC, if polars has no zone for it
 
     @property
@@ -197,8 +198,10 @@ class Summary:
         return low if low == high else f"lowest {low}, highest {high}"
 
     def answers(self) -> list[str]:
-        """The slopes, or without them each series' lowest and highest estimate."""
-        found = [(name, row, wording.slope_value(row, full=True)) for name, row in self.slopes()] or self._extremes()
+        """The jumps and slopes, or without them each series' lowest and highest estimate."""
+        found = [(row["name"], row, wording.jump_value(row)) for row in self.jumps]
+        found += [(name, row, wording.slope_value(row, full=True)) for name, row in self.slopes()]
+        found = found or self._extremes()
         lines = [f"{wording.joined(name, self.label(row))}: {text}" for name, row, text in found[:_MOST_ANSWERS]]
         return [*lines, f"and {len(found) - len(lines):,} more"] if len(found) > len(lines) else lines
 

@@ -121,14 +121,24 @@ def jump_name(row: Row, cutoff: str, *, with_degree: bool) -> str:
     return joined(name, order_name(int(row["degree"])) if with_degree else "")
 
 
+def _p_is(p_value: float) -> str:
+    text = p_value_text(p_value)
+    return f"p = {text}" if text[0].isdigit() else f"p {text}"
+
+
 def slope_value(row: Row, *, full: bool) -> str:
     parts = [with_error(row["estimate"], row["std_error"])]
     if full and row["n"] is not None:
         parts.append(f"n = {int(row['n']):,}")
     if full and (p_value := slope_p_value(row)) is not None:
-        text = p_value_text(p_value)
-        parts.append(f"p = {text}" if text[0].isdigit() else f"p {text}")
+        parts.append(_p_is(p_value))
     return ", ".join(parts)
+
+
+def jump_value(row: Row) -> str:
+    if not math.isfinite(row["p_value"]):
+        return rounded(row["estimate"], None)
+    return f"{with_error(row['estimate'], row['std_error'])}, {_p_is(row['p_value'])}"
 
 
 _TEX = {character: "\\" + character for character in "&%#_{}"} | {

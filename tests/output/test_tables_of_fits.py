@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from output.drawing import FRAME, cells
 
-from binsframe import BinsError, ControlWarning
+from binsframe import BinningWarning, BinsError, ControlWarning
 
 ROWS = FRAME.to_pandas()
 REPORTS = {
@@ -74,10 +74,20 @@ def test_a_discontinuity_shows_its_jump(options, name, term, by):
     rows = rows.assign(u=rows.x - 0.4, right=(rows.x >= 0.4) * 1)
     model = (smf.poisson if "family" in options else smf.ols)(f"{y} ~ u * right + w", rows)
     theirs = model.fit(cov_type=options.get("vcov", "HC1"), disp=False)
-    table = cells(ROWS.bins.fit(y, "x", controls="w", cutoffs=0.4, by=by, **options).table())
+    fit = ROWS.bins.fit(y, "x", controls="w", cutoffs=0.4, by=by, **options)
+    table = cells(fit.table())
     place = [row[0] for row in table].index(name)
     assert_reads(table[place][-1], theirs.params[term])
     assert_reads(table[place + 1][-1], theirs.bse[term])
+    assert f"\n{name}{', g = b' if by else ''}: {table[place][-1]} (s.e. {table[place + 1][-1][1:]}, p " in repr(fit)
+
+
+def test_printing_a_fit_does_not_warn_again_of_a_side_without_rows():
+    with pytest.warns(BinningWarning, match="one side of a cutoff"):
+        fit = ROWS[(ROWS.g == "b") | (ROWS.x < 0.4)].bins.fit("y", "x", by="g", cutoffs=0.4, poly=1, nbins=6)
+    assert [line.partition(":")[0] for line in repr(fit).splitlines() if "Jump" in line] == [
+        "Jump at 0.4, linear, g = b"
+    ]
 
 
 def test_each_specification_shows_its_own_jump():

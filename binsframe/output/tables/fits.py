@@ -23,7 +23,6 @@ class Part(NamedTuple):
 
     summary: Summary
     coefficients: Sequence[wording.Row]
-    jumps: Sequence[wording.Row]  # each with its `cutoff` as text
 
 
 def _estimate(section: str, term: str, row: wording.Row, p_value: float | None = None) -> dict[Line, str]:
@@ -42,10 +41,8 @@ def _cells(part: Part) -> dict[str, dict[Line, str]]:
     """For each series, the text in each of its rows."""
     summary = part.summary
     cells: dict[str, dict[Line, str]] = {summary.label(row): {} for row in summary.glance}
-    for row in part.jumps:
-        name = wording.jump_name(row, row["cutoff"], with_degree=True)
-        name += ", on the index" if wording.is_index(row["model"], row["scale"]) else ""
-        cells[summary.label(row)] |= _estimate("jump", name, row, row["p_value"])
+    for row in summary.jumps:
+        cells[summary.label(row)] |= _estimate("jump", row["name"], row, row["p_value"])
     for name, row in summary.slopes():
         cells[summary.label(row)] |= _estimate("slope", name, row, wording.slope_p_value(row))
     formulas = summary.formulas("Controls")
@@ -98,7 +95,7 @@ def _notes(parts: Mapping[str, Part], lines: list[Line]) -> list[str]:
         has_slope = any(row["layer"] == "slope" for _, row in summary.slopes())
         first, fit = ("slope", "linear fit") if has_slope else ("effect", "regression with one effect")
         notes.append(f"The {first} and the controls' coefficients are from the {fit}.")
-    elif has_coefficients and any(part.jumps for part in parts.values()):
+    elif has_coefficients and any(part.summary.jumps for part in parts.values()):
         notes.append("The controls' coefficients are from the dots' fit.")
     return notes
 
