@@ -33,12 +33,13 @@ def test_new_rows_go_into_a_results_bins(df, cutoffs, keep):
 
 @pytest.mark.parametrize("keep", [lambda fit: fit, lambda fit: fit.tidy()])
 @pytest.mark.parametrize(("fitted", "given"), [("log(wage)", "wage"), ("wage", "log(wage)")])
-def test_knots_from_another_scale_are_warned_of(df, keep, fitted, given):
+@pytest.mark.parametrize("by", [None, "g"])
+def test_knots_from_another_scale_are_warned_of(df, keep, fitted, given, by):
     rows = df.with_columns(wage=5 + 20 * pl.col("x"), renamed=5 + 20 * pl.col("x"))
     result = keep(rows.bins.fit("y", fitted, nbins=8))
-    for call in (lambda: rows.bins.reg("y", given, spacing=result), lambda: rows.bins.assign(given, spacing=result)):
+    for verb, columns in ((rows.bins.reg, ("y", given)), (rows.bins.assign, (given,))):
         with pytest.warns(BinningWarning, match="put both on one scale"):
-            call()
+            verb(*columns, by=by, spacing=result)
     assert rows.bins.reg("y", fitted.replace("wage", "renamed"), spacing=result).height == 8
     assert rows.with_columns(pl.col("wage") * 10).bins.reg("y", fitted, spacing=result)["bin"].to_list() == [8]
 

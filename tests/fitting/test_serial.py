@@ -213,9 +213,10 @@ def test_labels_that_are_in_the_order_of_time(written):
         lambda dates: in_given_order("wave " + dates.rank().astype(int).astype(str), dates.index),
     ],
 )
-def test_labels_that_sort_otherwise_are_refused(written):
+@pytest.mark.parametrize("by", [None, "g"])
+def test_labels_that_sort_otherwise_are_refused(written, by):
     with pytest.raises(BinsError, match="order is unknown"):
-        with_time(written).bins.reg("y", "x", vcov=NeweyWest("time"), **STEPS)
+        with_time(written).bins.reg("y", "x", by=by, vcov=NeweyWest("time"), **STEPS)
 
 
 def test_fewer_lags_are_advised_only_if_there_are_any():
